@@ -1,0 +1,105 @@
+"""Turning what users write for bounds into checked arrays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jecga._checks import MAX_DIM, InputError, shown, whole_number
+
+
+class Box(NamedTuple):
+    lower: Float[np.ndarray, " D"]
+    upper: Float[np.ndarray, " D"]
+    start_lower: Float[np.ndarray, " D"]
+    start_upper: Float[np.ndarray, " D"]
+    integer: Bool[np.ndarray, " D"]
+
+
+def checked_box(lower: Any, upper: Any, dim: Any, start: Any, integer: Any) -> Box:
+    given = {"lower": _numbers("lower", lower), "upper": _numbers("upper", upper)}
+    if start is not None:
+        if not hasattr(start, "__len__") or len(start) != 2:
+            raise InputError(f"start={shown(start)} is not a range: give a pair (lower, upper).")
+        given |= {f"start[{side}]": _numbers(f"start[{side}]", start[side]) for side in (0, 1)}
+    size = _dimension(given, dim)
+    low, high, *starts = (np.broadcast_to(values, size).copy() for values in given.values())
+    _refuse(low > high, "lower {} is above upper {}", "Swap them.", low, high)
+    start_low, start_high = starts or (low.copy(), high.copy())
+    _refuse(
+        ~np.isfinite(start_low) | ~np.isfinite(start_high),
+        "the range from lower {} to upper {} is infinite",
+        "Give finite bounds, or a finite start=(lower, upper) for an unbounded search.",
+        start_low,
+        start_high,
+    )
+    _refuse(
+        (start_low > start_high) | (start_low < low) | (start_high > high),
+        "start ({}, {}) is not a range within the bounds",
+        "Keep lower <= start[0] <= start[1] <= upper.",
+        start_low,
+        start_high,
+    )
+    with np.errstate(over="ignore"):
+        width = np.where(np.isinf(high), start_high, high) - np.where(np.isinf(low), start_low, low)
+    _refuse(
+        np.isinf(width),
+        "the width from lower {} to upper {} overflows",
+        "Narrow the bounds or rescale the variable.",
+        low,
+        high,
+    )
+    whole = _integer_mask(integer, size)
+    for name, below, above in (("bounds", low, high), ("start", start_low, start_high)):
+        message = f"{name} {{}} to {{}} hold no integer"
+        _refuse(whole & (np.ceil(below) > above), message, "Widen them.", below, above)
+        below[whole], above[whole] = np.ceil(below[whole]), np.floor(above[whole])
+    box = Box(low, high, start_low, start_high, whole)
+    for values in box:
+        values.flags.writeable = False
+    return box
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    try:
+        if value is None or np.asarray(value).dtype.kind not in "biufO":
+            raise TypeError
+        values = np.asarray(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name}={shown(value)} is not numeric, or overflows: give a number, or one for "
+            "each variable."
+        ) from None
+    if values.ndim > 1:
+        raise InputError(f"{name} has shape {values.shape}: give a number or a flat list.")
+    if np.isnan(values).any():
+        raise InputError(f"{name}={shown(value)} holds NaN: give a number for every variable.")
+    return values
+
+
+def _dimension(given: dict[str, np.ndarray], dim: Any) -> int:
+    lengths = {name: len(values) for name, values in given.items() if values.ndim}
+    if dim is not None:
+        lengths["dim"] = whole_number("dim", dim, 1, MAX_DIM)
+    if not lengths:
+        raise InputError("lower and upper are scalars: say how many variables there are with dim=.")
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"Lengths differ ({listed}): give each one entry for each variable.")
+    return whole_number("dim (the length of the bounds)", next(iter(lengths.values())), 1, MAX_DIM)
+
+
+def _integer_mask(integer: Any, size: int) -> np.ndarray:
+    mask = np.asarray(integer)
+    if mask.dtype != bool or mask.shape not in ((), (size,)):
+        raise InputError(
+            f"integer={shown(integer)} is not a mask: give True, False or a list of {size} of them."
+        )
+    return np.broadcast_to(mask, size).copy()
+
+
+def _refuse(wrong: np.ndarray, cause: str, remedy: str, *values: np.ndarray) -> None:
+    if wrong.any():
+        index = int(wrong.argmax())
+        filled = cause.format(*(float(column[index]) for column in values))
+        raise InputError(f"Variable {index}: {filled}. {remedy}")

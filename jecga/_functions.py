@@ -1,0 +1,114 @@
+"""Calling a user's objective and repair, in JAX or on the host."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jecga._checks import InputError, shown
+
+
+@dataclass(frozen=True, eq=False)
+class PointFunction:
+    """A function of one point. Equal for the same callable, so that programs are reused."""
+
+    role: str
+    function: Callable[..., Any]
+    key_at: int | str | None  # the key's position, or its keyword
+    takes_args: bool
+
+    @classmethod
+    def objective(cls, function: Any, noise: bool) -> "PointFunction":
+        key_at = _key_position(_parameters("objective", function))
+        if noise and key_at is None:
+            key_at = 1
+        return cls("objective", function, key_at if noise else None, True)
+
+    @classmethod
+    def repair(cls, function: Any) -> "PointFunction":
+        parameters = _parameters("repair", function)
+        needed = [p for p in parameters if p.name != "key" and p.default is p.empty]
+        return cls("repair", function, _key_position(parameters), len(needed) > 1)
+
+    def __call__(self, point: Any, key: Any, args: tuple[Any, ...]) -> Any:
+        arguments = [point, *(args if self.takes_args else ())]
+        if isinstance(self.key_at, str):
+            return self.function(*arguments, key=key)
+        if self.key_at is not None:
+            arguments.insert(self.key_at, key)
+        return self.function(*arguments)
+
+    def over_rows(
+        self, key: PRNGKeyArray, points: Float[Array, "N D"], args: tuple[Any, ...]
+    ) -> Float[Array, "N ..."]:
+        keys = None if self.key_at is None else jax.random.split(key, len(points))
+        return jax.vmap(lambda x, k: jnp.asarray(self(x, k, args), x.dtype))(points, keys)
+
+    def check_traces(self, dim: int, args: tuple[Any, ...], shape: tuple[int, ...]) -> None:
+        """Refuse a function that JAX cannot trace, or whose result does not have `shape`."""
+        try:
+            result = jax.eval_shape(
+                lambda x, data: self(x, jax.random.key(0), data),
+                jax.ShapeDtypeStruct((dim,), jnp.result_type(float)),
+                args,
+            )
+        except Exception as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(
+                f"{self.role}={shown(self.function)} cannot be traced on a point of shape "
+                f"({dim},): {type(error).__name__}: {cause}\nWrite it with jax.numpy (jnp.where "
+                "in place of `if`), or use Problem.from_python for any Python function."
+            ) from error
+        if getattr(result, "shape", None) != shape or result.dtype.kind == "c":
+            got = (
+                f"{result.dtype} values of shape {result.shape}"
+                if hasattr(result, "shape")
+                else f"a {type(result).__name__}"
+            )
+            wanted = f"a point of shape {shape}" if shape else "one real scalar (jnp.sum may help)"
+            raise InputError(f"{self.role} returned {got}: it must return {wanted}.")
+
+    def _identity(self) -> tuple[Any, ...]:
+        # A bound method is made anew at each access, and its owner may be unhashable.
+        owner = getattr(self.function, "__self__", None)
+        function = getattr(self.function, "__func__", self.function)
+        return id(owner), id(function), self.key_at, self.takes_args
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PointFunction) and self._identity() == other._identity()
+
+
+def host_values(returned: Any, count: int | None) -> np.ndarray:
+    """What a Python objective returned, for one point (`count` is None) or for a batch."""
+    wanted = "one real number" if count is None else f"{count} real numbers, one for each row"
+    try:
+        values = np.asarray(returned)
+        if values.dtype.kind in "cSU" or any(value is None for value in values.flat):
+            raise TypeError
+        return values.astype(float).reshape(() if count is None else count)
+    except (TypeError, ValueError):
+        raise InputError(f"objective returned {shown(returned)}: it must return {wanted}.") from None
+
+
+def _parameters(role: str, function: Any) -> list[inspect.Parameter]:
+    if not callable(function):
+        raise InputError(f"{role}={shown(function)} is not callable: give a function of one point.")
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # some compiled callables have no signature
+        return []
+
+
+def _key_position(parameters: list[inspect.Parameter]) -> int | str | None:
+    for position, parameter in enumerate(parameters):
+        if parameter.name == "key":
+            return "key" if parameter.kind is parameter.KEYWORD_ONLY else position
+    return None
