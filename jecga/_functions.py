@@ -86,14 +86,14 @@ class PointFunction:
         return isinstance(other, PointFunction) and self._identity() == other._identity()
 
 
-def host_values(returned: Any, count: int | None) -> np.ndarray:
-    """What a Python objective returned, for one point (`count` is None) or for a batch."""
-    wanted = "one real number" if count is None else f"{count} real numbers, one for each row"
+def host_values(returned: Any, count: int) -> Float[np.ndarray, " count"]:
+    """What a Python objective returned, as one float for each of `count` points."""
+    wanted = "one real number" if count == 1 else f"{count} real numbers, one for each row"
     try:
         values = np.asarray(returned)
         if values.dtype.kind in "cSU" or any(value is None for value in values.flat):
             raise TypeError
-        return values.astype(float).reshape(() if count is None else count)
+        return values.astype(float).reshape(count)
     except (TypeError, ValueError):
         raise InputError(f"objective returned {shown(returned)}: it must return {wanted}.") from None
 

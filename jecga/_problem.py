@@ -173,27 +173,39 @@ class PythonProblem(Problem):
         return values
 
     def _values(self, points: Float[np.ndarray, "n D"]) -> Iterator[tuple[int, float]]:
-        """Yield (row, value) for each call that returned, even if another one raises."""
+        """Yield (row, value) for every call made. One that raises yields NaN, and then raises."""
         # Each call gets its own copy, which it may change or keep.
         points = np.array(points, dtype=float)
-        if self._batched:
-            yield from enumerate(host_values(self.objective(points, *self.args), len(points)))
-        elif self._executor is None:
-            for row, point in enumerate(points):
-                yield row, float(host_values(self.objective(point, *self.args), None))
-        else:
-            futures = [self._executor.submit(self.objective, x, *self.args) for x in points]
-            for row, future in enumerate(futures):
+        if self._executor is not None:
+            yield from self._values_from(self._executor, points)
+            return
+        calls = [range(len(points))] if self._batched else [[row] for row in range(len(points))]
+        for rows in calls:
+            argument = points if self._batched else points[rows[0]]
+            try:
+                values = host_values(self.objective(argument, *self.args), len(rows))
+            except BaseException:
+                yield from ((row, np.nan) for row in rows)
+                raise
+            yield from zip(rows, values, strict=True)
+
+    def _values_from(self, executor: Executor, points: np.ndarray) -> Iterator[tuple[int, float]]:
+        futures = [executor.submit(self.objective, point, *self.args) for point in points]
+        failure: BaseException | None = None
+        for row, future in enumerate(futures):
+            value = np.nan
+            # After an error, calls under way are waited for; after Ctrl-C they are not.
+            if not future.cancelled() and (future.done() or isinstance(failure, Exception | None)):
                 try:
-                    value = float(host_values(future.result(), None))
+                    value = host_values(future.result(), 1)[0]
                 except BaseException as error:
-                    started = [(i, f) for i, f in enumerate(futures) if i > row and not f.cancel()]
-                    for later, other in started:
-                        waited_for = other.done() or isinstance(error, Exception)
-                        if waited_for and other.exception() is None:
-                            yield later, float(host_values(other.result(), None))
-                    raise
+                    failure = failure or error
+                    for waiting in futures[row + 1 :]:
+                        waiting.cancel()
+            if not future.cancelled():
                 yield row, value
+        if failure is not None:
+            raise failure
 
     def _check_functions(self) -> None:
         """A trial call would be an evaluation that no result counts, so make none."""

@@ -1,0 +1,1 @@
+"""The driver: it alone owns vmap, jit, devices, precision, chunks and progress."""

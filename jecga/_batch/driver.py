@@ -1,0 +1,120 @@
+"""`run_batch`: many runs of one algorithm on one problem."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Generator, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from jecga import _checks
+from jecga._batch.compiled import run_chunks
+from jecga._batch.hosted import run_on_host
+from jecga._batch.job import Job, checked_seeds
+from jecga._batch.tally import Tally
+from jecga._checks import MAX_RUNS, InputError, shown
+from jecga._problem import Problem, PythonProblem
+from jecga._result import Result
+from jecga._run.algorithm import Algorithm
+from jecga._run.engine import Run
+from jecga._run.presets import DEFAULT
+
+_CALLBACKS_PER_RUN = 20
+
+
+class Progress(NamedTuple):
+    """What a callback sees, with one entry for each seed. Runs yet to start hold NaN."""
+
+    best_solution: Float[np.ndarray, "runs D"]
+    best_fitness: Float[np.ndarray, " runs"]
+    evaluations: Int[np.ndarray, " runs"]
+    finished: Bool[np.ndarray, " runs"]
+
+
+def run_batch(
+    problem: Problem,
+    seeds: Iterable[int],
+    *,
+    algorithm: str | Algorithm = DEFAULT,
+    budget: int | None = None,
+    target: float | None = None,
+    initial: ArrayLike | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool | None = None,
+    precision: str = "float64",
+    batch_size: int | None = None,
+) -> Result:
+    """Optimize `problem` once for each seed, on all local cores or devices.
+
+    If Ctrl-C or an exception ends the batch, the exception's `partial_result` holds every run
+    as far as it got.
+
+    Args:
+        algorithm: a preset's name, or what `jecga.preset` returns.
+        budget: evaluations for each run, local search included. The default is 10,000 D.
+        target: an error at which a run stops. It needs a problem with an `optimum`.
+        initial: a point (D,) or points (n, D) that join every run's first population.
+        callback: called now and then with a `Progress`. Returning True stops the batch.
+        progress: show a bar. By default one appears for long work in a terminal or notebook.
+        precision: "float64" or "float32". JAX's global settings are left alone.
+        batch_size: runs to a `vmap`. By default 1 on a CPU, and all that fit on a GPU.
+    """
+    job = Job.checked(problem, algorithm, budget, target, initial, precision)
+    tally = Tally(job, checked_seeds(seeds))
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback={shown(callback)} is not callable: give a function.")
+    if batch_size is not None:
+        batch_size = _checks.whole_number("batch_size", batch_size, 1, MAX_RUNS)
+        batch_size = min(batch_size, len(tally.seeds))
+    longest_segment = max(1, job.budget // _CALLBACKS_PER_RUN) if callback else job.budget
+    view = Progress(tally.best_solution, tally.best_fitness, tally.evaluations, tally.finished)
+    try:
+        with (
+            progress_bar(progress, len(tally.seeds) * job.budget, problem.name) as bar,
+            contextlib.closing(drive(tally, bar, batch_size, longest_segment)) as updates,
+        ):
+            for _ in updates:
+                if callback is not None and callback(Progress(*map(np.copy, view))):
+                    break
+    except BaseException as error:
+        vars(error)["partial_result"] = tally.result()
+        error.add_note("jecga: this exception's partial_result holds the best found so far.")
+        raise
+    return tally.result()
+
+
+def drive(
+    tally: Tally,
+    bar: tqdm,
+    batch_size: int | None = None,
+    longest_segment: int | None = None,
+    resumed: Mapping[int, Run] | None = None,
+) -> Generator[tuple[int, Run]]:
+    """Run the tally's job, and yield each (position, state) after entering it."""
+    job, longest_segment = tally.job, longest_segment or tally.job.budget
+    if isinstance(job.problem, PythonProblem):
+        updates: Any = run_on_host(job, tally.seeds, longest_segment, resumed or {})
+    else:
+        updates = run_chunks(job, tally.seeds, batch_size, longest_segment, resumed or {})
+    with contextlib.closing(updates):
+        for row, run in updates:
+            if not tally.finished[row]:
+                before = tally.evaluations[row]
+                tally.enter(row, run)
+                bar.update(int((job.budget if run.finished else tally.evaluations[row]) - before))
+                yield row, run
+
+
+def progress_bar(wanted: bool | None, evaluations: int, name: str) -> tqdm:
+    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    return tqdm(
+        desc=name,
+        total=evaluations,
+        disable=not (watched if wanted is None else _checks.flag("progress", wanted)),
+        delay=1 if wanted is None else 0,
+        leave=False,
+        bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
+    )

@@ -1,0 +1,90 @@
+"""Running a Python objective: compiled ask and tell, with the calls in between on the host."""
+
+import functools
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jecga._batch.job import Job, seed_words
+from jecga._checks import InputError, shown
+from jecga._problem import PythonProblem
+from jecga._run import engine
+from jecga._run.algorithm import Algorithm, Proposal
+from jecga._run.engine import Run
+from jecga._run.task import Task
+
+_REPORT_SECONDS = 0.1
+
+_init = jax.jit(engine.init)
+_ask = jax.jit(engine.ask, static_argnums=1)
+_tell = jax.jit(engine.tell, static_argnums=1)
+_repair_keys = jax.jit(engine.repair_keys, static_argnums=1)
+
+
+def run_on_host(
+    job: Job, seeds: Int[np.ndarray, " R"], longest_segment: int, resumed: Mapping[int, Run]
+) -> Iterator[tuple[int, Run]]:
+    """Yield (position, state) as the runs go, one run after another, in the caller's thread."""
+    problem = job.problem
+    assert isinstance(problem, PythonProblem)
+    with job.scope():
+        algorithm, task = jax.device_put((job.algorithm, job.task), jax.local_devices()[0])
+    for row, seed in enumerate(seeds):
+        with job.scope():
+            run = resumed.get(seed) or _init(algorithm, task, seed_words(seed))
+        finished, reported, unreported = False, time.perf_counter(), 0
+        while not finished:
+            run, spent, error = _step(job, problem, algorithm, task, run)
+            finished, unreported = bool(run.finished), unreported + spent
+            overdue = time.perf_counter() - reported > _REPORT_SECONDS
+            if finished or error or overdue or unreported >= longest_segment:
+                state = jax.tree.map(np.asarray, run)
+                yield row, state._replace(finished=np.bool_(finished and not error))
+                reported, unreported = time.perf_counter(), 0
+            if error:
+                raise error
+
+
+def _step(
+    job: Job, problem: PythonProblem, algorithm: Algorithm, task: Task, run: Run
+) -> tuple[Run, int, BaseException | None]:
+    """One step. If the user's code raises, the calls made so far are still told."""
+    phase = int(run.state.phase)
+    with job.scope():
+        proposal, run = _ask(algorithm, phase, task, run)
+    points, first, stop = np.array(proposal.points), int(proposal.first), int(proposal.stop)
+    asked, values = points[first:stop].copy(), np.full(len(points), np.nan, points.dtype)
+    told, failure = first, None
+    try:
+        if problem._repair is not None:
+            asked = _repaired(job, run, asked)
+        for row, value in problem._values(asked):
+            points[told], values[told] = asked[row], value
+            told += 1
+    except BaseException as error:
+        failure = error
+    with job.scope():
+        answered = Proposal._make([points, np.int32(first), np.int32(told)])
+        return _tell(algorithm, phase, task, run, answered, values), told - first, failure
+
+
+def _repaired(job: Job, run: Run, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n D"]:
+    problem, space = job.problem, job.task.space
+    assert problem._repair is not None
+    keys: Any = [None] * len(points)
+    if problem._repair.key_at is not None:
+        with job.scope():
+            keys = _repair_keys(run, 1 << (len(points) - 1).bit_length())
+    repair = functools.partial(problem._repair, args=problem.args)
+    for point, key in zip(points, keys, strict=False):
+        repaired = repair(point.astype(float), key)
+        if np.shape(repaired) != point.shape or np.isnan(repaired).any():
+            raise InputError(
+                f"repair returned {shown(repaired)}: it must return a point of shape {point.shape}."
+            )
+        point[:] = repaired
+    return np.clip(np.where(problem.integer, points.round(), points), space.lower, space.upper)

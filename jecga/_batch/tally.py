@@ -1,0 +1,96 @@
+"""Gathering the states of runs into a result."""
+
+import importlib.metadata
+import platform
+import time
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+import jecga
+from jecga._batch.job import Job, checkpoints, levels
+from jecga._batch.programs import describe_devices
+from jecga._checks import InputError
+from jecga._result import History, Hits, Result
+from jecga._run.engine import Run
+from jecga._run.presets import plain_settings
+
+_MAX_RESULT_BYTES = 8e9
+
+
+class Tally:
+    def __init__(self, job: Job, seeds: Int[np.ndarray, " R"]) -> None:
+        self.job, self.seeds, self.began = job, seeds, time.perf_counter()
+        runs, dim = len(seeds), job.problem.dim
+        if (size := 4 * runs * dim**2) > _MAX_RESULT_BYTES:
+            raise InputError(
+                f"{runs:,} seeds at dim={dim} would make a result of {size / 1e9:.0f} GB, past the "
+                f"limit of {_MAX_RESULT_BYTES / 1e9:.0f} GB: run several smaller batches."
+            )
+        self.checkpoints, self.levels = checkpoints(job.budget), levels(job.problem)
+        self.best_solution = np.full((runs, dim), np.nan)
+        self.best_fitness = np.full(runs, np.nan)
+        self.evaluations = np.zeros(runs, np.int64)
+        self.finished = np.zeros(runs, bool)
+        self.status = np.full(runs, "not_started", "U16")
+        self.history = np.full((runs, len(self.checkpoints)), np.nan)
+        self.hits = np.full((runs, len(self.levels)), np.inf)
+        self.together = np.zeros((runs, dim, dim), np.int32)
+
+    def enter(self, row: int, run: Run) -> None:
+        ledger, trace = run.ledger, run.ledger.trace
+        learned = self.job.algorithm.learned(run.state)
+        self.best_solution[row], self.best_fitness[row] = ledger.best_point, ledger.best_value
+        self.evaluations[row], self.finished[row] = ledger.evaluations, run.finished
+        self.together[row] = learned.together
+        passed, reached = int(trace.checkpoints_passed), int(trace.levels_reached)
+        self.history[row, :passed] = self._values(np.asarray(trace.history[:passed]))
+        if run.finished:
+            self.history[row, passed:] = self._values(np.asarray(ledger.best_fitness))
+        self.hits[row, :reached] = trace.hits[:reached]
+        conditions = {
+            "stopped": not run.finished,
+            "no_finite_value": not np.isfinite(ledger.best_value),
+            "target": run.reached_target,
+            "bin_overflow": learned.overflow,
+            "converged": ledger.evaluations < self.job.budget,
+            "budget": True,
+        }
+        self.status[row] = next(status for status, holds in conditions.items() if holds)
+
+    def result(self, rows: Any = slice(None)) -> Result:
+        return Result(
+            seeds=self.seeds[rows],
+            best_solution=self.best_solution[rows],
+            best_fitness=self.best_fitness[rows],
+            evaluations=self.evaluations[rows],
+            status=self.status[rows],
+            history=History(self.checkpoints, self.history[rows]),
+            hits=Hits(self.levels, self.hits[rows]),
+            linkage_counts=self.together[rows],
+            info=describe(self.job) | {"seconds": time.perf_counter() - self.began},
+        )
+
+    def _values(self, fitness: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        return np.where(fitness < np.finfo(fitness.dtype).max, self.job.task.sign * fitness, np.nan)
+
+
+def describe(job: Job) -> dict[str, Any]:
+    problem = job.problem
+    versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return {
+        "problem": problem.name,
+        "dim": problem.dim,
+        "maximize": problem.maximize,
+        "optimum": problem.optimum,
+        "accuracy": problem.accuracy,
+        "noise": problem.noise,
+        "algorithm": job.algorithm.name,
+        "settings": plain_settings(job.algorithm),
+        "budget": job.budget,
+        "target": job.target,
+        "precision": job.precision,
+        "device": describe_devices(),
+        "versions": {"jecga": jecga.__version__, "python": platform.python_version(), **versions},
+    }

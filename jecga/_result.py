@@ -1,0 +1,194 @@
+"""What a batch of runs found, and its file format."""
+
+import dataclasses
+import functools
+import json
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from jecga._checks import InputError
+from jecga._files import PathLike, replacing
+
+FORMAT_VERSION = 1
+_MIN_MODELS = 3  # a link seen in fewer generations is taken for chance
+
+
+class History(NamedTuple):
+    """The best value so far at fixed evaluations: NaN before the first finite one."""
+
+    evaluations: Int[np.ndarray, " H"]
+    best_fitness: Float[np.ndarray, "runs H"]
+
+
+class Hits(NamedTuple):
+    """The evaluation at which each run first reached each error: infinite if it never did."""
+
+    errors: Float[np.ndarray, " T"]
+    evaluations: Float[np.ndarray, "runs T"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """One entry for each seed, in their order. Values are in the objective's own sign.
+
+    A `status` says why the run ended: "budget", "target" or "converged"; "no_finite_value";
+    "bin_overflow" if its bin table was ever too small; "stopped" or "not_started" if the batch
+    was cut short. `linkage_counts[run, i, j]` counts the models that had variables i and j in
+    one group. `info` holds the problem's name, the settings, the device and the versions.
+    """
+
+    seeds: Int[np.ndarray, " runs"]
+    best_solution: Float[np.ndarray, "runs D"]
+    best_fitness: Float[np.ndarray, " runs"]
+    evaluations: Int[np.ndarray, " runs"]
+    status: Shaped[np.ndarray, " runs"]
+    history: History
+    hits: Hits
+    linkage_counts: Int[np.ndarray, "runs D D"]
+    info: dict[str, Any]
+
+    @property
+    def error(self) -> Float[np.ndarray, " runs"]:
+        """How far each value falls short of the optimum; NaN if either is unknown."""
+        return self._errors(self.best_fitness)
+
+    @property
+    def best_run(self) -> int:
+        """The index of the run with the best value."""
+        return int(np.argmin(self._losses()))
+
+    @functools.cached_property
+    def linkage(self) -> list[list[list[int]]]:
+        """Each run's groups of variables, counted from 0.
+
+        Two variables are linked if they shared a group in at least three generations, and at
+        least half as often as either did with its most frequent partner.
+        """
+        return [_consensus(counts) for counts in self.linkage_counts]
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        info, runs = self.info, len(self.seeds)
+        statuses = Counter(self.status.tolist()).most_common()
+        lines = [
+            f"{info['algorithm']} on {info['problem']}, D = {info['dim']}: "
+            f"{runs} run{'s' * (runs > 1)} of at most {info['budget']:,} evaluations",
+            f"status       {', '.join(f'{count} {status}' for status, count in statuses)}",
+        ]
+        finite = np.isfinite(self.best_fitness)
+        if finite.any():
+            ranked = np.argsort(self._losses(), kind="stable")[: finite.sum()]
+            rows = {"value": (self.best_fitness[ranked], ".10g")}
+            if info["optimum"] is not None:
+                rows["error"] = (self.error[ranked], ".3g")
+            lines.append(" " * 13 + "".join(f"{h:<18}" for h in ("best", "median", "mean", "worst")))
+            for label, (values, style) in rows.items():
+                figures = values[0], np.median(values), np.mean(values), values[-1]
+                lines.append(f"{label:<13}" + "".join(f"{x:<18{style}}" for x in figures))
+        level = info["accuracy"] if info["accuracy"] is not None else info["target"]
+        if level is not None and info["optimum"] is not None:
+            solved = np.sum(self.error <= level)
+            lines.append(f"successes    {solved} of {runs} reached an error of {level:g}")
+        lines.append(
+            f"evaluations  {self.evaluations.sum():,} in {info['seconds']:.1f} s "
+            f"on {info['device']}, {info['precision']}"
+        )
+        return "\n".join(line.rstrip() for line in lines)
+
+    def save(self, path: PathLike) -> None:
+        """Write an .npz archive, under exactly this name, that `jecga.load` or NumPy can read."""
+        header = {"format": "jecga.result", "version": FORMAT_VERSION, "info": self.info}
+        with replacing(path) as file:
+            np.savez_compressed(file, header=json.dumps(header), **self._shared(), **self._per_run())
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _errors(self, values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        optimum = np.nan if self.info["optimum"] is None else self.info["optimum"]
+        # In the run's own precision, so that the error agrees with its status.
+        optimum = float(np.dtype(self.info["precision"]).type(optimum))
+        gap = optimum - values if self.info["maximize"] else values - optimum
+        return np.maximum(np.where(np.isinf(gap), np.inf, gap), 0)
+
+    def _losses(self) -> Float[np.ndarray, " runs"]:
+        signed = -self.best_fitness if self.info["maximize"] else self.best_fitness
+        return np.where(np.isfinite(signed), signed, np.inf)
+
+    def _shared(self) -> dict[str, Any]:
+        return {"history_evaluations": self.history.evaluations, "hit_errors": self.hits.errors}
+
+    def _per_run(self) -> dict[str, Any]:
+        tables = {"history": self.history.best_fitness, "hits": self.hits.evaluations}
+        return {name: getattr(self, name) for name in _PLAIN_FIELDS} | tables
+
+
+_PLAIN_FIELDS = "seeds", "best_solution", "best_fitness", "evaluations", "status", "linkage_counts"
+
+
+def load(path: PathLike) -> Result:
+    """Read what `Result.save` wrote."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(str(archive["header"]))
+            if header["format"] != "jecga.result":
+                raise KeyError("format")
+            if header["version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {header['version']}, and this jecga reads up to "
+                    f"{FORMAT_VERSION}: upgrade jecga."
+                )
+            return _assembled(archive, header["info"])
+    except (InputError, FileNotFoundError, IsADirectoryError, PermissionError):
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is damaged or is not a jecga result: give a file written by Result.save."
+        ) from error
+
+
+_DAMAGE = (
+    ValueError,
+    KeyError,
+    TypeError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+def gather(results: Sequence[Result], seeds: Sequence[int]) -> Result:
+    """The runs with these seeds, in this order, from results of one and the same job."""
+    parts = [result._per_run() for result in results]
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    position = {seed: row for row, seed in enumerate(joined["seeds"].tolist())}
+    rows = [position[seed] for seed in seeds]
+    info = results[0].info | {"seconds": sum(result.info["seconds"] for result in results)}
+    return _assembled({name: joined[name][rows] for name in joined} | results[0]._shared(), info)
+
+
+def _assembled(arrays: Any, info: dict[str, Any]) -> Result:
+    return Result(
+        **{name: arrays[name] for name in _PLAIN_FIELDS},
+        history=History(arrays["history_evaluations"], arrays["history"]),
+        hits=Hits(arrays["hit_errors"], arrays["hits"]),
+        info=info,
+    )
+
+
+def _consensus(counts: Int[np.ndarray, "D D"]) -> list[list[int]]:
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    pairs = counts - np.diag(np.diag(counts))
+    most = pairs.max(axis=0)
+    linked = (pairs >= _MIN_MODELS) & (2 * pairs >= np.maximum(most, most[:, None]))
+    total, labels = connected_components(linked, directed=False)
+    return [np.flatnonzero(labels == label).tolist() for label in range(total)]

@@ -1,0 +1,1 @@
+"""One run: pure functions over a state of fixed shape, assembled from parts."""

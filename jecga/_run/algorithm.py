@@ -1,0 +1,55 @@
+"""What the engine needs from an algorithm: a first state, and phases that ask and are told."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jecga._run.ledger import Ledger
+from jecga._run.task import Task
+from jecga.parts import Evaluated
+from jecga.parts._settings import Part
+
+CONVERGED = -1  # the phase of a run that has nothing left to try
+GRADIENT_COST = 3  # a value with its gradient, in evaluations
+
+
+class Proposal(NamedTuple):
+    """Only the rows from `first` up to `stop` are to be evaluated."""
+
+    points: Float[Array, "N D"]
+    first: Int[Array, ""]
+    stop: Int[Array, ""]
+
+
+class Phase(NamedTuple):
+    """Steps that all propose the same number of rows. `state.phase` says whose turn it is."""
+
+    ask: Callable[[PRNGKeyArray, Any, Task, Ledger], tuple[Proposal, Any]]
+    tell: Callable[[PRNGKeyArray, Any, Evaluated, Task, Ledger], Any]
+    gradient: bool = False
+
+
+class Learned(NamedTuple):
+    together: Int[Array, "D D"]  # models in which two variables shared a group
+    overflow: Bool[Array, ""]
+
+
+class Algorithm(Part):
+    name: str = "custom"
+
+    def prepared(self, dim: int, budget: int, initial_points: int) -> Self:
+        """Check the settings against a problem, and fix the shapes."""
+        raise NotImplementedError
+
+    def phases(self) -> tuple[Phase, ...]:
+        raise NotImplementedError
+
+    def init(self, key: PRNGKeyArray, task: Task) -> Any:
+        raise NotImplementedError
+
+    def learned(self, state: Any) -> Learned:
+        raise NotImplementedError
+
+    def reached_target(self, state: Any, task: Task, ledger: Ledger) -> Bool[Array, ""]:
+        return ledger.best_fitness - task.optimum <= task.target

@@ -1,0 +1,212 @@
+"""The papers' algorithm: one evolving population, with optional local search."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from jecga import _checks
+from jecga._checks import MAX_BUDGET, MAX_GENES, InputError
+from jecga._run.algorithm import CONVERGED, GRADIENT_COST, Algorithm, Learned, Phase, Proposal
+from jecga._run.evolution import Evolution, Generation, spread
+from jecga._run.ledger import Ledger
+from jecga._run.task import Task
+from jecga.parts import Evaluated, Population, Space
+from jecga.parts._control import when
+from jecga.parts._nelder_mead import Simplex
+from jecga.parts._order import ranking
+from jecga.parts._polish import GradientPolish, SimplexPolish
+from jecga.parts._settings import choice, count, number, optional, setting, slot, whole
+
+_GENERATION = 0
+
+
+class _Periodic(NamedTuple):
+    simplexes: Simplex  # with a leading axis
+    rows: Int[Array, " M"]  # whom each simplex improves
+    steps: Int[Array, ""]
+
+
+class State(NamedTuple):
+    phase: Int[Array, ""]
+    generation: Generation
+    periodic: _Periodic | None
+    polish: Any
+
+
+def _share(name: str, value: Any) -> float:
+    return _checks.real_number(name, value, 0, 1, above=True)
+
+
+class ECGA(Algorithm):
+    """The settings of a paper's algorithm; docs/algorithms.md lists them.
+
+    The polish starts when the population converges or only `polish_share` of the budget is left.
+    If it ends early, an unconverged population gets the rest.
+    """
+
+    evolution: Evolution = slot(Evolution(), Evolution, {})
+    local_search: str | None = choice(None, None, "polish", "periodic", "both", "lbfgs")
+    polish_share: float = number(0.3, 0, 1)
+    local_search_interval: int = count(5, 1, MAX_BUDGET, traced=True)
+    local_search_share: float = setting(0.1, _share)
+    local_search_evaluations: int | None = setting(None, optional(whole(1, MAX_BUDGET)), traced=True)
+    target_share: float | None = setting(None, optional(_share), traced=True)
+
+    def prepared(self, dim: int, budget: int, initial_points: int) -> Self:
+        evolution = self.evolution.prepared(dim)
+        size = evolution.population_size
+        if budget < size:
+            raise InputError(
+                f"budget={budget} is below one population of {size}: "
+                f"raise it to at least {size}, or lower population_size."
+            )
+        if initial_points > size:
+            raise InputError(
+                f"initial has {initial_points} points, more than population_size={size}: "
+                "give fewer, or raise population_size."
+            )
+        if self._periodic and self.local_search_share * size * dim**2 > 10 * MAX_GENES:
+            raise InputError(
+                f"local_search={self.local_search!r} needs too many simplexes at dim={dim} and "
+                f"population_size={size}: lower local_search_share, or use 'polish'."
+            )
+        return dataclasses.replace(self, evolution=evolution)  # type: ignore[type-var]
+
+    def phases(self) -> tuple[Phase, ...]:
+        phases = [Phase(self._ask_generation, self._tell_generation)]
+        if self._periodic:
+            phases.append(Phase(self._ask_periodic, self._tell_periodic))
+        if self._polish:
+            phases.append(Phase(self._ask_polish, self._tell_polish, self.local_search == "lbfgs"))
+        return tuple(phases)
+
+    def init(self, key: PRNGKeyArray, task: Task) -> State:
+        generation = self.evolution.init(key, task.space, task.initial)
+        periodic = polish = None
+        if self._periodic:
+            periodic = _zeros(self._start_periodic, generation.population, task.space)
+        if self._polish:
+            point, value = generation.population.points[0], generation.population.fitness[0]
+            polish = _zeros(self._polish.start, point, value, point, task.space)
+        return State(jnp.int32(_GENERATION), generation, periodic, polish)
+
+    def learned(self, state: State) -> Learned:
+        return state.generation.learned
+
+    def reached_target(self, state: State, task: Task, ledger: Ledger) -> Bool[Array, ""]:
+        if self.target_share is None:
+            return super().reached_target(state, task, ledger)
+        population = state.generation.population
+        close = population.valid & (population.fitness - task.optimum <= task.target)
+        return close.sum() >= self.target_share * population.size
+
+    @property
+    def _periodic(self) -> bool:
+        return self.local_search in ("periodic", "both")
+
+    @property
+    def _polish(self) -> Any:
+        kinds = {"polish": SimplexPolish, "both": SimplexPolish, "lbfgs": GradientPolish}
+        return kinds.get(self.local_search or "")
+
+    def _ask_generation(
+        self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
+    ) -> tuple[Proposal, State]:
+        proposal, generation = self.evolution.ask(key, state.generation, task.space)
+        return proposal, state._replace(generation=generation)
+
+    def _tell_generation(
+        self, key: PRNGKeyArray, state: State, batch: Evaluated, task: Task, ledger: Ledger
+    ) -> State:
+        generation = self.evolution.tell(key, state.generation, batch, task.space)
+        converged = self.evolution.converged(generation, task.space)
+        phase = jnp.where(converged, CONVERGED, _GENERATION).astype(np.int32)
+        state = state._replace(phase=phase, generation=generation)
+
+        def start_periodic(state: State) -> State:
+            periodic = self._start_periodic(generation.population, task.space)
+            return state._replace(phase=jnp.int32(1), periodic=periodic)
+
+        def start_polish(state: State) -> State:
+            step = spread(generation.population)
+            polish = self._polish.start(ledger.best_point, ledger.best_fitness, step, task.space)
+            return state._replace(phase=jnp.int32(len(self.phases()) - 1), polish=polish)
+
+        if self._periodic:
+            bred = generation.number - 1
+            due = (bred > 0) & (bred % self.local_search_interval == 0) & ~converged
+            state = when(due, start_periodic, state)
+        if self._polish:
+            left = task.budget - ledger.evaluations
+            due = converged | (left <= self.polish_share * task.budget)
+            due &= ~state.polish.finished & (left >= GRADIENT_COST)
+            state = when(due, start_polish, state)
+        return state
+
+    def _start_periodic(self, population: Population, space: Space) -> _Periodic:
+        capacity = math.ceil(self.local_search_share * population.capacity)
+        rows = ranking(population.fitness, population.size)[:capacity]
+        best = population.rows(rows, self._searched(population))
+        step = jnp.maximum(spread(best) / 2, 1e3 * space.resolution(best.points[0], 0))
+        around = jax.vmap(Simplex.around, (0, 0, None, None))
+        return _Periodic(around(best.points, best.fitness, step, space), rows, jnp.int32(0))
+
+    def _searched(self, population: Population) -> Int[Array, ""]:
+        return jnp.maximum(jnp.round(self.local_search_share * population.size), 1).astype(np.int32)
+
+    def _ask_periodic(
+        self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
+    ) -> tuple[Proposal, State]:
+        assert state.periodic is not None
+        points = jax.vmap(Simplex.ask)(state.periodic.simplexes)
+        return Proposal(points, jnp.int32(0), self._searched(state.generation.population)), state
+
+    def _tell_periodic(
+        self, key: PRNGKeyArray, state: State, batch: Evaluated, task: Task, ledger: Ledger
+    ) -> State:
+        assert state.periodic is not None
+        simplexes, rows, steps = state.periodic
+        simplexes = jax.vmap(Simplex.tell)(simplexes, batch.points, batch.fitness)
+        population = state.generation.population
+        improved = jnp.where(batch.fitness < population.fitness[rows], rows, population.capacity)
+        population = population._replace(
+            points=population.points.at[improved].set(batch.points, mode="drop"),
+            fitness=population.fitness.at[improved].set(batch.fitness, mode="drop"),
+        )
+        allowed = self.local_search_evaluations
+        done = steps + 1 >= (3 * task.space.dim if allowed is None else allowed)
+        return State(
+            jnp.where(done, _GENERATION, state.phase),
+            state.generation._replace(population=population),
+            _Periodic(simplexes, rows, steps + 1),
+            state.polish,
+        )
+
+    def _ask_polish(
+        self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
+    ) -> tuple[Proposal, State]:
+        return Proposal(state.polish.ask(task.space)[None], jnp.int32(0), jnp.int32(1)), state
+
+    def _tell_polish(
+        self, key: PRNGKeyArray, state: State, batch: Evaluated, task: Task, ledger: Ledger
+    ) -> State:
+        gradient = None if batch.gradient is None else batch.gradient[0]
+        polish = state.polish.tell(key, batch.points[0], batch.fitness[0], gradient, task.space)
+        done = polish.finished | (task.budget - ledger.evaluations < GRADIENT_COST)
+
+        def after(phase: Array) -> Array:
+            converged = self.evolution.converged(state.generation, task.space) & polish.finished
+            return jnp.where(converged, CONVERGED, _GENERATION).astype(np.int32)
+
+        return state._replace(phase=when(done, after, state.phase), polish=polish)
+
+
+def _zeros(start: Any, *arguments: Any) -> Any:
+    """A placeholder with the shapes of `start(*arguments)`, which compiles to nothing."""
+    shapes = jax.eval_shape(start, *arguments)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -1,0 +1,140 @@
+"""The generation loop: select, fit a model, sample, replace. Every algorithm uses this one."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jecga import _checks
+from jecga._checks import MAX_GENES, MAX_POPULATION, InputError
+from jecga._run.algorithm import Learned, Proposal
+from jecga.parts import (
+    Evaluated,
+    Generational,
+    Histogram,
+    Mixture,
+    Model,
+    Population,
+    Replacement,
+    Selection,
+    Space,
+    Tournament,
+    _draw,
+)
+from jecga.parts._control import pick, when
+from jecga.parts._order import extent, ranking, to_ordinal
+from jecga.parts._replacement import REPLACEMENTS, overwrite
+from jecga.parts._selection import SELECTIONS
+from jecga.parts._settings import Part, count, optional, setting, slot
+
+_MODELS = {"histogram": Histogram(), "mixture": Mixture()}
+
+
+class Generation(NamedTuple):
+    population: Population
+    number: Int[Array, ""]  # how many have been evaluated; the first is the random one
+    memory: Any
+    learned: Learned
+
+
+class Evolution(Part):
+    """It has converged when every variable's spread is within `tolerance` of its range."""
+
+    population_size: int = count(250, 2, MAX_POPULATION, traced=True)
+    selection: Selection = slot(Tournament(), Selection, SELECTIONS)
+    model: Model = slot(Histogram(), Model, _MODELS)
+    replacement: Replacement = slot(Generational(), Replacement, REPLACEMENTS)
+    tolerance: float | None = setting(
+        1e-12, optional(lambda name, value: _checks.real_number(name, value, 0, 1)), traced=True
+    )
+    _capacity: int = 0
+
+    def prepared(self, dim: int) -> Self:
+        size = self.population_size
+        if size * dim > MAX_GENES:
+            raise InputError(
+                f"population_size={size:,} with dim={dim} is past the limit of {MAX_GENES:,} for "
+                f"their product: use a population of at most {MAX_GENES // dim:,}."
+            )
+        if (players := getattr(self.selection, "tournament_size", 1)) > size:
+            raise InputError(
+                f"tournament_size={players} is above population_size={size}: "
+                "use a smaller tournament or a larger population."
+            )
+        known = () if isinstance(self.model.linkage, bool) else self.model.linkage
+        if (highest := max((group[-1] for group in known), default=0)) >= dim:
+            raise InputError(
+                f"linkage names variable {highest}, but dim={dim}: count them from 0 to {dim - 1}."
+            )
+        return dataclasses.replace(self, _capacity=max(self._capacity, capacity_for(size)))  # type: ignore[type-var]
+
+    def init(
+        self, key: PRNGKeyArray, space: Space, initial: Float[Array, "M D"] | None
+    ) -> Generation:
+        share = _draw.uniform(key, (self._capacity, space.dim))
+        points = space.start_lower + share * (space.start_upper - space.start_lower)
+        if initial is not None:
+            points = points.at[: len(initial)].set(initial)
+        fitness = jnp.full(self._capacity, jnp.inf, float)
+        return Generation(
+            Population(points, fitness, jnp.int32(self.population_size)),
+            jnp.int32(0),
+            self.model.init(space),
+            Learned(jnp.zeros((space.dim, space.dim), np.int32), jnp.array(False)),
+        )
+
+    def select(self, key: PRNGKeyArray, population: Population) -> tuple[Population, PRNGKeyArray]:
+        """The selected individuals, best first, and the key that the model gets."""
+        tie_key, selection_key, model_key = _draw.split(key, 3)
+        size = population.size
+        order = ranking(population.fitness, size, _draw.below(tie_key, (), size))
+        ranks, chosen = self.selection.select(selection_key, size, population.capacity)
+        return population.rows(order[ranks], chosen), model_key
+
+    def ask(self, key: PRNGKeyArray, state: Generation, space: Space) -> tuple[Proposal, Generation]:
+        def breed(unbred: tuple[Proposal, Generation]) -> tuple[Proposal, Generation]:
+            population, number, memory, learned = unbred[1]
+            selected, model_key = self.select(key, population)
+            offspring = self.model.breed(
+                model_key, selected, population.size, number - 1, space, memory
+            )
+            survivors, elites = self.replacement.survivors(population, selected)
+            learned = Learned(
+                learned.together + (offspring.groups[:, None] == offspring.groups),
+                learned.overflow | offspring.overflow,
+            )
+            return (
+                Proposal(offspring.points, elites, population.size),
+                Generation(survivors, number, offspring.memory, learned),
+            )
+
+        everyone = Proposal(state.population.points, jnp.int32(0), state.population.size)
+        return when(state.number > 0, breed, (everyone, state))
+
+    def tell(self, key: PRNGKeyArray, state: Generation, batch: Evaluated, space: Space) -> Generation:
+        population = pick(
+            state.number == 0,
+            overwrite(state.population, batch, batch.counted),
+            self.replacement.merge(key, state.population, batch, space),
+        )
+        return state._replace(population=population, number=state.number + 1)
+
+    def converged(self, state: Generation, space: Space) -> Bool[Array, ""]:
+        if self.tolerance is None:
+            return jnp.array(False)
+        points = state.population.points
+        close = abs(points - points[0]) <= space.resolution(points[0], self.tolerance)
+        return jnp.all(close | ~state.population.valid[:, None])
+
+
+def spread(population: Population) -> Float[Array, " D"]:
+    least, greatest = extent(to_ordinal(population.points.T), population.valid)
+    return greatest - least
+
+
+def capacity_for(size: int) -> int:
+    """Round up to one of four sizes in each doubling, so that near sizes share a program."""
+    step = max(8, 1 << max(0, (size - 1).bit_length() - 3))
+    return -(-size // step) * step

@@ -1,0 +1,66 @@
+"""Control flow that stays cheap under `vmap`.
+
+A batched predicate makes `cond` run both branches, and `while_loop` select its whole carry on
+every pass. Reducing the predicate over the batch first keeps them real branches and plain loops.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(predicate: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether `predicate` holds anywhere, across every enclosing `vmap`."""
+    return jnp.any(predicate)
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: Any, predicate: Array) -> tuple[Array, bool]:
+    return any_lane(predicate), False
+
+
+@jax.custom_batching.custom_vmap
+def _known_true(predicate: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`predicate`, where `any_lane(predicate)` is known to hold: a lone lane needs no mask."""
+    return jnp.array(True)
+
+
+@_known_true.def_vmap
+def _known_true_batched(size: int, batched: Any, predicate: Array) -> tuple[Array, bool]:
+    if size == 1:
+        return _known_true(predicate[0]), False
+    return predicate, batched[0]
+
+
+def pick(predicate: Bool[Array, ""], chosen: T, otherwise: T) -> T:
+    """`jnp.where` on pytrees. Leaves that both sides share cost nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(predicate, a, b), chosen, otherwise)
+
+
+def when(predicate: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `predicate` holds, else `value`. Skipped if no lane needs it."""
+    return lax.cond(
+        any_lane(predicate), lambda v: pick(_known_true(predicate), change(v), v), lambda v: v, value
+    )
+
+
+def while_any(unfinished: Callable[[T], Array], step: Callable[[T], T], value: T) -> T:
+    """Loop until every lane has finished. `step` must do no harm to a finished lane."""
+    return lax.while_loop(lambda v: any_lane(unfinished(v)), step, value)
+
+
+def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], value: T) -> T:
+    """`while_any` for a `step` whose changes to finished lanes must be thrown away."""
+    return while_any(unfinished, lambda v: pick(_known_true(unfinished(v)), step(v), v), value)
+
+
+def take(table: Array, index: Any) -> Array:
+    """`table[index]` for indices known to be in range, without the checks."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

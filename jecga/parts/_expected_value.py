@@ -1,0 +1,194 @@
+"""Su & Yu's discretizers, which split by expected fitness and not by density."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jecga._checks import flag
+from jecga.parts import _draw
+from jecga.parts._bins import MAX_BINS, Bins, Column, Discretizer, equal_edges, locate
+from jecga.parts._control import take, while_any
+from jecga.parts._settings import Part, count, number, setting, slot
+
+_FIRST_BINS = 10  # for the random rule, which has no number of bins of its own
+
+
+class Curve(NamedTuple):
+    """The integral of a step function, at the edges of its steps."""
+
+    edges: Float[Array, " K+1"]
+    mass: Float[Array, " K+1"]
+
+    @classmethod
+    def of(cls, edges: Float[Array, " K+1"], heights: Float[Array, " K"]) -> "Curve":
+        return cls(edges, jnp.append(0, jnp.cumsum(heights * _shares(edges))))
+
+    def position(self, mass: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The last position at which the integral has not passed `mass`."""
+        return _interpolate(self.mass, self.edges, mass)
+
+    def mass_at(self, position: Float[Array, "..."]) -> Float[Array, "..."]:
+        return _interpolate(self.edges, self.mass, position)
+
+
+class Splitting(Part):
+    """A rule that turns a curve into edges."""
+
+    def first_edges(self, lower: Array, upper: Array) -> Float[Array, " K+1"]:
+        raise NotImplementedError
+
+    def edges(
+        self, key: PRNGKeyArray, curve: Curve, generation: Int[Array, ""]
+    ) -> tuple[Float[Array, " K+1"], Int[Array, ""], Bool[Array, ""]]:
+        """Ascending edges, padded with the last; the number of bins; whether more were due."""
+        raise NotImplementedError
+
+
+class EqualMass(Splitting):
+    """FHH's rule (Algorithm 1): `bins` bins of equal integral."""
+
+    bins: int = count(25, 1, MAX_BINS)
+
+    def first_edges(self, lower: Array, upper: Array) -> Float[Array, " K+1"]:
+        return equal_edges(lower, upper, self.bins)
+
+    def edges(
+        self, key: PRNGKeyArray, curve: Curve, generation: Int[Array, ""]
+    ) -> tuple[Float[Array, " K+1"], Int[Array, ""], Bool[Array, ""]]:
+        inner = curve.position(curve.mass[-1] * (jnp.arange(1, self.bins) / self.bins))
+        edges = jnp.hstack([curve.edges[0], inner, curve.edges[-1]])
+        return lax.cummax(edges), jnp.int32(self.bins), jnp.array(False)
+
+
+class _Sweep(NamedTuple):
+    # Finished edges grow from the front of the array, and pending cuts from its back.
+    edges: Float[Array, " K+2"]
+    done: Int[Array, ""]
+    pending: Int[Array, ""]
+    reach: Float[Array, ""]  # where the bin that starts at the last finished edge gets too heavy
+    overflow: Bool[Array, ""]
+
+
+class RandomCuts(Splitting):
+    """SoD's rule (Algorithm 2): cut at random while a bin holds over `gamma` of the integral.
+
+    `gamma` shrinks by `epsilon` every generation, down to `min_gamma`: unlike individuals, an
+    integral can be divided without end. A run that needs more than `max_bins` says so.
+    """
+
+    gamma: float = number(0.5, 0, 1, above=True)
+    epsilon: float = number(0.994, 0, 1, above=True)
+    min_gamma: float = number(0.035, 0, 1, above=True)
+    max_bins: int = count(255, _FIRST_BINS, MAX_BINS)
+
+    def first_edges(self, lower: Array, upper: Array) -> Float[Array, " K+1"]:
+        edges = equal_edges(lower, upper, _FIRST_BINS)
+        return jnp.pad(edges, (0, self.max_bins - _FIRST_BINS), mode="edge")
+
+    def edges(
+        self, key: PRNGKeyArray, curve: Curve, generation: Int[Array, ""]
+    ) -> tuple[Float[Array, " K+1"], Int[Array, ""], Bool[Array, ""]]:
+        lower, upper, last = curve.edges[0], curve.edges[-1], self.max_bins
+        rate = self.gamma * self.epsilon ** generation.astype(lower.dtype)
+        allowed = jnp.maximum(rate, jnp.minimum(self.min_gamma, self.gamma)) * curve.mass[-1]
+        finest = 4 * jnp.finfo(lower.dtype).eps * jnp.maximum(abs(lower), abs(upper))
+
+        def reach_from(edge: Array) -> Array:
+            return jnp.maximum(curve.position(curve.mass_at(edge) + allowed), edge + finest)
+
+        def cut_or_finish(sweep: _Sweep) -> _Sweep:
+            left, right = take(sweep.edges, jnp.stack([sweep.done, sweep.pending]))
+            active = sweep.pending <= last
+            heavy = active & (right > sweep.reach)
+            full = sweep.pending == sweep.done + 1
+            cuts = heavy & ~full
+            share = _draw.uniform(key, (), 2 * sweep.done + last - sweep.pending)
+            right = jnp.where(cuts, left + share * (right - left), right)
+            finishes = active & (~cuts | (right <= sweep.reach))
+            done, pending = sweep.done + finishes, sweep.pending - cuts + finishes
+            return _Sweep(
+                sweep.edges.at[jnp.where(finishes, done, pending)].set(
+                    right, mode="promise_in_bounds", wrap_negative_indices=False
+                ),
+                done,
+                pending,
+                jnp.where(finishes, reach_from(right), sweep.reach),
+                sweep.overflow | (heavy & full),
+            )
+
+        edges = jnp.full(last + 2, upper).at[0].set(lower)
+        start = _Sweep(edges, jnp.int32(0), jnp.int32(last), reach_from(lower), jnp.array(False))
+        end = while_any(lambda sweep: sweep.pending <= last, cut_or_finish, start)
+        edges = jnp.where(jnp.arange(last + 1) < end.done, end.edges[:-1], upper)
+        return edges, end.done, end.overflow
+
+
+class _Memory(NamedTuple):
+    edges: Float[Array, " K+1"]
+    expected: Float[Array, " K"]  # the last generation's model, averaged over these bins
+
+
+class ExpectedValue(Discretizer):
+    """Values each old bin by its mean fitness, and lets `splitting` divide that landscape.
+
+    A bin is worth the worst selected fitness minus its own mean, and 0 if it is empty.
+    `differential` adds the change since the last generation; what turns negative is worth 0.
+    If nothing is worth anything, all old bins count the same, which keeps them about as they are.
+    """
+
+    splitting: Splitting = slot(EqualMass(), Splitting, {"fhh": EqualMass(), "sod": RandomCuts()})
+    differential: bool = setting(False, flag)
+
+    def init(self, lower: Float[Array, ""], upper: Float[Array, ""]) -> _Memory:
+        edges = self.splitting.first_edges(lower, upper)
+        return _Memory(edges, jnp.zeros_like(edges[1:]))
+
+    def split(self, key: PRNGKeyArray, column: Column, memory: _Memory) -> tuple[Bins, _Memory]:
+        # On an unbounded problem the range follows the individuals.
+        old = jnp.clip(memory.edges, column.lower, column.upper)
+        old = jnp.where(old == old[-1], column.upper, old).at[0].set(column.lower)
+        expected = expected_values(old, column)
+        worth = expected
+        if self.differential:
+            worth = jnp.maximum(2 * expected - memory.expected, 0)
+        worth = worth / jnp.where(worth.max() > 0, worth.max(), 1)
+        curve = Curve.of(old, worth)
+        even = jnp.append(0, jnp.cumsum(old[1:] > old[:-1])).astype(old.dtype)
+        curve = curve._replace(mass=jnp.where(curve.mass[-1] > 0, curve.mass, even))
+        edges, used, overflow = self.splitting.edges(key, curve, column.generation)
+        remembered = memory.expected
+        if self.differential:
+            gained, shares = jnp.diff(Curve.of(old, expected).mass_at(edges)), _shares(edges)
+            remembered = jnp.where(shares > 0, gained / shares, 0)
+        bins = Bins.from_edges(edges, column.values, used)._replace(overflow=overflow)
+        return bins, _Memory(edges, remembered)
+
+
+def expected_values(edges: Float[Array, " K+1"], column: Column) -> Float[Array, " K"]:
+    """The worst finite fitness minus each bin's mean; failed evaluations count as that worst."""
+    finite = column.valid & (column.fitness < jnp.finfo(edges.dtype).max)
+    worst = jnp.max(jnp.where(finite, column.fitness, -jnp.inf))
+    advantage = jnp.where(finite, worst - column.fitness, 0)
+    used = jnp.maximum(jnp.sum(edges < edges[-1], dtype=np.int32), 1)
+    codes = Bins.from_edges(edges, column.values, used).codes
+    rows = jnp.stack([advantage, column.valid], axis=1)
+    total, members = jnp.zeros((len(edges) - 1, 2), edges.dtype).at[codes].add(rows).T
+    return total / jnp.maximum(members, 1)
+
+
+def _shares(edges: Float[Array, " K+1"]) -> Float[Array, " K"]:
+    width = edges[-1] - edges[0]
+    return jnp.diff(edges) / jnp.where(width > 0, width, 1)
+
+
+def _interpolate(knots: Float[Array, " K+1"], values: Float[Array, " K+1"], at: Array) -> Array:
+    """Unlike `jnp.interp`, this has no absolute floor on the distance between knots."""
+    passed = locate(knots[1:], at) if at.ndim else jnp.sum(knots[1:] <= at, dtype=np.int32)
+    step = jnp.minimum(passed, len(knots) - 2)
+    start, end = take(knots, step), take(knots, step + 1)
+    share = jnp.where(at < end, (at - start) / (end - start), 1)
+    low, high = take(values, step), take(values, step + 1)
+    return jnp.clip(low + share * (high - low), low, high)

@@ -1,0 +1,73 @@
+"""The greedy search for groups under Lanzi et al.'s score for normal distributions.
+
+With each individual assigned to its cluster c, joining groups a and b saves
+
+    sum_c n_c / 2 (ln det C_a + ln det C_b - ln det C_ab) - lambda ln(N) K |a| |b|,
+
+where |a| |b| is the growth of |S|^2 / 2 + 3 |S| / 2, the parameters of their equation 1.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jecga.parts._control import repeat_while, take, while_any
+from jecga.parts._order import argmax
+
+
+def correlation(covariance: Float[Array, "D D"]) -> tuple[Float[Array, "D D"], Float[Array, " D"]]:
+    """A safely positive definite correlation matrix, and the standard deviations."""
+    deviation = jnp.sqrt(jnp.diag(covariance))
+    divisor = jnp.where(deviation > 0, deviation, 1)
+    shrink = 1 - 100 * len(deviation) * jnp.finfo(deviation.dtype).eps
+    scaled = jnp.clip(covariance / divisor / divisor[:, None], -1, 1) * shrink
+    return jnp.where(jnp.eye(len(deviation), dtype=bool), 1, scaled), deviation
+
+
+def search_gaussian_groups(
+    correlations: Float[Array, "K D D"],
+    members: Float[Array, " K"],
+    complexity_weight: Array | float,
+) -> Int[Array, " D"]:
+    """Each variable's group, from each cluster's correlations. Empty clusters are skipped."""
+    dim = correlations.shape[1]
+    variable = lax.iota(np.int32, dim)
+    cost = complexity_weight * jnp.log(members.sum()) * jnp.sum(members > 0)
+    last = jnp.max(jnp.where(members > 0, jnp.arange(len(members)), 0))
+
+    def merge_best(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        groups, gain = state
+        a, b = jnp.divmod(argmax(gain.ravel()), dim)
+        groups = jnp.where(groups == b, a, groups)
+        sizes = jnp.sum(groups == variable[:, None], axis=1)
+
+        def add_cluster(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, saved = carry
+            shared = _shared_information(take(correlations, index), groups, groups == a)
+            # A cluster too small to span the joined group would look perfectly dependent.
+            spans = take(members, index) > sizes + sizes[a]
+            return index + 1, saved + jnp.where(spans, take(members, index) * shared, 0)
+
+        saved = while_any(lambda c: c[0] <= last, add_cluster, (jnp.int32(0), jnp.zeros(dim)))[1]
+        row = jnp.where((sizes > 0) & (variable != a), saved - cost * sizes * sizes[a], 0)
+        gain = jnp.triu(gain.at[a].set(row).at[:, a].set(row), 1)
+        return groups, gain.at[b].set(0).at[:, b].set(0)
+
+    pairs = -0.5 * jnp.log1p(-(jnp.triu(correlations, 1) ** 2))
+    gain = jnp.triu(jnp.tensordot(jnp.where(members > 2, members, 0), pairs, 1) - cost, 1)
+    return repeat_while(lambda state: jnp.any(state[1] > 0), merge_best, (variable, gain))[0]
+
+
+def _shared_information(
+    matrix: Float[Array, "D D"], groups: Int[Array, " D"], given: Bool[Array, " D"]
+) -> Float[Array, " D"]:
+    """The mutual information of the `given` group with every other, by label, all at once."""
+    identity = jnp.eye(len(groups))
+    same = groups[:, None] == groups
+    factor = jnp.linalg.cholesky(jnp.where(same, matrix, 0))
+    explained = jax.scipy.linalg.solve_triangular(factor, matrix * given[:, None], lower=True)
+    residual = jnp.where(same & ~given, matrix - explained.T @ explained, identity)
+    drop = jnp.log(jnp.diag(factor)) - jnp.log(jnp.diag(jnp.linalg.cholesky(residual)))
+    return jnp.zeros(len(groups)).at[groups].add(jnp.where(jnp.isfinite(drop), drop, 0))

@@ -1,0 +1,111 @@
+"""The chi-ary ECGA on discretized variables: encode, search for groups, shuffle, decode."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jecga.parts import _draw
+from jecga.parts._bins import Bins, Column, Discretizer, FixedHeight, FixedWidth
+from jecga.parts._control import take
+from jecga.parts._expected_value import ExpectedValue
+from jecga.parts._model import Model, Offspring, shuffle_parents
+from jecga.parts._mpm import search_groups
+from jecga.parts._order import extent, to_ordinal
+from jecga.parts._settings import number, slot
+from jecga.parts._split_on_demand import SplitOnDemand
+from jecga.parts._types import Population, Space
+
+MAX_SYMBOLS = 64
+
+DISCRETIZERS = {
+    "sod": SplitOnDemand(),
+    "fhh": FixedHeight(),
+    "fwh": FixedWidth(),
+    "ev": ExpectedValue(),
+}
+
+
+class Histogram(Model):
+    """A marginal product model over the bins of `discretizer`.
+
+    `virtual_share` adds that many chromosomes, as a share of the population, spread evenly over
+    each group's cells, which keeps empty bins alive. An integer variable with at most 64 values
+    has one symbol for each; a wider one is binned like a real and rounded.
+    """
+
+    discretizer: Discretizer = slot(SplitOnDemand(), Discretizer, DISCRETIZERS)
+    virtual_share: float = number(0.0, 0, 1)
+
+    def init(self, space: Space) -> Any:
+        return jax.vmap(self.discretizer.init)(space.frame_lower, space.frame_upper)
+
+    def breed(
+        self,
+        key: PRNGKeyArray,
+        selected: Population,
+        size: Int[Array, ""],
+        generation: Int[Array, ""],
+        space: Space,
+        memory: Any,
+    ) -> Offspring:
+        bins, memory = self.encode(key, selected, generation, space, memory)
+        _, shuffle_key, virtual_key, code_key, decode_key = _draw.split(key, 5)
+        groups = self.groups(
+            space.dim,
+            lambda: search_groups(bins.codes, bins.used, selected.size, bins.lower.shape[1]),
+        )
+        codes = jax.vmap(take)(bins.codes, shuffle_parents(shuffle_key, selected, size, groups))
+        virtual = self.virtual_share * size
+        is_virtual = _draw.uniform(virtual_key, codes.shape) * (virtual + selected.size) < virtual
+        anywhere = _draw.below(code_key, codes.shape, bins.used[:, None])
+        codes = jnp.where(take(is_virtual, groups), anywhere, codes)
+        lower, upper = (jax.vmap(take)(edges, codes) for edges in (bins.lower, bins.upper))
+        values = lower + _draw.uniform(decode_key, codes.shape) * (upper - lower)
+        return Offspring(values.T, groups, memory, jnp.any(bins.overflow))
+
+    def encode(
+        self,
+        key: PRNGKeyArray,
+        selected: Population,
+        generation: Int[Array, ""],
+        space: Space,
+        memory: Any,
+    ) -> tuple[Bins, Any]:
+        """Every variable's bins, along a leading axis: the ones that `breed` uses with this key."""
+        columns = selected.points.T
+        least, greatest = extent(to_ordinal(columns), selected.valid)
+
+        def split(key: Array, values: Array, lower: Array, upper: Array, memory: Any) -> Any:
+            column = Column(
+                values, selected.fitness, selected.valid, selected.size, lower, upper, generation
+            )
+            return self.discretizer.split(key, column, memory)
+
+        bins, memory = jax.vmap(split)(
+            _draw.split(_draw.split(key, 5)[0], space.dim),
+            columns,
+            jnp.minimum(space.frame_lower, least),
+            jnp.maximum(space.frame_upper, greatest),
+            memory,
+        )
+        bins = bins._replace(codes=bins.codes.astype(np.int32), used=bins.used.astype(np.int32))
+        if space.integer is not None:
+            bins = jax.vmap(_with_symbols)(bins, columns, space.integer, space.lower, space.upper)
+        return bins, memory
+
+
+def _with_symbols(bins: Bins, values: Array, integer: Array, lower: Array, upper: Array) -> Bins:
+    capacity = max(len(bins.lower), MAX_SYMBOLS)
+    symbolic = integer & (upper - lower < MAX_SYMBOLS)
+    symbols = lower + jnp.arange(capacity)
+    padding = (0, capacity - len(bins.lower))
+    return Bins(
+        jnp.where(symbolic, symbols, jnp.pad(bins.lower, padding)),
+        jnp.where(symbolic, symbols, jnp.pad(bins.upper, padding)),
+        jnp.where(symbolic, (upper - lower + 1).astype(np.int32), bins.used),
+        jnp.where(symbolic, (values - lower).astype(np.int32), bins.codes),
+        bins.overflow & ~symbolic,
+    )

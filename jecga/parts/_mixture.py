@@ -1,0 +1,107 @@
+"""Lanzi et al.'s model: a mixture of normal distributions for each group, with no bins."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jecga.parts import _draw
+from jecga.parts._clustering import kmeans_clusters, leader_clusters
+from jecga.parts._control import while_any
+from jecga.parts._gaussian_groups import correlation, search_gaussian_groups
+from jecga.parts._model import Model, Offspring, shuffle_parents
+from jecga.parts._settings import choice, number, optional, setting, whole
+from jecga.parts._types import Population, Space
+
+T = TypeVar("T")
+
+
+class Mixture(Model):
+    """Clusters once on all variables to select the groups, then again in each group to fit it.
+
+    The `_clusters` settings are k for "kmeans" and an upper limit for "leader". By default the
+    limit is the paper's 100, and k is 1 for selection and 20 for fitting. `leader_threshold` is
+    a root mean square distance, in widths of the bounds. `complexity_weight` is lambda.
+    """
+
+    selection_clustering: str = choice("kmeans", "kmeans", "leader")
+    selection_clusters: int | None = setting(None, optional(whole(1, 1000)))
+    fitting_clustering: str = choice("leader", "kmeans", "leader")
+    fitting_clusters: int | None = setting(None, optional(whole(1, 1000)))
+    leader_threshold: float = number(0.3, 0, 1, above=True)
+    complexity_weight: float = number(0.5, 0, 1e6)
+
+    def breed(
+        self,
+        key: PRNGKeyArray,
+        selected: Population,
+        size: Int[Array, ""],
+        generation: Int[Array, ""],
+        space: Space,
+        memory: None,
+    ) -> Offspring:
+        order_key, shuffle_key, normal_key = _draw.split(key, 3)
+        origin, valid = selected.points[0], selected.valid
+        order = _draw.permutation(order_key, selected.size, selected.capacity)
+        points = (selected.points[order] - origin) / space.scale
+        groups = self.groups(space.dim, lambda: self._select_groups(points, valid))
+        same = groups[:, None] == groups
+        cluster, _ = self._cluster(
+            self.fitting_clustering, self.fitting_clusters, 20, points, valid, same
+        )
+        cluster = cluster[:, groups]
+        parents = shuffle_parents(shuffle_key, selected, size, groups).T
+        chosen = jnp.take_along_axis(cluster, parents, axis=0)
+        noise = _draw.normal(normal_key, points.shape)
+
+        def sample(index: Array, samples: Float[Array, "N D"]) -> Float[Array, "N D"]:
+            mean, covariance = _moments(points, valid[:, None] & (cluster == index))
+            matrix, deviation = correlation(jnp.where(same, covariance, 0))
+            factor = jnp.linalg.cholesky(matrix)
+            factor = jnp.where(jnp.isfinite(factor).all(), factor, jnp.eye(space.dim))
+            return jnp.where(chosen == index, mean + noise @ factor.T * deviation, samples)
+
+        samples = _for_each(cluster, sample, points)
+        return Offspring(origin + samples * space.width, groups, None)
+
+    def _select_groups(self, points: Float[Array, "N D"], valid: Bool[Array, " N"]) -> Array:
+        dim = points.shape[1]
+        together = jnp.ones((dim, dim), bool)
+        cluster, limit = self._cluster(
+            self.selection_clustering, self.selection_clusters, 1, points, valid, together
+        )
+        cluster = cluster[:, :1]
+
+        def describe(index: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+            inside = valid[:, None] & (cluster == index)
+            matrix = correlation(_moments(points, inside)[1])[0]
+            return tables[0].at[index].set(matrix), tables[1].at[index].set(inside.sum(dtype=float))
+
+        empty = jnp.zeros((limit, dim, dim)), jnp.zeros(limit)
+        return search_gaussian_groups(*_for_each(cluster, describe, empty), self.complexity_weight)
+
+    def _cluster(
+        self, method: str, limit: int | None, k: int, points: Array, valid: Array, same: Array
+    ) -> tuple[Int[Array, "N D"], int]:
+        if method == "kmeans":
+            return kmeans_clusters(points, valid, same, limit or k), limit or k
+        limit = limit or 100
+        return leader_clusters(points, valid, same, self.leader_threshold, limit), limit
+
+
+def _moments(
+    points: Float[Array, "N D"], inside: Bool[Array, "N #D"]
+) -> tuple[Float[Array, " D"], Float[Array, "D D"]]:
+    """The maximum-likelihood mean and covariance, right for variables that share their rows."""
+    members = jnp.maximum(inside.sum(axis=0, dtype=points.dtype), 1)
+    mean = jnp.where(inside, points, 0).sum(axis=0) / members
+    centred = jnp.where(inside, points - mean, 0)
+    return mean, centred.T @ centred / members
+
+
+def _for_each(cluster: Int[Array, "..."], visit: Callable[[Array, T], T], value: T) -> T:
+    last = cluster.max()
+    start = jnp.zeros((), np.int32), value
+    return while_any(lambda s: s[0] <= last, lambda s: (s[0] + 1, visit(*s)), start)[1]

@@ -1,0 +1,103 @@
+"""Nelder and Mead's simplex as a machine that asks for one point at a time.
+
+Every move costs exactly one evaluation, so the budget is exact, the objective is traced once,
+and many simplexes can be stepped together whatever each is doing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jecga.parts._control import take
+from jecga.parts._order import argmax, argmin
+from jecga.parts._types import Space
+
+_FILL, _REFLECT, _EXPAND, _CONTRACT_OUT, _CONTRACT_IN = np.arange(5, dtype=np.int32)
+
+
+class Simplex(NamedTuple):
+    vertices: Float[Array, "D+1 D"]
+    values: Float[Array, " D+1"]
+    move: Int[Array, ""]
+    filled: Int[Array, ""]  # while filling, after a start or a shrink: vertices with a value
+    anchor: Int[Array, ""]  # the vertex that filling starts from
+    reflected: Float[Array, " D"]
+    reflected_value: Float[Array, ""]
+
+    @classmethod
+    def around(
+        cls, point: Float[Array, " D"], value: Float[Array, ""], step: Array, space: Space
+    ) -> "Simplex":
+        """Edges of signed length `step` along the axes, turned inwards at a bound."""
+        if space.integer is not None:
+            step = jnp.where(space.integer, 0, step)
+        ahead, behind = (jnp.clip(point + s, space.lower, space.upper) for s in (step, -step))
+        blocked = (ahead != point + step) & (abs(behind - point) > abs(ahead - point))
+        moved = jnp.eye(space.dim + 1, space.dim, -1, dtype=bool)
+        vertices = jnp.where(moved, jnp.where(blocked, behind, ahead), point)
+        values = jnp.full(space.dim + 1, jnp.inf, point.dtype).at[0].set(value)
+        return cls(vertices, values, jnp.int32(_FILL), jnp.int32(1), jnp.int32(0), point, value)
+
+    def ask(self) -> Float[Array, " D"]:
+        expansion, contraction, _ = _coefficients(len(self.reflected))
+        reach = jnp.array([0, 1, expansion, contraction, -contraction])
+        vertex = take(self.vertices, self._subject())
+        # Differences from one vertex keep their digits when the box is far from the origin.
+        to_centroid = jnp.sum(self.vertices - vertex, axis=0) / len(vertex)
+        moved = vertex + (1 + take(reach, self.move)) * to_centroid
+        return jnp.where(self.move == _FILL, vertex, moved)
+
+    def tell(self, point: Float[Array, " D"], value: Float[Array, ""]) -> "Simplex":
+        """Take the answer to `ask`. `point` is what was evaluated, after bounds and repair."""
+        move, subject, best = self.move, self._subject(), argmin(self.values)
+        row = lax.iota(np.int32, len(self.values))
+        worst_value = take(self.values, subject)
+        beats_another = jnp.any((value < self.values) & (row != subject))
+        expands = (move == _REFLECT) & (value < take(self.values, best))
+        contracts = (move == _REFLECT) & ~beats_another
+        shrinks = ((move == _CONTRACT_OUT) & (value > self.reflected_value)) | (
+            (move == _CONTRACT_IN) & (value >= worst_value)
+        )
+        falls_back = (move == _EXPAND) & (value >= self.reflected_value)
+        replaced = (row == subject) & ~(expands | contracts | shrinks)
+        vertex = jnp.where(falls_back, self.reflected, point)
+        vertices = jnp.where(replaced[:, None], vertex, self.vertices)
+        values = jnp.where(replaced, jnp.where(falls_back, self.reflected_value, value), self.values)
+        centre = take(self.vertices, best)
+        shrunk = centre + _coefficients(len(point))[2] * (self.vertices - centre)
+        filled = jnp.where(shrinks, 1, self.filled + (move == _FILL))
+        following = jnp.where(value < worst_value, _CONTRACT_OUT, _CONTRACT_IN)
+        following = jnp.where(expands, _EXPAND, jnp.where(contracts, following, _REFLECT))
+        return Simplex(
+            jnp.where(shrinks, shrunk, vertices),
+            jnp.where(shrinks & (row != best), jnp.inf, values),
+            jnp.where(filled < len(row), _FILL, following),
+            filled,
+            jnp.where(shrinks, best, self.anchor),
+            point,
+            value,
+        )
+
+    def best(self) -> tuple[Float[Array, " D"], Float[Array, ""]]:
+        index = argmin(self.values)
+        return take(self.vertices, index), take(self.values, index)
+
+    def collapsed(self, space: Space) -> Bool[Array, ""]:
+        """Whether floats can no longer tell its vertices, or their values, apart."""
+        point, value = self.best()
+        eps = jnp.finfo(point.dtype).eps
+        level = jnp.all(self.values <= value + 2 * eps * abs(value))
+        return level | jnp.all(abs(self.vertices - point) <= space.resolution(point, eps))
+
+    def _subject(self) -> Int[Array, ""]:
+        filling = lax.rem(self.anchor + self.filled, np.int32(len(self.values)))
+        return jnp.where(self.move == _FILL, filling, argmax(self.values))
+
+
+def _coefficients(dim: int) -> tuple[float, float, float]:
+    """Expansion, contraction and shrinkage by Gao and Han (2012): the classic ones at D = 2."""
+    dim = max(dim, 2)
+    return 1 + 2 / dim, 0.75 - 0.5 / dim, 1 - 1 / dim

@@ -1,0 +1,68 @@
+"""Ordering floats through integers, which XLA sorts and reduces several times faster on a CPU."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jecga.parts._control import take
+
+
+def to_ordinal(values: Float[Array, "..."]) -> Int[Array, "..."]:
+    """Integers in the same order as `values`; neighbouring floats become neighbouring integers."""
+    whole = np.dtype(f"int{values.dtype.itemsize * 8}")
+    return _mirror_negatives(lax.bitcast_convert_type(values, whole))
+
+
+def from_ordinal(ordinals: Int[Array, "..."]) -> Float[Array, "..."]:
+    real = np.dtype(f"float{ordinals.dtype.itemsize * 8}")
+    return lax.bitcast_convert_type(_mirror_negatives(ordinals), real)
+
+
+def sort(values: Float[Array, " N"]) -> Float[Array, " N"]:
+    return from_ordinal(lax.sort(to_ordinal(values), is_stable=False))
+
+
+def ranking(
+    fitness: Float[Array, " N"], size: Int[Array, ""], shift: Array | int = 0
+) -> Int[Array, " N"]:
+    """The first `size` rows from best to worst. Ties go by row, starting from row `shift`."""
+    row = lax.iota(np.int32, len(fitness))
+    turn = jnp.where(row < shift, row + size, row) - shift
+    turn = jnp.where(row < size, turn, row)
+    fitness = jnp.where(row < size, fitness, jnp.inf)
+    if fitness.dtype != np.float64:
+        return lax.sort((to_ordinal(fitness), turn, row), num_keys=2)[2]
+    # A sort of one array is the fast one, so the row replaces the lowest bits of the value.
+    # Measuring from the best value leaves those bits next to nothing to say.
+    gap = jnp.where(jnp.isinf(fitness), jnp.inf, fitness / 2 - take(fitness, argmin(fitness)) / 2)
+    low_bits = (1 << (len(fitness) - 1).bit_length()) - 1
+    packed = (to_ordinal(gap) & ~low_bits) | turn
+    turn = (lax.sort(packed, is_stable=False) & low_bits).astype(np.int32)
+    return jnp.where(turn >= size, turn, turn + shift - jnp.where(turn + shift >= size, size, 0))
+
+
+def argmin(values: Array) -> Int[Array, ""]:
+    return lax.argmin(values, 0, np.int32)
+
+
+def argmax(values: Array) -> Int[Array, ""]:
+    return lax.argmax(values, 0, np.int32)
+
+
+def extent(ordinals: Int[Array, "... N"], valid: Array) -> tuple[Array, Array]:
+    """The least and the greatest valid entry along the last axis, as floats, in one pass."""
+    limits = np.iinfo(ordinals.dtype)
+    top, bottom = np.array([limits.max, limits.min], ordinals.dtype)
+    least, greatest = lax.reduce(
+        (jnp.where(valid, ordinals, top), jnp.where(valid, ordinals, bottom)),
+        (top, bottom),
+        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])),
+        (ordinals.ndim - 1,),
+    )
+    return from_ordinal(least), from_ordinal(greatest)
+
+
+def _mirror_negatives(words: Int[Array, "..."]) -> Int[Array, "..."]:
+    # Sign and magnitude to two's complement, or back. Both zeros become 0.
+    return lax.select(words < 0, np.iinfo(words.dtype).min - words, words)

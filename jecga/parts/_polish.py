@@ -1,0 +1,118 @@
+"""Local searches that refine one point, asking for one evaluation at a time."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jecga.parts import _draw
+from jecga.parts._control import pick, when
+from jecga.parts._nelder_mead import Simplex
+from jecga.parts._types import Space
+
+_PATIENCE = 8  # restarts in a row that gain nothing
+_STEPS_PER_VARIABLE = 400  # before a simplex that still crawls is rebuilt
+_MAX_HALVINGS = 30
+_FIRST_STEP = 1e-3  # of the range, before L-BFGS has seen any curvature
+
+
+class SimplexPolish(NamedTuple):
+    """Nelder-Mead, restarted from its best point with edges of random size and direction."""
+
+    simplex: Simplex
+    steps: Int[Array, ""]
+    start_value: Float[Array, ""]
+    failures: Int[Array, ""]
+
+    @classmethod
+    def start(cls, point: Array, value: Array, spread: Array, space: Space) -> "SimplexPolish":
+        step = jnp.maximum(spread, 1e3 * space.resolution(point, 1e-9))
+        return cls(Simplex.around(point, value, step, space), jnp.int32(0), value, jnp.int32(0))
+
+    @property
+    def finished(self) -> Bool[Array, ""]:
+        return self.failures >= _PATIENCE
+
+    def ask(self, space: Space) -> Float[Array, " D"]:
+        return self.simplex.ask()
+
+    def tell(
+        self, key: PRNGKeyArray, point: Array, value: Array, gradient: None, space: Space
+    ) -> "SimplexPolish":
+        def review(state: SimplexPolish) -> SimplexPolish:
+            best, best_value = state.simplex.best()
+            draws = _draw.uniform(key, (space.dim + 1,))
+            step = space.width * 10 ** (-0.5 - 3 * draws[-1]) * jnp.sign(draws[:-1] - 0.5)
+            restarted = SimplexPolish(
+                Simplex.around(best, best_value, step, space),
+                jnp.int32(0),
+                best_value,
+                jnp.where(best_value < state.start_value, 0, state.failures + 1),
+            )
+            stale = state.steps >= _STEPS_PER_VARIABLE * space.dim
+            return pick(stale | state.simplex.collapsed(space), restarted, state)
+
+        state = self._replace(simplex=self.simplex.tell(point, value), steps=self.steps + 1)
+        return when(state.steps % (4 * space.dim + 4) == 0, review, state)
+
+
+class GradientPolish(NamedTuple):
+    """optax's L-BFGS directions, projected on the bounds, with steps halved until they gain.
+
+    It works in widths of the bounds. Components of the gradient that are not finite count as 0.
+    """
+
+    point: Float[Array, " D"]
+    value: Float[Array, ""]  # infinite until the first gradient arrives
+    direction: Float[Array, " D"]
+    slope: Float[Array, " D"]
+    curvature: Any
+    halvings: Int[Array, ""]
+    failures: Int[Array, ""]
+
+    @classmethod
+    def start(cls, point: Array, value: Array, spread: Array, space: Space) -> "GradientPolish":
+        zero, unknown = jnp.zeros_like(point), jnp.full_like(value, jnp.inf)
+        return cls(point, unknown, zero, zero, _lbfgs().init(zero), jnp.int32(0), jnp.int32(0))
+
+    @property
+    def finished(self) -> Bool[Array, ""]:
+        return self.failures >= 2
+
+    def ask(self, space: Space) -> Float[Array, " D"]:
+        return self.point + 0.5**self.halvings * self.direction * space.width
+
+    def tell(
+        self, key: PRNGKeyArray, point: Array, value: Array, gradient: Array, space: Space
+    ) -> "GradientPolish":
+        slope = jnp.where(jnp.isfinite(gradient), gradient * space.width, 0)
+        held = ((point <= space.lower) & (slope > 0)) | ((point >= space.upper) & (slope < 0))
+        if space.integer is not None:
+            held |= space.integer
+        slope = jnp.where(held, 0, slope)
+        position = (point - space.frame_lower) / space.scale
+        ascent, curvature = _lbfgs().update(slope, self.curvature, position)
+        ascent = jnp.where(held, 0, ascent)
+        trusted = (self.curvature.count > 0) & jnp.isfinite(ascent).all() & (ascent @ slope > 0)
+        direction = jnp.where(trusted, -ascent, _downhill(slope))
+        moved = GradientPolish(point, value, direction, slope, curvature, jnp.int32(0), jnp.int32(0))
+        # When a line gives nothing, forget the curvature and try straight downhill, once.
+        afresh = self._replace(
+            direction=_downhill(self.slope),
+            curvature=_lbfgs().init(position),
+            halvings=jnp.int32(0),
+            failures=self.failures + 1,
+        )
+        shorter = self._replace(halvings=self.halvings + 1)
+        return pick(value < self.value, moved, pick(self.halvings < _MAX_HALVINGS, shorter, afresh))
+
+
+def _downhill(slope: Float[Array, " D"]) -> Float[Array, " D"]:
+    steepest = jnp.max(abs(slope))
+    return -_FIRST_STEP * slope / jnp.where(steepest > 0, steepest, 1)
+
+
+def _lbfgs() -> Any:
+    import optax  # slow to import, and most runs never need it
+
+    return optax.scale_by_lbfgs()

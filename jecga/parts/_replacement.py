@@ -1,0 +1,90 @@
+"""How offspring enter the population."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jecga.parts import _draw
+from jecga.parts._control import take
+from jecga.parts._settings import Part, number, optional, setting, whole
+from jecga.parts._types import Evaluated, Population, Space
+
+_WINDOW_BLOCK = 1 << 22  # distances are computed about this many genes at a time
+
+
+class Replacement(Part):
+    def survivors(
+        self, population: Population, selected: Population
+    ) -> tuple[Population, Int[Array, ""]]:
+        """Whom the offspring will meet, and how many leading rows get no offspring."""
+        return population, jnp.int32(0)
+
+    def merge(
+        self, key: PRNGKeyArray, survivors: Population, offspring: Evaluated, space: Space
+    ) -> Population:
+        """The next population."""
+        raise NotImplementedError
+
+
+class Generational(Replacement):
+    """Offspring fill `crossover_probability` of the rows; the best selected keep the rest."""
+
+    crossover_probability: float = number(0.975, 0, 1, above=True)
+
+    def survivors(
+        self, population: Population, selected: Population
+    ) -> tuple[Population, Int[Array, ""]]:
+        elites = jnp.round((1 - self.crossover_probability) * population.size).astype(np.int32)
+        return selected._replace(size=population.size), jnp.minimum(elites, population.size - 1)
+
+    def merge(
+        self, key: PRNGKeyArray, survivors: Population, offspring: Evaluated, space: Space
+    ) -> Population:
+        return overwrite(survivors, offspring, offspring.counted)
+
+
+class RestrictedTournament(Replacement):
+    """Each offspring replaces the nearest of `window` random individuals, if it is better.
+
+    All offspring play at once against the old population, and where several beat one individual
+    the best gets its place. The default window is Pelikan's: min(D, population size / 20).
+    """
+
+    window: int | None = setting(None, optional(whole(1, 10_000)))
+
+    def merge(
+        self, key: PRNGKeyArray, survivors: Population, offspring: Evaluated, space: Space
+    ) -> Population:
+        capacity = survivors.capacity
+        seats = lax.iota(np.int32, self.window or space.dim)
+        windows = _draw.rotations(key, survivors.size, capacity, seats)
+        if self.window is None:
+            windows = jnp.where(seats[:, None] < survivors.size // 20, windows, windows[0])
+        old, new = (
+            (side.points - space.frame_lower) / space.scale for side in (survivors, offspring)
+        )
+
+        def distance(rivals: Int[Array, " N"]) -> Float[Array, " N"]:
+            return jnp.sum((take(old, rivals) - new) ** 2, axis=1)
+
+        block = min(len(seats), max(1, _WINDOW_BLOCK // old.size))
+        nearest = jnp.argmin(lax.map(distance, windows, batch_size=block), axis=0)
+        row = lax.iota(np.int32, capacity)
+        rival = windows[nearest, row]
+        best = survivors.fitness.at[rival].min(offspring.fitness)
+        wins = (offspring.fitness == best[rival]) & (offspring.fitness < survivors.fitness[rival])
+        winner = jnp.full(capacity, -1, np.int32).at[rival].max(jnp.where(wins, row, -1))
+        moved = offspring._replace(points=offspring.points[winner], fitness=best)
+        return overwrite(survivors, moved, winner >= 0)
+
+
+def overwrite(population: Population, offspring: Evaluated, rows: Array) -> Population:
+    return Population(
+        jnp.where(rows[:, None], offspring.points, population.points),
+        jnp.where(rows, offspring.fitness, population.fitness),
+        population.size,
+    )
+
+
+REPLACEMENTS = {"generational": Generational(), "rtr": RestrictedTournament()}

@@ -1,0 +1,47 @@
+"""Choosing the individuals that the model is fitted to."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jecga.parts import _draw
+from jecga.parts._settings import Part, count, number
+
+
+class Selection(Part):
+    """Selection sees only ranks, where 0 is the best."""
+
+    def select(
+        self, key: PRNGKeyArray, size: Int[Array, ""], capacity: int
+    ) -> tuple[Int[Array, " N"], Int[Array, ""]]:
+        """The chosen ranks in ascending order, padded to `capacity`, and how many there are."""
+        raise NotImplementedError
+
+
+class Tournament(Selection):
+    """Without replacement: everyone plays in exactly `tournament_size` tournaments."""
+
+    tournament_size: int = count(8, 1, 256)
+
+    def select(
+        self, key: PRNGKeyArray, size: Int[Array, ""], capacity: int
+    ) -> tuple[Int[Array, " N"], Int[Array, ""]]:
+        players = _draw.rotations(key, size, capacity, lax.iota(np.int32, self.tournament_size))
+        winners = jnp.where(lax.iota(np.int32, capacity) < size, players.min(axis=0), size - 1)
+        return lax.sort(winners, is_stable=False), size
+
+
+class Truncation(Selection):
+    """The best `truncation_share` of the population."""
+
+    truncation_share: float = number(0.5, 0, 1, above=True)
+
+    def select(
+        self, key: PRNGKeyArray, size: Int[Array, ""], capacity: int
+    ) -> tuple[Int[Array, " N"], Int[Array, ""]]:
+        kept = jnp.maximum(jnp.round(self.truncation_share * size).astype(np.int32), 1)
+        return jnp.minimum(lax.iota(np.int32, capacity), kept - 1), kept
+
+
+SELECTIONS = {"tournament": Tournament(), "truncation": Truncation()}

@@ -1,0 +1,50 @@
+"""The built-in problems by name."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from jecga import _checks
+from jecga._problem import Problem
+from jecga.problems._cec2005 import cec2005
+from jecga.problems._classic import CLASSIC, classic
+from jecga.problems._deceptive import rdp, traps
+from jecga.problems._exploration import exploration
+
+_MAKERS: dict[str, Callable[..., Problem]] = {
+    **{name: functools.partial(classic, name) for name in CLASSIC},
+    **{f"cec2005/f{number}": functools.partial(cec2005, number) for number in range(1, 26)},
+    "rdp": rdp,
+    "traps": traps,
+    "exploration": exploration,
+    "triangular": functools.partial(exploration, sine=False),
+}
+
+
+def names() -> list[str]:
+    """Every name that `get` knows."""
+    return list(_MAKERS)
+
+
+def get(name: str, /, dim: int | None = None, **options: Any) -> Problem:
+    """A built-in problem. `options` are the keywords of the function that makes it."""
+    known = isinstance(name, str) and name.lower() in _MAKERS
+    if not known:
+        raise _checks.unknown("problem", name, _MAKERS)
+    return make(name, _MAKERS[name.lower()], dim, options)
+
+
+def make(name: str, maker: Callable[..., Any], dim: int | None, options: dict[str, Any]) -> Problem:
+    """Call `maker`, after checking the options against its signature."""
+    parameters = inspect.signature(maker).parameters
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    for option in options:
+        if option not in parameters and not open_ended:
+            raise _checks.unknown(f"option of {name}", option, parameters or ["(it has none)"])
+    problem = maker(**options, **({"dim": dim} if dim is not None and "dim" in parameters else {}))
+    if not isinstance(problem, Problem):
+        raise _checks.InputError(f"{name} gives {_checks.shown(problem)}: it must give a Problem.")
+    if dim is not None and dim != problem.dim:
+        raise _checks.InputError(f"dim={dim}, but {name} has {problem.dim} variables: leave it out.")
+    return problem

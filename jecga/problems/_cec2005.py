@@ -1,0 +1,126 @@
+"""CEC 2005 (Suganthan et al.): F1 to F14 here, and the entry point for all 25.
+
+The constants come from `optproblems`. They are arguments of the objective, so that functions of
+one shape share one compiled program.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jecga import _checks
+from jecga._checks import InputError, shown
+from jecga._problem import Problem
+from jecga.problems import _composition
+from jecga.problems import _formulas as formulas
+from jecga.problems._formulas import Scalar, Vector
+
+DIMS = (2, 10, 30, 50)
+_NOISE = {4: 0.4, 17: 0.2, 24: 0.1, 25: 0.1}
+_START = {7: (0, 600), 25: (2, 5)}  # these two have no bounds
+_RANGES = {8: (-32, 32), 9: (-5, 5), 10: (-5, 5), 11: (-0.5, 0.5), 13: (-3, 1)}
+_RANGES |= {12: (-math.pi, math.pi)} | dict.fromkeys(range(15, 26), (-5, 5))
+
+
+class _Constants(NamedTuple):
+    formula: Any
+    shift: Any  # (D,)
+    matrix: Any  # (D, D); it multiplies rows from the right
+    cosine_matrix: Any  # (D, D), for F12 alone
+    noise: Any
+    bias: Any
+
+
+def _shifted(formula: Any, offset: float = 0) -> Any:
+    return lambda x, c: formula(x - c.shift + offset)
+
+
+def _rotated(formula: Any) -> Any:
+    return lambda x, c: formula((x - c.shift) @ c.matrix)
+
+
+def _schwefel_2_13(x: Vector, c: _Constants) -> Scalar:
+    sines, cosines = jnp.sin(x) - jnp.sin(c.shift), jnp.cos(x) - jnp.cos(c.shift)
+    return formulas.sphere(sines @ c.matrix + cosines @ c.cosine_matrix)
+
+
+_FORMULAS = {
+    (1,): _shifted(formulas.sphere),
+    (2, 4): _rotated(formulas.sphere),  # the matrix forms the partial sums
+    (3,): _rotated(formulas.elliptic),
+    (5,): _rotated(lambda z: jnp.max(abs(z))),
+    (6,): _shifted(formulas.rosenbrock, 1),
+    (7,): _rotated(formulas.griewank),
+    (8,): _rotated(formulas.ackley),
+    (9,): _shifted(formulas.rastrigin),
+    (10,): _rotated(formulas.rastrigin),
+    (11,): _rotated(formulas.weierstrass),
+    (12,): _schwefel_2_13,
+    (13,): _shifted(formulas.griewank_of_rosenbrock, 1),
+    (14,): _rotated(formulas.scaffer),
+}
+
+
+def _plain(x: Vector, c: _Constants) -> Scalar:
+    return lax.switch(c.formula, list(_FORMULAS.values()), x, c) + c.bias
+
+
+def _noisy_schwefel(x: Vector, key: PRNGKeyArray, c: _Constants) -> Array:
+    return _FORMULAS[2, 4](x, c) * (1 + c.noise * abs(jax.random.normal(key))) + c.bias
+
+
+def cec2005(number: int, dim: int = 10, noise: bool = True) -> Problem:
+    """Function 1 to 25 of CEC 2005, for `dim` 2, 10, 30 or 50, with its official accuracy level.
+
+    `noise=False` silences F4, F17, F24 and F25. F7 and F25 have a start range and no bounds.
+    """
+    number = _checks.whole_number("CEC 2005 function number", number, 1, 25)
+    if isinstance(dim, bool) or dim not in DIMS:
+        raise InputError(f"dim={shown(dim)} is not defined for CEC 2005: use 2, 10, 30 or 50.")
+    from optproblems import cec2005 as published  # slow to import
+
+    source, dim = getattr(published, f"F{number}"), int(dim)
+    level = _NOISE.get(number, 0.0) if _checks.flag("noise", noise) else 0.0
+    if number < 15:
+        objective: Any = _noisy_schwefel if level else _plain
+        constants: Any = _constants(number, dim, source, level)
+    else:
+        objective, constants = _composition.build(number, dim, source, level)
+    lower, upper = (-np.inf, np.inf) if number in _START else _RANGES.get(number, (-100, 100))
+    return Problem(
+        objective,
+        lower,
+        upper,
+        dim=dim,
+        optimum=source.bias,
+        accuracy=1e-6 if number <= 5 else 1e-2 if number <= 16 else 1e-1,
+        noise=level > 0,
+        start=_START.get(number),
+        args=(constants,),
+        name=f"cec2005/f{number}",
+    )
+
+
+def _constants(number: int, dim: int, source: Any, noise: float) -> _Constants:
+    def square(table: Any) -> np.ndarray:
+        return np.array(table, float)[:dim, :dim]
+
+    shift = np.array(source.alpha if number == 12 else source.offsets, float)[:dim]
+    matrix = cosine_matrix = square(getattr(source, f"matrix{dim}D", np.eye(dim)))
+    if number in (2, 4):
+        matrix = np.triu(np.ones((dim, dim)))
+    elif number == 5:
+        shift[: math.ceil(dim / 4)] = -100
+        shift[3 * dim // 4 - 1 :] = 100
+        matrix = square(source.A).T
+    elif number == 8:
+        shift[::2] = -32
+    elif number == 12:
+        matrix, cosine_matrix = square(source.a).T, square(source.b).T
+    formula = next(index for index, numbers in enumerate(_FORMULAS) if number in numbers)
+    return _Constants(np.int32(formula), shift, matrix, cosine_matrix, noise, float(source.bias))

@@ -1,0 +1,103 @@
+"""The base functions of the classic and CEC 2005 suites. Each maps (D,) to a scalar."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Vector = Float[Array, " D"]
+Scalar = Float[Array, ""]
+
+_SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+
+
+def abs_sin_pi(t: Float[Array, "..."]) -> Float[Array, "..."]:
+    """|sin(pi t)|. XLA's own float64 sine is not vectorized on a CPU; this series is."""
+    rest = t - jnp.round(t)
+    square, total = rest * rest, jnp.full_like(rest, _SINE_SERIES[-1])
+    for coefficient in reversed(_SINE_SERIES[:-1]):
+        total = total * square + coefficient
+    return abs(rest) * total
+
+
+def cos_turns(t: Float[Array, "..."]) -> Float[Array, "..."]:
+    """cos(2 pi t)."""
+    return 1 - 2 * abs_sin_pi(t) ** 2
+
+
+def cos(radians: Float[Array, "..."]) -> Float[Array, "..."]:
+    return cos_turns(radians / (2 * math.pi))
+
+
+def nearest_half(t: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Ties go away from zero, unlike `jnp.round`'s."""
+    return jnp.sign(t) * jnp.floor(2 * abs(t) + 0.5) / 2
+
+
+def snap(z: Vector) -> Vector:
+    return jnp.where(abs(z) < 0.5, z, nearest_half(z))
+
+
+def sphere(z: Vector) -> Scalar:
+    return jnp.sum(z**2)
+
+
+def elliptic(z: Vector) -> Scalar:
+    return jnp.sum(np.logspace(0, 6, len(z)) * z**2)
+
+
+def rosenbrock(z: Vector) -> Scalar:
+    return jnp.sum(_valley(z[:-1], z[1:]))
+
+
+def griewank(z: Vector) -> Scalar:
+    return jnp.sum(z**2) / 4000 + (1 - jnp.prod(cos(z / np.sqrt(np.arange(1, len(z) + 1)))))
+
+
+def ackley(z: Vector) -> Scalar:
+    funnel = -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(z**2)))
+    return funnel - math.e * jnp.expm1(-2 * jnp.mean(abs_sin_pi(z) ** 2))
+
+
+def rastrigin(z: Vector) -> Scalar:
+    return jnp.sum(z**2 + 20 * abs_sin_pi(z) ** 2)
+
+
+def noncontinuous_rastrigin(z: Vector) -> Scalar:
+    return rastrigin(snap(z))
+
+
+def weierstrass(z: Vector) -> Scalar:
+    # Term k is 2^(1 - k) sin(3^k pi z)^2. One sine in three is computed; tripling gives the rest.
+    total = jnp.zeros_like(z)
+    for k in range(21):
+        if k % 3 == 0:
+            square = abs_sin_pi(3.0**k * z) ** 2
+        else:
+            square = square * (3 - 4 * square) ** 2
+        total = total + 2.0 ** (1 - k) * square
+    return jnp.sum(total)
+
+
+def schwefel(z: Vector) -> Scalar:
+    return jnp.sum(418.9829 - z * jnp.sin(jnp.sqrt(abs(z))))
+
+
+def griewank_of_rosenbrock(z: Vector) -> Scalar:
+    height = _valley(z, jnp.roll(z, -1))
+    return jnp.sum(height**2 / 4000 + (1 - cos(height)))
+
+
+def scaffer(z: Vector) -> Scalar:
+    square = z**2 + jnp.roll(z, -1) ** 2
+    ripple = abs_sin_pi(jnp.sqrt(square) / math.pi) ** 2
+    return jnp.sum(0.5 + (ripple - 0.5) / (1 + 0.001 * square) ** 2)
+
+
+def noncontinuous_scaffer(z: Vector) -> Scalar:
+    return scaffer(snap(z))
+
+
+def _valley(u: Vector, v: Vector) -> Vector:
+    return 100 * (u**2 - v) ** 2 + (u - 1) ** 2
