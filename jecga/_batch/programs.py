@@ -2,10 +2,12 @@
 
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
 from jecga._batch.job import Job
 from jecga._functions import PointFunction
@@ -21,7 +23,7 @@ _ASSUMED_MEMORY = 4 << 30  # for a device that does not report its own
 
 @jax.jit
 def start(algorithm: Algorithm, task: Task, seeds: Any) -> Run:
-    return jax.vmap(functools.partial(engine.init, algorithm, task))(seeds)
+    return _over_runs(functools.partial(engine.init, algorithm, task), seeds)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -36,7 +38,15 @@ def advance(
     def one(run: Run) -> Run:
         return engine.advance(objective, repair, algorithm, task, run, evaluations)
 
-    return jax.vmap(one)(runs)
+    return _over_runs(one, runs)
+
+
+def _over_runs(function: Callable[[Any], Run], inputs: Any) -> Run:
+    """`vmap`, except that a lone run skips it: that traces faster and indexes without gathers."""
+    if len(jax.tree.leaves(inputs)[0]) > 1:
+        return jax.vmap(function)(inputs)
+    run = function(jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), inputs))
+    return jax.tree.map(lambda leaf: lax.broadcast(leaf, (1,)), run)
 
 
 def advance_arguments(job: Job, width: int) -> tuple[Any, ...]:

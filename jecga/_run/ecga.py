@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jecga import _checks
 from jecga._checks import MAX_BUDGET, MAX_GENES, InputError
 from jecga._run.algorithm import CONVERGED, GRADIENT_COST, Algorithm, Learned, Phase, Proposal
 from jecga._run.evolution import Evolution, Generation, spread
@@ -20,7 +19,7 @@ from jecga.parts._control import when
 from jecga.parts._nelder_mead import Simplex
 from jecga.parts._order import ranking
 from jecga.parts._polish import GradientPolish, SimplexPolish
-from jecga.parts._settings import choice, count, number, optional, setting, slot, whole
+from jecga.parts._settings import choice, count, number, optional, real, setting, slot, whole
 
 _GENERATION = 0
 
@@ -38,10 +37,6 @@ class State(NamedTuple):
     polish: Any
 
 
-def _share(name: str, value: Any) -> float:
-    return _checks.real_number(name, value, 0, 1, above=True)
-
-
 class ECGA(Algorithm):
     """The settings of a paper's algorithm; docs/algorithms.md lists them.
 
@@ -53,9 +48,9 @@ class ECGA(Algorithm):
     local_search: str | None = choice(None, None, "polish", "periodic", "both", "lbfgs")
     polish_share: float = number(0.3, 0, 1)
     local_search_interval: int = count(5, 1, MAX_BUDGET, traced=True)
-    local_search_share: float = setting(0.1, _share)
+    local_search_share: float = setting(0.1, real(0, 1, above=True))
     local_search_evaluations: int | None = setting(None, optional(whole(1, MAX_BUDGET)), traced=True)
-    target_share: float | None = setting(None, optional(_share), traced=True)
+    target_share: float | None = setting(None, optional(real(0, 1, above=True)), traced=True)
 
     def prepared(self, dim: int, budget: int, initial_points: int) -> Self:
         evolution = self.evolution.prepared(dim)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jecga import _checks
 from jecga._checks import MAX_GENES, MAX_POPULATION, InputError
 from jecga._run.algorithm import Learned, Proposal
 from jecga.parts import (
@@ -24,10 +23,11 @@ from jecga.parts import (
     _draw,
 )
 from jecga.parts._control import pick, when
+from jecga.parts._index import take
 from jecga.parts._order import extent, ranking, to_ordinal
 from jecga.parts._replacement import REPLACEMENTS, overwrite
 from jecga.parts._selection import SELECTIONS
-from jecga.parts._settings import Part, count, optional, setting, slot
+from jecga.parts._settings import Part, count, optional, real, setting, slot
 
 _MODELS = {"histogram": Histogram(), "mixture": Mixture()}
 
@@ -46,9 +46,7 @@ class Evolution(Part):
     selection: Selection = slot(Tournament(), Selection, SELECTIONS)
     model: Model = slot(Histogram(), Model, _MODELS)
     replacement: Replacement = slot(Generational(), Replacement, REPLACEMENTS)
-    tolerance: float | None = setting(
-        1e-12, optional(lambda name, value: _checks.real_number(name, value, 0, 1)), traced=True
-    )
+    tolerance: float | None = setting(1e-12, optional(real(0, 1)), traced=True)
     _capacity: int = 0
 
     def prepared(self, dim: int) -> Self:
@@ -91,7 +89,7 @@ class Evolution(Part):
         size = population.size
         order = ranking(population.fitness, size, _draw.below(tie_key, (), size))
         ranks, chosen = self.selection.select(selection_key, size, population.capacity)
-        return population.rows(order[ranks], chosen), model_key
+        return population.rows(take(order, ranks), chosen), model_key
 
     def ask(self, key: PRNGKeyArray, state: Generation, space: Space) -> tuple[Proposal, Generation]:
         def breed(unbred: tuple[Proposal, Generation]) -> tuple[Proposal, Generation]:

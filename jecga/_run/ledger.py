@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jecga._run.task import Task
 from jecga.parts import Evaluated
-from jecga.parts._control import take, while_any
+from jecga.parts._control import while_any
+from jecga.parts._index import put, take
 from jecga.parts._order import argmin
 
 
@@ -73,8 +74,8 @@ def record(
         close = batch.fitness - task.optimum <= take(task.levels, trace.levels_reached)
         # An entry that is not due yet is written too, and written again when it is.
         return Trace(
-            trace.history.at[trace.checkpoints_passed].set(best),
-            trace.hits.at[trace.levels_reached].set(jnp.min(jnp.where(close, spent, evaluations))),
+            put(trace.history, trace.checkpoints_passed, best),
+            put(trace.hits, trace.levels_reached, jnp.min(jnp.where(close, spent, evaluations))),
             trace.checkpoints_passed + passed,
             trace.levels_reached + reached,
         )

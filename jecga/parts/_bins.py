@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga.parts import _order
+from jecga.parts._index import take
 from jecga.parts._settings import Part, count
 
 MAX_BINS = 10_000
@@ -75,7 +75,7 @@ class FixedHeight(Discretizer):
         # k * size // bins, written so that it cannot overflow 32 bits
         k = np.arange(1, self.bins, dtype=np.int32)
         after = k * (column.size // self.bins) + k * (column.size % self.bins) // self.bins
-        left, right = ordered[jnp.maximum(after - 1, 0)], ordered[after]
+        left, right = take(ordered, jnp.maximum(after - 1, 0)), take(ordered, after)
         edges = jnp.hstack([column.lower, left + (right - left) / 2, column.upper])
         return Bins.from_edges(edges, column.values), None
 
@@ -90,6 +90,6 @@ def locate(edges: Float[Array, " K"], values: Float[Array, "..."]) -> Int[Array,
     found = jnp.zeros(values.shape, np.int32)
     for power in reversed(range(len(edges).bit_length())):
         step = np.int32(1 << power)
-        edge = padded.at[found + step - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        found = lax.optimization_barrier(jnp.where(edge <= values, found + step, found))
+        edge = take(padded, found + step - 1)
+        found = jnp.where(edge <= values, found + step, found)
     return jnp.minimum(found, len(edges))

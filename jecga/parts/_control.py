@@ -61,6 +61,13 @@ def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], value
     return while_any(unfinished, lambda v: pick(_known_true(unfinished(v)), step(v), v), value)
 
 
-def take(table: Array, index: Any) -> Array:
-    """`table[index]` for indices known to be in range, without the checks."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def separately(compute: Callable[[], T]) -> T:
+    """`compute()`, in a kernel of its own.
+
+    On a CPU, XLA fuses through `optimization_barrier`, and arithmetic that is fused into a gather
+    is not vectorized. It does not fuse through a branch.
+    """
+    result = jax.jit(compute)  # traced once, for its shapes and for its branch
+    shapes = jax.eval_shape(result)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return lax.cond(lax.optimization_barrier(jnp.array(True)), result, lambda: blank)

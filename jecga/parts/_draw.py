@@ -13,7 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-_SHUFFLE_ROUNDS = 12
+from jecga.parts._control import separately
+from jecga.parts._index import take
+
+_SHUFFLE_ROUNDS = (6, 2)  # passes of a loop, and rounds in each
 
 
 def bits(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> UInt32[Array, "..."]:
@@ -25,8 +28,7 @@ def bits(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> UI
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
-    words = lax.optimization_barrier(bits(key, (count, 2)))
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(bits(key, (count, 2)), impl="threefry2x32")
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> Float[Array, "..."]:
@@ -52,34 +54,38 @@ def permutation(key: PRNGKeyArray, size: Int[Array, ""], length: int) -> Int[Arr
     This is the swap-or-not shuffle of Hoang, Morris and Rogaway (2012): each round pairs the
     positions around a random pivot, and a coin for each pair decides whether it swaps.
     """
-    pivot_key, coin_key = split(key)
-    pivots, salts = lax.optimization_barrier(
-        (below(pivot_key, (_SHUFFLE_ROUNDS + 1,), size), bits(coin_key, (_SHUFFLE_ROUNDS,)))
-    )
-    position = lax.rem(lax.iota(np.int32, length) + pivots[-1], size)
-    position = lax.optimization_barrier(position)
-    for index in range(_SHUFFLE_ROUNDS):
-        partner = pivots[index] - position
-        partner = lax.select(partner < 0, partner + size, partner)
-        coin = _mix(lax.max(position, partner).astype(np.uint32) ^ salts[index])
-        position = lax.select(coin.astype(np.int32) < 0, partner, position)
-    return lax.optimization_barrier(position)
+    pivot_key, coin_key, turn_key = split(key, 3)
+    pivots, salts = below(pivot_key, _SHUFFLE_ROUNDS, size), bits(coin_key, _SHUFFLE_ROUNDS)
+
+    def swap_or_not(position: Array, rounds: tuple[Array, Array]) -> tuple[Array, None]:
+        for pivot, salt in zip(*rounds, strict=True):
+            partner = pivot - position
+            partner = lax.select(partner < 0, partner + size, partner)
+            coin = _mix(lax.max(position, partner).astype(np.uint32) ^ salt)
+            position = lax.select(coin.astype(np.int32) < 0, partner, position)
+        return position, None
+
+    # A loop, or else XLA would compute the shuffle anew inside every gather that reads it.
+    turned = lax.rem(lax.iota(np.int32, length) + below(turn_key, (), size), size)
+    return lax.scan(swap_or_not, turned, (pivots, salts))[0]
 
 
 def rotations(
-    key: PRNGKeyArray, size: Int[Array, ""], capacity: int, turn: Int[Array, " K"]
-) -> Int[Array, "K capacity"]:
-    """Shuffles of range(size): equal rows for equal `turn`, and otherwise apart in every column.
+    key: PRNGKeyArray, size: Int[Array, ""], items: Int[Array, " N"], turn: Int[Array, " K"]
+) -> Int[Array, "K N"]:
+    """Shuffles of the first `size` items: one and the same for equal `turn`.
 
     They are one shuffle, rotated by distinct random offsets. That costs one permutation, not K,
-    and pairs the entries of any two rows at random all the same. `turn` is below K.
+    and pairs the entries of any two rows at random, but never an item with itself.
     """
-    shuffle_key, offset_key = split(key)
-    offsets = permutation(offset_key, size, len(turn))[turn]
-    position = jnp.minimum(lax.iota(np.int32, capacity), size - 1) + offsets[:, None]
-    position = jnp.where(position >= size, position - size, position)
-    shuffle = permutation(shuffle_key, size, capacity)
-    return shuffle.at[position].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    shuffle = permutation(key, size, len(items))
+
+    def positions() -> Int[Array, "K N"]:
+        offsets = take(shuffle, lax.rem(turn, size))
+        position = jnp.minimum(lax.iota(np.int32, len(items)), size - 1) + offsets[:, None]
+        return position - size * (position >= size)
+
+    return take(*separately(lambda: (take(items, shuffle), positions())))
 
 
 def _mix(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jecga._checks import flag
 from jecga.parts import _draw
 from jecga.parts._bins import MAX_BINS, Bins, Column, Discretizer, equal_edges, locate
-from jecga.parts._control import take, while_any
+from jecga.parts._control import while_any
+from jecga.parts._index import add_at, put, take
 from jecga.parts._settings import Part, count, number, setting, slot
 
 _FIRST_BINS = 10  # for the random rule, which has no number of bins of its own
@@ -110,9 +111,7 @@ class RandomCuts(Splitting):
             finishes = active & (~cuts | (right <= sweep.reach))
             done, pending = sweep.done + finishes, sweep.pending - cuts + finishes
             return _Sweep(
-                sweep.edges.at[jnp.where(finishes, done, pending)].set(
-                    right, mode="promise_in_bounds", wrap_negative_indices=False
-                ),
+                put(sweep.edges, jnp.where(finishes, done, pending), right),
                 done,
                 pending,
                 jnp.where(finishes, reach_from(right), sweep.reach),
@@ -175,7 +174,7 @@ def expected_values(edges: Float[Array, " K+1"], column: Column) -> Float[Array,
     used = jnp.maximum(jnp.sum(edges < edges[-1], dtype=np.int32), 1)
     codes = Bins.from_edges(edges, column.values, used).codes
     rows = jnp.stack([advantage, column.valid], axis=1)
-    total, members = jnp.zeros((len(edges) - 1, 2), edges.dtype).at[codes].add(rows).T
+    total, members = add_at(jnp.zeros((len(edges) - 1, 2), edges.dtype), codes, rows).T
     return total / jnp.maximum(members, 1)
 
 

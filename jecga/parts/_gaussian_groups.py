@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga.parts._control import repeat_while, take, while_any
+from jecga.parts._control import repeat_while, while_any
+from jecga.parts._index import take
 from jecga.parts._order import argmax
 
 

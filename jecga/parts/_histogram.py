@@ -9,12 +9,13 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jecga.parts import _draw
 from jecga.parts._bins import Bins, Column, Discretizer, FixedHeight, FixedWidth
-from jecga.parts._control import take
+from jecga.parts._control import separately
+from jecga.parts._index import take
 from jecga.parts._expected_value import ExpectedValue
 from jecga.parts._model import Model, Offspring, shuffle_parents
 from jecga.parts._mpm import search_groups
 from jecga.parts._order import extent, to_ordinal
-from jecga.parts._settings import number, slot
+from jecga.parts._settings import optional, real, setting, slot
 from jecga.parts._split_on_demand import SplitOnDemand
 from jecga.parts._types import Population, Space
 
@@ -37,7 +38,7 @@ class Histogram(Model):
     """
 
     discretizer: Discretizer = slot(SplitOnDemand(), Discretizer, DISCRETIZERS)
-    virtual_share: float = number(0.0, 0, 1)
+    virtual_share: float | None = setting(None, optional(real(0, 1)), traced=True)
 
     def init(self, space: Space) -> Any:
         return jax.vmap(self.discretizer.init)(space.frame_lower, space.frame_upper)
@@ -58,13 +59,18 @@ class Histogram(Model):
             lambda: search_groups(bins.codes, bins.used, selected.size, bins.lower.shape[1]),
         )
         codes = jax.vmap(take)(bins.codes, shuffle_parents(shuffle_key, selected, size, groups))
-        virtual = self.virtual_share * size
-        is_virtual = _draw.uniform(virtual_key, codes.shape) * (virtual + selected.size) < virtual
-        anywhere = _draw.below(code_key, codes.shape, bins.used[:, None])
-        codes = jnp.where(take(is_virtual, groups), anywhere, codes)
+        if self.virtual_share is not None:
+            virtual = self.virtual_share * size
+            is_virtual, anywhere = separately(
+                lambda: (
+                    _draw.uniform(virtual_key, codes.shape) * (virtual + selected.size) < virtual,
+                    _draw.below(code_key, codes.shape, bins.used[:, None]),
+                )
+            )
+            codes = jnp.where(take(is_virtual, groups), anywhere, codes)
         lower, upper = (jax.vmap(take)(edges, codes) for edges in (bins.lower, bins.upper))
-        values = lower + _draw.uniform(decode_key, codes.shape) * (upper - lower)
-        return Offspring(values.T, groups, memory, jnp.any(bins.overflow))
+        share = separately(lambda: _draw.uniform(decode_key, codes.shape))
+        return Offspring((lower + share * (upper - lower)).T, groups, memory, jnp.any(bins.overflow))
 
     def encode(
         self,

@@ -81,6 +81,6 @@ def shuffle_parents(
 
     As in Harik's ECGA, groups are shuffled and not drawn, so that frequencies do not drift.
     """
-    slots = _draw.rotations(key, size, selected.capacity, groups)
-    rows = ((slots.astype(np.float32) + 0.5) * (selected.size / size).astype(np.float32))
-    return jnp.minimum(rows.astype(np.int32), selected.size - 1)
+    slot = jnp.arange(selected.capacity) + 0.5
+    rows = (slot * (selected.size / size)).astype(np.int32)
+    return _draw.rotations(key, size, jnp.minimum(rows, selected.size - 1), groups)

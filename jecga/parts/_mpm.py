@@ -9,6 +9,7 @@ other pair has a size bounded by N alone. Groups are labelled by their lowest va
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,18 +18,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga.parts._control import repeat_while, take, while_any
+from jecga.parts._control import repeat_while, separately, when, while_any
+from jecga.parts._index import add_at, take
 from jecga.parts._order import argmax
 
-_CPU_PAIRS = 4  # pairs scored at a time: few, so that the ruled-out ones really cost nothing
-_GPU_GENES = 1 << 18
+
+class _Groups(NamedTuple):
+    """Each group is in the row of its label. Other rows have one cell."""
+
+    codes: Int[Array, "D N"]
+    cells: Int[Array, " D"]
+    bits: Float[Array, " D"]  # N times the entropy
 
 
 class _Search(NamedTuple):
-    groups: Int[Array, " D"]
-    codes: Int[Array, "D N"]  # in the row of its label, each group's joint code
-    cells: Int[Array, " D"]  # 1 for a row that labels no group
-    bits: Float[Array, " D"]  # N times the entropy
+    labels: Int[Array, " D"]
+    groups: _Groups
     gain: Float[Array, "D D"]  # upper triangle
 
 
@@ -38,73 +43,66 @@ def search_groups(
     """Each variable's group. Only the first `size` columns count; codes are below `max_code`."""
     dim, capacity = codes.shape
     variable = lax.iota(np.int32, dim)
+    if dim == 1:
+        return variable
     valid = lax.iota(np.int32, capacity) < size
     counts = np.arange(capacity + 1)
     count_log_count = jnp.asarray(counts * np.log2(np.maximum(counts, 1)))
     cell_cost = jnp.log2(size.astype(float))
 
-    def description_bits(joint: Int[Array, " N"], cells: int) -> Float[Array, ""]:
-        joint = jnp.where(valid, jnp.minimum(joint, cells), cells)
-        table = jnp.zeros(cells + 1, np.int32)
-        table = table.at[joint].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
-        return count_log_count[size] - jnp.sum(take(count_log_count, table[:-1]))
+    def description_bits(rows: Callable[[], Int[Array, "D N"]], cells: int) -> Float[Array, " D"]:
+        # One more cell in each row takes the padding, and the codes of hopeless pairs.
+        offsets = variable[:, None] * (cells + 1)
+        index = separately(lambda: jnp.where(valid, jnp.minimum(rows(), cells), cells) + offsets)
+        table = add_at(jnp.zeros(dim * (cells + 1), np.int32), index, jnp.int32(1))
+        terms = take(count_log_count, table).reshape(dim, cells + 1)
+        return take(count_log_count, size) - terms[:, :cells].sum(axis=1)
 
     def penalty(cells_a: Array, cells_b: Array) -> Array:
         return cell_cost * (cells_a - 1) * (cells_b - 1)
 
-    def joint_code(search: _Search, a: Array, b: Array) -> Int[Array, " N"]:
-        return take(search.codes, a) * take(search.cells, b) + take(search.codes, b)
+    def hopeful(a: _Groups, b: _Groups) -> Bool[Array, "..."]:
+        cost = penalty(a.cells, b.cells)
+        return (cost > 0) & (cost < jnp.minimum(a.bits, b.bits))
 
-    def score(search: _Search, pairs: Bool[Array, "D D"]) -> _Search:
-        cost = penalty(search.cells[:, None], search.cells)
-        hopeful = (cost > 0) & (cost < jnp.minimum(search.bits[:, None], search.bits))
-        hopeful = (hopeful & pairs & (variable[:, None] < variable)).ravel()
-        queue = lax.sort(jnp.where(hopeful, lax.iota(np.int32, dim * dim), dim * dim))
-        waiting = jnp.sum(hopeful, dtype=np.int32)
+    def gains(a: _Groups, b: _Groups) -> Float[Array, " D"]:
+        joint = description_bits(lambda: a.codes * b.cells[:, None] + b.codes, joint_capacity(capacity))
+        return jnp.where(hopeful(a, b), a.bits + b.bits - joint - penalty(a.cells, b.cells), 0)
 
-        def gain_of(pair: Int[Array, ""]) -> Float[Array, ""]:
-            a, b = jnp.divmod(jnp.minimum(pair, dim * dim - 1), dim)
-            joint = description_bits(joint_code(search, a, b), joint_capacity(capacity))
-            apart = take(search.bits, a) + take(search.bits, b)
-            return apart - joint - penalty(take(search.cells, a), take(search.cells, b))
+    singles = _Groups(codes, cardinality, description_bits(lambda: codes, max_code))
+    twice = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), singles)
 
-        def in_blocks(block: int) -> Float[Array, " D*D"]:
-            block = min(block, dim * (dim - 1) // 2)
+    def score_distance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Pairing each variable with the one `distance` further on keeps all rows contiguous.
+        distance, table = state
+        ahead = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, distance, dim), twice)
+        row = when(hopeful(singles, ahead).any(), lambda _: gains(singles, ahead), table[0])
+        return distance + 1, lax.dynamic_update_index_in_dim(table, row, distance, 0)
 
-            def score_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                done, gain = carry
-                pair = lax.dynamic_slice_in_dim(queue, done, block)
-                return done + block, gain.at[pair].set(jax.vmap(gain_of)(pair), mode="drop")
-
-            start = jnp.int32(0), jnp.where(pairs, 0, search.gain).ravel()
-            return while_any(lambda carry: carry[0] < waiting, score_block, start)[1]
-
-        gain = lax.platform_dependent(
-            cpu=lambda: in_blocks(_CPU_PAIRS),
-            default=lambda: in_blocks(max(_GPU_GENES // capacity, _CPU_PAIRS)),
+    def merge_best(search: _Search) -> _Search:
+        a, b = jnp.divmod(argmax(search.gain.ravel()), dim)
+        one, other = (jax.tree.map(lambda leaf, i=i: leaf[i], search.groups) for i in (a, b))
+        saved = search.gain[a, b] + penalty(one.cells, other.cells)
+        joined = _Groups(
+            one.codes * other.cells + other.codes,
+            one.cells * other.cells,
+            one.bits + other.bits - saved,
         )
-        return search._replace(gain=gain.reshape(dim, dim))
+        groups = jax.tree.map(lambda table, row: table.at[a].set(row), search.groups, joined)
+        groups = groups._replace(cells=groups.cells.at[b].set(1))
+        row = gains(joined, groups)
+        gain = jnp.where(variable == a, row[:, None], search.gain)
+        gain = jnp.where(variable[:, None] == a, row, gain)
+        gain = jnp.where((variable == b) | (variable[:, None] == b), 0, jnp.triu(gain, 1))
+        return _Search(jnp.where(search.labels == b, a, search.labels), groups, gain)
 
-    def merge_best(search: _Search) -> tuple[_Search, Bool[Array, "D D"]]:
-        best = argmax(search.gain.ravel())
-        a, b = jnp.divmod(best, dim)
-        saved = search.gain[a, b] + penalty(search.cells[a], search.cells[b])
-        merged = _Search(
-            jnp.where(search.groups == b, a, search.groups),
-            search.codes.at[a].set(joint_code(search, a, b)),
-            search.cells.at[a].multiply(search.cells[b]).at[b].set(1),
-            search.bits.at[a].add(search.bits[b] - saved),
-            search.gain,
-        )
-        touched = (variable == a) | (variable == b)
-        return merged, touched[:, None] | touched
-
-    if dim == 1:
-        return variable
-    bits = jax.vmap(lambda row: description_bits(row, max_code))(codes)
-    search = _Search(variable, codes, cardinality, bits, jnp.zeros((dim, dim)))
-    search = score(search, jnp.ones((dim, dim), bool))
-    return repeat_while(lambda s: jnp.any(s.gain > 0), lambda s: score(*merge_best(s)), search).groups
+    start = jnp.int32(1), jnp.zeros((dim // 2 + 1, dim))
+    by_distance = while_any(lambda state: state[0] <= dim // 2, score_distance, start)[1]
+    low, high = variable[:, None], variable[None, :]
+    apart = jnp.maximum(high - low, 0)
+    entry = jnp.where(apart <= dim // 2, apart * dim + low, (dim - apart) * dim + high)
+    search = _Search(variable, singles, take(by_distance.ravel(), entry))
+    return repeat_while(lambda search: jnp.any(search.gain > 0), merge_best, search).labels
 
 
 def joint_capacity(size: int) -> int:

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jecga.parts import _draw
-from jecga.parts._control import take
+from jecga.parts._index import take
 from jecga.parts._settings import Part, number, optional, setting, whole
 from jecga.parts._types import Evaluated, Population, Space
 
@@ -57,8 +57,9 @@ class RestrictedTournament(Replacement):
         self, key: PRNGKeyArray, survivors: Population, offspring: Evaluated, space: Space
     ) -> Population:
         capacity = survivors.capacity
+        row = lax.iota(np.int32, capacity)
         seats = lax.iota(np.int32, self.window or space.dim)
-        windows = _draw.rotations(key, survivors.size, capacity, seats)
+        windows = _draw.rotations(key, survivors.size, row, seats)
         if self.window is None:
             windows = jnp.where(seats[:, None] < survivors.size // 20, windows, windows[0])
         old, new = (
@@ -70,7 +71,6 @@ class RestrictedTournament(Replacement):
 
         block = min(len(seats), max(1, _WINDOW_BLOCK // old.size))
         nearest = jnp.argmin(lax.map(distance, windows, batch_size=block), axis=0)
-        row = lax.iota(np.int32, capacity)
         rival = windows[nearest, row]
         best = survivors.fitness.at[rival].min(offspring.fitness)
         wins = (offspring.fitness == best[rival]) & (offspring.fitness < survivors.fitness[rival])

@@ -27,8 +27,9 @@ class Tournament(Selection):
     def select(
         self, key: PRNGKeyArray, size: Int[Array, ""], capacity: int
     ) -> tuple[Int[Array, " N"], Int[Array, ""]]:
-        players = _draw.rotations(key, size, capacity, lax.iota(np.int32, self.tournament_size))
-        winners = jnp.where(lax.iota(np.int32, capacity) < size, players.min(axis=0), size - 1)
+        ranks = lax.iota(np.int32, capacity)
+        players = _draw.rotations(key, size, ranks, lax.iota(np.int32, self.tournament_size))
+        winners = jnp.where(ranks < size, players.min(axis=0), size - 1)
         return lax.sort(winners, is_stable=False), size
 
 

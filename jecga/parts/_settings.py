@@ -19,8 +19,7 @@ def setting(default: Any, check: Check, *, traced: bool = False) -> Any:
 
 
 def number(default: float, lowest: float, highest: float, *, above: bool = False) -> Any:
-    check = functools.partial(_checks.real_number, lowest=lowest, highest=highest, above=above)
-    return setting(default, check, traced=True)
+    return setting(default, real(lowest, highest, above=above), traced=True)
 
 
 def count(default: int, lowest: int, highest: int, *, traced: bool = False) -> Any:
@@ -34,6 +33,10 @@ def choice(default: str | None, *choices: str | None) -> Any:
         return _checks.one_of(name, value, (option or "none" for option in choices))
 
     return setting(default, check)
+
+
+def real(lowest: float, highest: float, *, above: bool = False) -> Check:
+    return functools.partial(_checks.real_number, lowest=lowest, highest=highest, above=above)
 
 
 def whole(lowest: int, highest: int) -> Check:

@@ -17,11 +17,20 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jecga.parts import _draw
 from jecga.parts._bins import Bins, Column, Discretizer
-from jecga.parts._control import take, while_any
+from jecga.parts._control import while_any
+from jecga.parts._index import put, take
 from jecga.parts._order import extent, from_ordinal, to_ordinal
 from jecga.parts._settings import number
 
 _NONE = -1
+
+
+class _Cut(NamedTuple):
+    """The next cut. Carrying it from pass to pass keeps its arithmetic out of the wide kernels."""
+
+    row: Int[Array, ""]  # of the bin to cut, or _NONE
+    bin: Float[Array, " 7"]  # that row, with its outer edges moved in
+    at: Int[Array, ""]  # as an ordinal
 
 
 class _Splitting(NamedTuple):
@@ -29,8 +38,8 @@ class _Splitting(NamedTuple):
     # individuals up to its end, and the next row that waits to be split.
     table: Float[Array, "N+1 7"]
     codes: Int[Array, " N"]
-    waiting: Int[Array, ""]
     used: Int[Array, ""]
+    cut: _Cut
 
 
 class SplitOnDemand(Discretizer):
@@ -51,49 +60,49 @@ class SplitOnDemand(Discretizer):
         ordinals = jnp.where(column.valid, ordinals, np.iinfo(ordinals.dtype).max)
 
         def cut_one(state: _Splitting) -> _Splitting:
-            active = state.waiting != _NONE
-            row = jnp.where(active, state.waiting, capacity)  # the spare row takes idle writes
-            lower, upper, first, last, before, through, after = take(state.table, row)
-            position, one, other = _draw.uniform(key, (3,), state.used)
-            # Three exponentials are proportional to the spacings of two uniforms.
-            one, other = jnp.minimum(one, other), jnp.maximum(one, other)
-            span = last - first
-            lower = jnp.maximum(lower, first - span * (one / (other - one)))
-            upper = jnp.minimum(upper, last + span * ((1 - other) / (other - one)))
-            cut = to_ordinal(first + position * span)
-            cut = jnp.clip(cut, to_ordinal(first) + 1, to_ordinal(last))
-            left_last, right_first, below = _around(ordinals, cut)
+            row, (lower, upper, first, last, before, through, after), at = state.cut
+            active = row != _NONE
+            left_last, right_first, below = _around(ordinals, at)
             below = below.astype(dtype)
             crowded_right = (through - below >= crowd) & (right_first < last)
             crowded_left = (below - before >= crowd) & (first < left_last)
             after_left = jnp.where(crowded_right, state.used, after)
-            edge = from_ordinal(cut)
+            edge = from_ordinal(at)
             halves = jnp.array(
                 [
                     [lower, edge, first, left_last, before, below, after_left],
                     [edge, upper, right_first, last, below, through, after],
                 ]
             )
-            rows = jnp.stack([row, jnp.where(active, state.used, capacity)])
-            waiting = jnp.where(crowded_left, row, after_left.astype(np.int32))
-            return _Splitting(
-                state.table.at[rows].set(
-                    halves, mode="promise_in_bounds", wrap_negative_indices=False
-                ),
-                jnp.where((state.codes == row) & (ordinals >= cut), state.used, state.codes),
-                jnp.where(active, waiting, _NONE),
-                state.used + active,
-            )
+            rows = jnp.where(active, jnp.stack([row, state.used]), capacity)  # a spare row
+            table = put(state.table, rows, halves)
+            # Written as arithmetic because XLA does not vectorize this `where`.
+            codes = state.codes + ((state.codes == row) & (ordinals >= at)) * (state.used - row)
+            row = jnp.where(crowded_left | ~active, row, after_left.astype(np.int32))
+            following = _draw_cut(key, state.used, row, take(table, jnp.maximum(row, 0)))
+            return _Splitting(table, codes, state.used + active, following)
 
         whole = jnp.array([column.lower, column.upper, first, last, 0, column.size, _NONE], dtype)
         start = _Splitting(
-            jnp.broadcast_to(whole, (capacity + 1, 7)),
+            jnp.zeros((capacity + 1, 7), dtype).at[0].set(whole),
             jnp.zeros(capacity, np.int32),
-            jnp.where(first < last, 0, _NONE).astype(np.int32),
             jnp.int32(1),
+            _draw_cut(key, 0, jnp.where(first < last, 0, _NONE).astype(np.int32), whole),
         )
-        end = while_any(lambda state: state.waiting != _NONE, cut_one, start)
+        end = while_any(lambda state: state.cut.row != _NONE, cut_one, start)
         return Bins(end.table[:-1, 0], end.table[:-1, 1], end.used, end.codes), None
+
+
+def _draw_cut(key: PRNGKeyArray, draw: Array | int, row: Array, bin: Float[Array, " 7"]) -> _Cut:
+    first, last = bin[2], bin[3]
+    position, one, other = _draw.uniform(key, (3,), draw)
+    # Three exponentials are proportional to the spacings of two uniforms.
+    one, other = jnp.minimum(one, other), jnp.maximum(one, other)
+    span = last - first
+    lower = jnp.fmax(bin[0], first - span * (one / (other - one)))
+    upper = jnp.fmin(bin[1], last + span * ((1 - other) / (other - one)))
+    at = jnp.clip(to_ordinal(first + position * span), to_ordinal(first) + 1, to_ordinal(last))
+    return _Cut(row, jnp.hstack([lower, upper, bin[2:]]), at)
 
 
 def _around(ordinals: Int[Array, " N"], cut: Int[Array, ""]) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga.parts._control import take
+from jecga.parts._index import take
 
 
 class Space(NamedTuple):

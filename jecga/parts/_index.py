@@ -1,0 +1,67 @@
+"""Gathers and scatters along the first axis, for indices that are known to be in range.
+
+Under `vmap`, XLA gives every index a second coordinate and copies them all, which on a CPU costs
+several times the lookup. These fold the batch into the first axis and keep one coordinate.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+_UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+@jax.custom_batching.custom_vmap
+def take(table: Array, index: Int[Array, "..."]) -> Array:
+    """`table[index]`."""
+    if index.ndim == 0:
+        return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+    return table.at[index].get(**_UNCHECKED)
+
+
+@take.def_vmap
+def _take_batched(size: int, batched: Any, table: Array, index: Array) -> tuple[Array, bool]:
+    if not batched[0]:
+        return take(table, index), True
+    if not batched[1]:
+        return jnp.moveaxis(take(jnp.swapaxes(table, 0, 1), index), index.ndim, 0), True
+    return take(*_folded(table, index)), True
+
+
+def _scatter(method: str) -> Callable[[Array, Array, Array], Array]:
+    @jax.custom_batching.custom_vmap
+    def scatter(table: Array, index: Array, values: Array) -> Array:
+        if method == "set" and index.ndim == 0:
+            return lax.dynamic_update_index_in_dim(
+                table, values, index, 0, allow_negative_indices=False
+            )
+        return getattr(table.at[index], method)(values, **_UNCHECKED)
+
+    @scatter.def_vmap
+    def scatter_batched(size: int, batched: Any, *arrays: Array) -> tuple[Array, bool]:
+        table, index, values = (
+            array if is_batched else lax.broadcast(array, (size,))
+            for array, is_batched in zip(arrays, batched, strict=True)
+        )
+        return scatter(*_folded(table, index), values).reshape(table.shape), True
+
+    def apply(table: Array, index: Array, values: Array) -> Array:
+        shape = index.shape + table.shape[1:]
+        return scatter(table, index, jnp.broadcast_to(jnp.asarray(values, table.dtype), shape))
+
+    return apply
+
+
+put = _scatter("set")  # table.at[index].set(values)
+add_at = _scatter("add")  # table.at[index].add(values)
+
+
+def _folded(table: Array, index: Array) -> tuple[Array, Array]:
+    lanes, rows = table.shape[:2]
+    offsets = lax.broadcasted_iota(index.dtype, index.shape, 0) * np.array(rows, index.dtype)
+    return table.reshape(lanes * rows, *table.shape[2:]), index + offsets
