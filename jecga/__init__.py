@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jecga import parts, problems
+    from jecga._ask_tell import AskTell
     from jecga._batch.driver import Progress, run_batch
     from jecga._checks import InputError
     from jecga._problem import Problem
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from jecga._run.presets import preset
 
 __all__ = [
+    "AskTell",
     "InputError",
     "Problem",
     "Progress",
@@ -27,6 +29,7 @@ __all__ = [
 
 # Names load on first use, so that `jecga --help` does not wait for JAX.
 _HOMES = {
+    "AskTell": "_ask_tell",
     "InputError": "_checks",
     "Problem": "_problem",
     "Progress": "_batch.driver",

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int, UInt32
 
 from jecga import _checks
+from jecga._box import Box
 from jecga._checks import MAX_BUDGET, MAX_RUNS, InputError, shown
 from jecga._problem import Problem, PythonProblem
 from jecga._run.algorithm import Algorithm
@@ -65,7 +66,7 @@ class Job:
         real = np.dtype(precision).type
         sign = -1 if problem.maximize else 1
         task = Task(
-            _space(problem, real),
+            space_of(problem._box, real),
             real(sign),
             real(np.nan if problem.optimum is None else sign * problem.optimum),
             real(np.nan if target is None else target),
@@ -173,24 +174,27 @@ def _checked_initial(initial: Any, problem: Problem) -> Float[np.ndarray, "M D"]
     return points
 
 
-def _space(problem: Problem, real: Any) -> Space:
-    margin = 0.5 * problem.integer  # so that rounding gives the end values their full share
-    frame = [
-        np.where(np.isfinite(bound), bound, start)
-        for bound, start in zip((problem.lower, problem.upper), problem.start, strict=True)
-    ]
+def space_of(box: Box, real: Any) -> Space:
+    """The box in the working precision."""
+    margin = 0.5 * box.integer  # so that rounding gives the end values their full share
+    ranges = (
+        np.where(np.isfinite(box.lower), box.lower, box.start_lower) - margin,
+        np.where(np.isfinite(box.upper), box.upper, box.start_upper) + margin,
+        box.start_lower - margin,
+        box.start_upper + margin,
+    )
     with np.errstate(over="ignore", invalid="ignore"):
-        lower, upper = problem.lower.astype(real), problem.upper.astype(real)
+        lower, upper, *sides = (side.astype(real) for side in (box.lower, box.upper, *ranges))
         # Round inwards: a point on a rounded bound must still be inside the true one.
-        lower = np.where(lower < problem.lower, np.nextafter(lower, real(np.inf)), lower)
-        upper = np.where(upper > problem.upper, np.nextafter(upper, real(-np.inf)), upper)
-        ranges = frame[0] - margin, frame[1] + margin, problem.start[0] - margin
-        sides: Any = [side.astype(real) for side in (*ranges, problem.start[1] + margin)]
+        lower = np.where(lower < box.lower, np.nextafter(lower, real(np.inf)), lower)
+        upper = np.where(upper > box.upper, np.nextafter(upper, real(-np.inf)), upper)
+        # A fixed variable has no inside, and gets the nearest value.
+        lower, upper = (np.where(box.lower == box.upper, real(box.lower), s) for s in (lower, upper))
         lost = (lower > upper) | ~np.isfinite(sides[1] - sides[0])
     if lost.any():
         index = lost.argmax()
         raise InputError(
             f"Variable {index}: precision='float32' cannot hold the bounds "
-            f"{problem.lower[index]} to {problem.upper[index]}. Use 'float64', or rescale it."
+            f"{box.lower[index]} to {box.upper[index]}. Use 'float64', or rescale it."
         )
-    return Space._make([lower, upper, *sides, problem.integer if problem.integer.any() else None])
+    return Space._make([lower, upper, *sides, box.integer if box.integer.any() else None])

@@ -10,7 +10,8 @@ from jecga.parts._settings import Part
 
 DEFAULT = "sod"
 
-_EXPECTED = {"discretizer": "ev", "virtual_share": 0.1}
+# Virtual chromosomes can revive a collapsed population, so these never stop as converged.
+_EXPECTED = {"discretizer": "ev", "virtual_share": 0.1, "tolerance": None}
 _RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
     "sod": ("split-on-demand bins (Chen & Chen)", {"local_search": "polish"}),
     "fhh": ("fixed-height bins (Chen & Chen)", {"discretizer": "fhh", "local_search": "polish"}),

@@ -31,6 +31,11 @@ def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
     return jax.random.wrap_key_data(bits(key, (count, 2)), impl="threefry2x32")
 
 
+def whiten(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key for these draws from a user's: `jax.random.key(1)` and `key(2)` are too alike."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
+
+
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> Float[Array, "..."]:
     """Uniform on the open interval (0, 1), in the working precision."""
     dtype = jnp.result_type(float)

@@ -10,6 +10,7 @@ from jecga._problem import Problem
 from jecga.problems._cec2005 import cec2005
 from jecga.problems._classic import CLASSIC, classic
 from jecga.problems._deceptive import rdp, traps
+from jecga.problems._dispatch import SYSTEMS, built_in
 from jecga.problems._exploration import exploration
 
 _MAKERS: dict[str, Callable[..., Problem]] = {
@@ -19,6 +20,7 @@ _MAKERS: dict[str, Callable[..., Problem]] = {
     "traps": traps,
     "exploration": exploration,
     "triangular": functools.partial(exploration, sine=False),
+    **{f"dispatch{size}": functools.partial(built_in, size) for size in SYSTEMS},
 }
 
 

@@ -1,0 +1,3 @@
+from jecga._cli.main import main
+
+raise SystemExit(main())

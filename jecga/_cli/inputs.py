@@ -1,0 +1,48 @@
+"""Turning command-line words into problems and algorithms."""
+
+import argparse
+import json
+from typing import Any
+
+from jecga._checks import InputError
+from jecga._problem import Problem
+from jecga._run.algorithm import Algorithm
+from jecga._run.presets import preset
+from jecga.problems._resolve import resolve
+
+
+def problem_from(arguments: argparse.Namespace) -> Problem:
+    options = _assignments("--option", arguments.option)
+    if arguments.demand is not None:
+        options["demand"] = arguments.demand
+    return resolve(arguments.problem, options.pop("dim", arguments.dim), options)
+
+
+def algorithm_from(arguments: argparse.Namespace) -> Algorithm:
+    return preset(arguments.algorithm, **_assignments("--set", arguments.set))
+
+
+def _assignments(flag: str, words: list[str]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for word in words:
+        name, equals, text = word.partition("=")
+        if not equals:
+            raise InputError(f"{flag} {word} has no value: write {flag} {word}=VALUE.")
+        table, dot, entry = name.partition(".")
+        if dot:
+            values[table] = {**values.get(table, {}), entry: text}
+        else:
+            values[name.strip().replace("-", "_")] = _value(text)
+    return values
+
+
+def _value(text: str) -> Any:
+    words = {"true": True, "false": False, "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    for parse in (json.loads, float):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    return text

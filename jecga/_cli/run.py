@@ -1,0 +1,134 @@
+"""`jecga run`."""
+
+import argparse
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jecga import _checks, _files
+from jecga._batch.cache import persistent_cache
+from jecga._batch.driver import run_batch
+from jecga._batch.job import Job
+from jecga._batch.programs import describe_devices
+from jecga._checks import MAX_RUNS, InputError
+from jecga._cli.inputs import algorithm_from, problem_from
+from jecga._problem import Problem
+from jecga._result import FORMAT_VERSION, Result
+from jecga.problems._dispatch import Dispatch, UnitOutput
+from jecga.problems._resolve import source_file
+
+_SHOWN_VARIABLES = 12
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    runs = _checks.whole_number("--runs", arguments.runs, 1, MAX_RUNS)
+    with persistent_cache():
+        problem, algorithm = problem_from(arguments), algorithm_from(arguments)
+        limits = {name: getattr(arguments, name) for name in ("budget", "target", "precision")}
+        Job.checked(problem, algorithm, **limits)
+        out = _output_path(arguments, problem)
+        if not arguments.quiet:
+            print(f"Running on {describe_devices()}.", file=sys.stderr)
+        try:
+            result = run_batch(
+                problem,
+                range(arguments.seed, arguments.seed + runs),
+                algorithm=algorithm,
+                progress=False if arguments.quiet else None,
+                **limits,
+            )
+        except BaseException as error:
+            partial = getattr(error, "partial_result", None)
+            if partial is not None and partial.evaluations.any():
+                _report(partial, problem, arguments, out)
+            raise
+    _report(result, problem, arguments, out)
+
+
+def _output_path(arguments: argparse.Namespace, problem: Problem) -> Path | None:
+    source = source_file(arguments.problem, Path())
+    if arguments.out is not None:
+        out = Path(arguments.out)
+    elif isinstance(problem, Dispatch):
+        # A name that nobody chose must not replace an earlier schedule.
+        suffixes = ("", *(f"-{number}" for number in range(2, 10_000)))
+        paths = (Path(f"{problem.name}-schedule{suffix}.csv") for suffix in suffixes)
+        out = next(path for path in paths if not path.exists())
+    else:
+        return None
+    if source is not None and out.exists() and out.samefile(source):
+        raise InputError(f"--out {out} is the problem's own file: choose another name.")
+    if out.suffix.lower() in (".xlsx", ".xls", ".tsv"):
+        raise InputError(f"--out {out}: that format is not written. Use .csv, .json or .npz.")
+    _files.check_writable("--out", out)
+    return out
+
+
+def _report(
+    result: Result, problem: Problem, arguments: argparse.Namespace, out: Path | None
+) -> None:
+    best = result.best_solution[result.best_run]
+    schedule = problem.schedule(best) if isinstance(problem, Dispatch) else None
+    try:
+        if out is not None:
+            _save(result, schedule, out)
+    finally:  # whichever of the two fails, the other keeps the result
+        print(_json(result, schedule) if arguments.json else _text(result, schedule), flush=True)
+    if out is not None and not arguments.quiet:
+        print(f"Saved {out}.", file=sys.stderr)
+
+
+def _save(result: Result, schedule: list[UnitOutput] | None, out: Path) -> None:
+    if out.suffix.lower() == ".json":
+        _files.write_text(out, _json(result, schedule))
+    elif out.suffix.lower() != ".csv":
+        result.save(out)
+    elif schedule is not None:
+        _files.write_csv(out, [("unit", "output_mw", "cost"), *schedule])
+    else:
+        columns = _columns(result)
+        columns |= {f"x{i}": values.tolist() for i, values in enumerate(result.best_solution.T)}
+        _files.write_csv(out, [list(columns), *zip(*columns.values(), strict=True)])
+
+
+def _columns(result: Result) -> dict[str, list[Any]]:
+    fields = {name: getattr(result, name) for name in ("best_fitness", "error", "evaluations")}
+    columns = {"seed": result.seeds, **fields, "status": result.status}
+    return {name: values.tolist() for name, values in columns.items()}
+
+
+def _text(result: Result, schedule: list[UnitOutput] | None) -> str:
+    lines = [result.summary()]
+    if schedule is not None:
+        total = UnitOutput("total", *np.sum([row[1:] for row in schedule], axis=0))
+        width = max(len(row.unit) for row in (*schedule, total))
+        lines += ["", f"{'unit':<{width}}  {'output (MW)':>14}  {'cost':>14}"]
+        lines += [
+            f"{unit:<{width}}  {power:14.4f}  {cost:14.2f}" for unit, power, cost in (*schedule, total)
+        ]
+    elif np.isfinite(result.best_fitness).any():
+        best = result.best_solution[result.best_run]
+        more = " ... (--json gives all)" * (len(best) > _SHOWN_VARIABLES)
+        lines.append(f"best point   {' '.join(f'{x:.6g}' for x in best[:_SHOWN_VARIABLES])}{more}")
+    return "\n".join(lines)
+
+
+def _json(result: Result, schedule: list[UnitOutput] | None) -> str:
+    def strict(value: Any) -> Any:
+        if isinstance(value, list):
+            return [strict(item) for item in value]
+        if isinstance(value, dict):
+            return {name: strict(item) for name, item in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    columns = _columns(result)
+    document = {"format": "jecga.run", "version": FORMAT_VERSION, **result.info}
+    document |= {"seeds": columns.pop("seed"), **columns}
+    document |= {"best_solution": result.best_solution.tolist(), "linkage": result.linkage}
+    if schedule is not None:
+        document["schedule"] = [row._asdict() for row in schedule]
+    return json.dumps(strict(document), allow_nan=False)

@@ -1,0 +1,42 @@
+"""Decoding text files as editors and spreadsheets save them."""
+
+import codecs
+
+from jecga._checks import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, bool]:
+    """The text with plain line ends, and whether its code page had to be guessed."""
+    encoding = encoding or _marked(data)
+    guessed = False
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"encoding={encoding!r} is unknown: try 'utf-8' or 'cp1252'.") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"{name} is not valid {encoding}: save it again as UTF-8.") from error
+        text, guessed = data.decode("cp1252", errors="replace"), True
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file: save it as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def _marked(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 without a mark: mostly ASCII, so every other byte is zero.
+    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if 4 * data[start::2].count(0) > len(data) > 8 * data[1 - start :: 2].count(0):
+            return encoding
+    return None
