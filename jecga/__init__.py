@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jecga import parts, problems
+    from jecga import parts, plots, problems, studies
     from jecga._ask_tell import AskTell
     from jecga._batch.driver import Progress, run_batch
     from jecga._checks import InputError
@@ -22,9 +22,11 @@ __all__ = [
     "Result",
     "load",
     "parts",
+    "plots",
     "preset",
     "problems",
     "run_batch",
+    "studies",
 ]
 
 # Names load on first use, so that `jecga --help` does not wait for JAX.

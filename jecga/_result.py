@@ -19,6 +19,10 @@ FORMAT_VERSION = 1
 _MIN_MODELS = 3  # a link seen in fewer generations is taken for chance
 
 
+class NewerFormat(InputError):
+    """A stored file that only a later release can read."""
+
+
 class History(NamedTuple):
     """The best value so far at fixed evaluations: NaN before the first finite one."""
 
@@ -140,20 +144,20 @@ def load(path: PathLike) -> Result:
             if header["format"] != "jecga.result":
                 raise KeyError("format")
             if header["version"] > FORMAT_VERSION:
-                raise InputError(
+                raise NewerFormat(
                     f"{path} has format version {header['version']}, and this jecga reads up to "
                     f"{FORMAT_VERSION}: upgrade jecga."
                 )
             return _assembled(archive, header["info"])
     except (InputError, FileNotFoundError, IsADirectoryError, PermissionError):
         raise
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(
             f"{path} is damaged or is not a jecga result: give a file written by Result.save."
         ) from error
 
 
-_DAMAGE = (
+DAMAGE = (
     ValueError,
     KeyError,
     TypeError,

@@ -13,7 +13,7 @@ _MARKS = (
 )
 
 
-def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, bool]:
+def decode(data: bytes, name: str, encoding: str | None, guess: bool = True) -> tuple[str, bool]:
     """The text with plain line ends, and whether its code page had to be guessed."""
     encoding = encoding or _marked(data)
     guessed = False
@@ -22,8 +22,10 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, bo
     except LookupError:
         raise InputError(f"encoding={encoding!r} is unknown: try 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
-        if encoding:
-            raise InputError(f"{name} is not valid {encoding}: save it again as UTF-8.") from error
+        if encoding or not guess:
+            raise InputError(
+                f"{name} is not valid {encoding or 'Unicode'}: save it again as UTF-8."
+            ) from error
         text, guessed = data.decode("cp1252", errors="replace"), True
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:

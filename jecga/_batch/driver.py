@@ -16,7 +16,7 @@ from jecga._batch.hosted import run_on_host
 from jecga._batch.job import Job, checked_seeds
 from jecga._batch.tally import Tally
 from jecga._checks import MAX_RUNS, InputError, shown
-from jecga._problem import Problem, PythonProblem
+from jecga._problem import Problem
 from jecga._result import Result
 from jecga._run.algorithm import Algorithm
 from jecga._run.engine import Run
@@ -95,7 +95,7 @@ def drive(
 ) -> Generator[tuple[int, Run]]:
     """Run the tally's job, and yield each (position, state) after entering it."""
     job, longest_segment = tally.job, longest_segment or tally.job.budget
-    if isinstance(job.problem, PythonProblem):
+    if job.on_host:
         updates: Any = run_on_host(job, tally.seeds, longest_segment, resumed or {})
     else:
         updates = run_chunks(job, tally.seeds, batch_size, longest_segment, resumed or {})

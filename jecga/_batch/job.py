@@ -79,6 +79,10 @@ class Job:
         )
         return cls(problem, algorithm, budget, target, precision, task)
 
+    @property
+    def on_host(self) -> bool:
+        return isinstance(self.problem, PythonProblem)
+
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         """The JAX settings that runs need, for this thread only."""

@@ -12,17 +12,17 @@ from jecga.problems._resolve import resolve
 
 
 def problem_from(arguments: argparse.Namespace) -> Problem:
-    options = _assignments("--option", arguments.option)
+    options = assignments("--option", arguments.option)
     if arguments.demand is not None:
         options["demand"] = arguments.demand
     return resolve(arguments.problem, options.pop("dim", arguments.dim), options)
 
 
 def algorithm_from(arguments: argparse.Namespace) -> Algorithm:
-    return preset(arguments.algorithm, **_assignments("--set", arguments.set))
+    return preset(arguments.algorithm, **assignments("--set", arguments.set))
 
 
-def _assignments(flag: str, words: list[str]) -> dict[str, Any]:
+def assignments(flag: str, words: list[str]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for word in words:
         name, equals, text = word.partition("=")
@@ -30,7 +30,7 @@ def _assignments(flag: str, words: list[str]) -> dict[str, Any]:
             raise InputError(f"{flag} {word} has no value: write {flag} {word}=VALUE.")
         table, dot, entry = name.partition(".")
         if dot:
-            values[table] = {**values.get(table, {}), entry: text}
+            values[table] = {**values.get(table, {}), entry: _value(text)}
         else:
             values[name.strip().replace("-", "_")] = _value(text)
     return values

@@ -105,6 +105,13 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     study.add_argument("file", help="a TOML file of problems, algorithms and seeds")
     study.add_argument("--out", "-o", metavar="DIR", required=True, help="the study's folder")
     study.add_argument("--quiet", "-q", action="store_true", help="no progress or notes")
+    study.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="replace a key of the file, such as seeds=5 or sizing.bisections=2",
+    )
     cluster = study.add_argument_group("several processes (under srun, no flag is needed)")
     cluster.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     cluster.add_argument("--processes", type=_count, help="how many there are")

@@ -42,7 +42,7 @@ def step_keys(seed: UInt32[Array, " 2"], steps: Int[Array, ""]) -> PRNGKeyArray:
 
 def ask(algorithm: Algorithm, phase: int, task: Task, run: Run) -> tuple[Proposal, Run]:
     """The phase's next points, within the bounds and the budget."""
-    key = step_keys(run.seed, run.steps)[_ASK]
+    key = ask_key(run)
     (points, first, stop), state = algorithm.phases()[phase].ask(key, run.state, task, run.ledger)
     affordable = (task.budget - run.ledger.evaluations) // _cost(algorithm, phase)
     stop = first + jnp.minimum(stop - first, affordable)
@@ -111,6 +111,10 @@ def advance(
         return run
 
     return while_any(running, each_phase, run)
+
+
+def ask_key(run: Run) -> PRNGKeyArray:
+    return step_keys(run.seed, run.steps)[_ASK]
 
 
 def repair_keys(run: Run, count: int) -> PRNGKeyArray:

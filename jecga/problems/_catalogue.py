@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jecga import _checks
+from jecga._checks import InputError, shown
 from jecga._problem import Problem
 from jecga.problems._cec2005 import cec2005
 from jecga.problems._classic import CLASSIC, classic
@@ -31,22 +32,37 @@ def names() -> list[str]:
 
 def get(name: str, /, dim: int | None = None, **options: Any) -> Problem:
     """A built-in problem. `options` are the keywords of the function that makes it."""
-    known = isinstance(name, str) and name.lower() in _MAKERS
-    if not known:
+    return make(name, maker_of(name), dim, options)
+
+
+def maker_of(name: Any) -> Callable[..., Problem]:
+    if not isinstance(name, str) or name.lower() not in _MAKERS:
         raise _checks.unknown("problem", name, _MAKERS)
-    return make(name, _MAKERS[name.lower()], dim, options)
+    return _MAKERS[name.lower()]
 
 
-def make(name: str, maker: Callable[..., Any], dim: int | None, options: dict[str, Any]) -> Problem:
-    """Call `maker`, after checking the options against its signature."""
+def make(
+    name: str,
+    maker: Callable[..., Any],
+    dim: int | None,
+    options: dict[str, Any],
+    insist: bool = True,
+) -> Problem:
+    """Call `maker` with checked options. A problem of fixed size ignores `dim` unless we insist."""
     parameters = inspect.signature(maker).parameters
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     for option in options:
         if option not in parameters and not open_ended:
             raise _checks.unknown(f"option of {name}", option, parameters or ["(it has none)"])
-    problem = maker(**options, **({"dim": dim} if dim is not None and "dim" in parameters else {}))
+    if dim is not None and "dim" in parameters:
+        options = options | {"dim": dim}
+    try:
+        inspect.signature(maker).bind(**options)
+    except TypeError as error:
+        raise InputError(f"{name}: {error}. Give it as an option.") from None
+    problem = maker(**options)
     if not isinstance(problem, Problem):
-        raise _checks.InputError(f"{name} gives {_checks.shown(problem)}: it must give a Problem.")
-    if dim is not None and dim != problem.dim:
-        raise _checks.InputError(f"dim={dim}, but {name} has {problem.dim} variables: leave it out.")
+        raise InputError(f"{name} gives {shown(problem)}: it must give a jecga.Problem.")
+    if insist and dim not in (None, problem.dim):
+        raise InputError(f"dim={dim}, but {name} has {problem.dim} variables: leave dim out.")
     return problem

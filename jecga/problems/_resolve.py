@@ -10,7 +10,7 @@ from typing import Any
 
 from jecga._checks import InputError
 from jecga._problem import Problem
-from jecga.problems._catalogue import get, make, names
+from jecga.problems._catalogue import make, maker_of, names
 from jecga.problems._dispatch import dispatch
 
 _TABLES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".xls", ".ods")
@@ -23,14 +23,14 @@ def source_file(name: str, folder: Path) -> Path | None:
     return path if is_file and name.lower() not in names() else None
 
 
-def resolve(name: str, dim: int | None, options: dict[str, Any], folder: Path = Path()) -> Problem:
+def resolve(name: str, dim: int | None, options: dict[str, Any], folder: Path = Path(), insist: bool = True) -> Problem:
     path = source_file(name, folder)
     if path is None:
-        return get(name, dim, **options)
+        return make(name, maker_of(name), dim, options, insist)
     if path.suffix.lower() != ".py":
-        return make(name, functools.partial(dispatch, path), dim, options)
+        return make(name, functools.partial(dispatch, path), dim, options, insist)
     found = _run_file(path)
-    problem = make(name, found if callable(found) else lambda: found, dim, options)
+    problem = make(name, found if callable(found) else lambda: found, dim, options, insist)
     if problem.name in ("lambda", "objective", "problem"):
         problem.name = path.stem
     return problem

@@ -1,0 +1,80 @@
+"""`jecga bench`: evaluations a second on this machine, for 10-D Rastrigin."""
+
+import argparse
+import json
+import sys
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jecga import _checks
+from jecga._batch.driver import run_batch
+from jecga._batch.job import Job
+from jecga._batch.programs import chunk_width, describe_devices
+from jecga._checks import MAX_RUNS
+from jecga._problem import Problem
+from jecga._run.algorithm import Algorithm
+from jecga._run.presets import DESCRIPTIONS, preset
+
+
+def rastrigin(x: Float[Array, " D"]) -> Float[Array, ""]:
+    """As a user would write it, and not the faster one in `jecga.problems`."""
+    return jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x) + 10)
+
+
+def flat_out(name: str, **settings: Any) -> Algorithm:
+    """A preset with no local search and no early stop, so that every generation is timed."""
+    plain = {} if name == "auto" else {"local_search": None, "tolerance": None}
+    return preset(name, **plain, **settings)
+
+
+def measure(
+    algorithm: Algorithm, runs: int, budget: int, precision: str = "float64", dim: int = 10
+) -> dict[str, Any]:
+    problem = Problem(rastrigin, -5.12, 5.12, dim=dim, optimum=0)
+    options: dict[str, Any] = {"algorithm": algorithm, "budget": budget, "precision": precision}
+    job = Job.checked(problem, **options)
+    width = chunk_width(job, runs, jax.local_devices())
+    began = time.perf_counter()
+    warm_up = range(min(runs, width * jax.local_device_count()))
+    run_batch(problem, warm_up, callback=lambda p: p.evaluations.all(), batch_size=width, **options)
+    compiled = time.perf_counter()
+    result = run_batch(problem, range(runs), progress=False, **options)
+    seconds = time.perf_counter() - compiled
+    return {
+        "algorithm": algorithm.name,
+        "runs": runs,
+        "batch_size": width,
+        "compile_seconds": compiled - began,
+        "run_seconds": seconds,
+        "evaluations_per_second": float(result.evaluations.sum() / seconds),
+        **{key: result.info[key] for key in ("budget", "precision", "device", "versions")},
+    }
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    usual = 64 if jax.default_backend() == "cpu" else 1024
+    runs = _checks.whole_number("--runs", usual if arguments.runs is None else arguments.runs, 1, MAX_RUNS)
+    algorithms = [flat_out(name) for name in arguments.algorithms or DESCRIPTIONS]
+    notes = sys.stderr if arguments.json else sys.stdout
+    print(
+        f"10-D Rastrigin, {runs} runs of {arguments.budget:,} evaluations, {arguments.precision}, "
+        f"on {describe_devices()}, JAX {jax.__version__}\n\n"
+        "| algorithm | runs to a batch | compile (s) | run (s) | million evaluations a second |\n"
+        "| --- | ---: | ---: | ---: | ---: |",
+        file=notes,
+    )
+    rows = []
+    for algorithm in algorithms:
+        rows.append(row := measure(algorithm, runs, arguments.budget, arguments.precision))
+        print(
+            f"| {algorithm.name} | {row['batch_size']} | {row['compile_seconds']:.1f} "
+            f"| {row['run_seconds']:.1f} | {row['evaluations_per_second'] / 1e6:.2f} |",
+            file=notes,
+            flush=True,
+        )
+    if arguments.json:
+        print(json.dumps(rows))

@@ -1,0 +1,31 @@
+"""`jecga plot`."""
+
+import argparse
+from pathlib import Path
+
+from jecga import _checks, _files, plots
+from jecga._batch.cache import persistent_cache
+from jecga._cli.inputs import algorithm_from, problem_from
+from jecga._result import load
+from jecga.plots._canvas import render
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    out = Path(arguments.out)
+    kind = _checks.one_of("picture format", out.suffix[1:].lower(), ["png", "svg", "pdf"])
+    _files.check_writable("--out", out)
+    if arguments.kind == "splits":
+        with persistent_cache():
+            figure = plots.splits(
+                problem_from(arguments),
+                arguments.generations,
+                algorithm=algorithm_from(arguments),
+                seed=arguments.seed,
+            )
+    elif arguments.kind == "linkage":
+        figure = plots.linkage(load(arguments.results[0]))
+    else:
+        figure = plots.convergence([load(path) for path in arguments.results])
+    with _files.replacing(out) as file:
+        file.write(render(figure, kind))
+    print(f"Wrote {out}.")

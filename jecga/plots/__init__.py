@@ -1,0 +1,6 @@
+"""Pictures of how runs converge and of what ECGA learns. Each returns a Matplotlib figure."""
+
+from jecga.plots._curves import convergence
+from jecga.plots._learning import linkage, splits
+
+__all__ = ["convergence", "linkage", "splits"]

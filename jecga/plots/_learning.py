@@ -1,0 +1,98 @@
+"""What the model has learned: its groups and its bins."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jecga import _checks
+from jecga._batch.driver import drive, progress_bar
+from jecga._batch.job import Job, checked_seeds
+from jecga._batch.tally import Tally
+from jecga._checks import InputError
+from jecga._problem import Problem
+from jecga._result import Result
+from jecga._run import engine
+from jecga._run.algorithm import Algorithm
+from jecga._run.ecga import ECGA
+from jecga._run.presets import as_algorithm
+from jecga._run.task import Task
+from jecga.parts import Bins, Histogram, Population
+from jecga.plots._canvas import COLOURS, panels, title
+
+
+def linkage(result: Result, run: int | None = None) -> Figure:
+    """The share of generations in which two variables were grouped, for one run or over all."""
+    counts = result.linkage_counts
+    if run is not None:
+        counts = counts[[_checks.whole_number("run", run, 0, len(counts) - 1)]]
+    total = counts.sum(axis=0)
+    share = np.ma.masked_array(total / max(total[0, 0], 1), np.eye(len(total), dtype=bool))
+    figure, (axes,) = panels(1)
+    axes.set_facecolor("0.8")
+    image = axes.imshow(share, cmap="Blues", vmin=0, vmax=max(share.filled(0).max(), 0.05))
+    figure.colorbar(image, label="share of generations in one group")
+    title(axes, f"Linkage learned by {result.info['algorithm']} on {result.info['problem']}")
+    axes.set(xlabel="variable", ylabel="variable")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def splits(
+    problem: Problem,
+    generations: Sequence[int] = (1, 10, 20),
+    *,
+    algorithm: str | Algorithm = "sod",
+    seed: int = 0,
+) -> Figure:
+    """One run's bins in the first two variables, and the selected individuals that shaped them.
+
+    Shaded cells have a code, and can be sampled. Local search is off.
+    """
+    wanted = sorted({_checks.whole_number("generations", g, 1, 100_000) for g in generations})
+    settings = as_algorithm(algorithm)
+    if not (isinstance(settings, ECGA) and isinstance(settings.evolution.model, Histogram)):
+        raise InputError(f"algorithm={settings.name!r} has no bins to draw: use one such as 'sod'.")
+    if not wanted or problem.dim < 2:
+        raise InputError("Drawing splits needs two or more variables, and at least one generation.")
+    settings = settings.replace(local_search=None, tolerance=None)
+    job = Job.checked(problem, settings, (wanted[-1] + 1) * settings.evolution.population_size)
+    space = job.task.space
+    figure, grid = panels(len(wanted), height=3.2)
+    for axes, number, (selected, bins) in zip(grid, wanted, _models(job, seed, wanted), strict=True):
+        (left, bottom), (right, top) = ([e[v, : bins.used[v]] for v in (0, 1)] for e in bins[:2])
+        for low, high in zip(left, right, strict=True):
+            axes.bar(low, top - bottom, high - low, bottom, align="edge", color="#dcebf5")
+        for draw, edges in ((axes.axvline, [*left, *right]), (axes.axhline, [*bottom, *top])):
+            for edge in set(edges):
+                draw(edge, color=COLOURS[0], linewidth=0.6)
+        axes.plot(*selected.points[: selected.size, :2].T, ".", color=COLOURS[1], markersize=3)
+        title(axes, f"generation {number}")
+        axes.set(xlabel="variable 0", ylabel="variable 1", box_aspect=1)
+        axes.set_xlim(space.frame_lower[0], space.frame_upper[0])
+        axes.set_ylim(space.frame_lower[1], space.frame_upper[1])
+    return figure
+
+
+def _models(job: Job, seed: int, generations: list[int]) -> Iterator[tuple[Population, Bins]]:
+    tally = Tally(job, checked_seeds([seed]))
+    with progress_bar(False, 1, "") as bar, contextlib.closing(drive(tally, bar, 1, 1)) as updates:
+        for _, run in updates:
+            if run.state.generation.number in generations:
+                with job.scope():
+                    model = jax.device_get(_next_model(job.algorithm, job.task, run))
+                yield model
+
+
+@jax.jit
+def _next_model(algorithm: ECGA, task: Task, run: engine.Run) -> tuple[Population, Bins]:
+    """What the run's next step will compute, from the same key."""
+    population, number, memory, _ = run.state.generation
+    evolution = algorithm.evolution
+    assert isinstance(evolution.model, Histogram)
+    selected, key = evolution.select(engine.ask_key(run), population)
+    return selected, evolution.model.encode(key, selected, number - 1, task.space, memory)[0]

@@ -1,0 +1,239 @@
+"""Reading a study file into the batches it asks for. Every check happens here, before any run."""
+
+import contextlib
+import hashlib
+import itertools
+import json
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jecga import _checks
+from jecga._batch.job import Job, checked_seeds
+from jecga._checks import MAX_BUDGET, MAX_RUNS, InputError, shown
+from jecga._files import PathLike
+from jecga._problem import Problem, PythonProblem
+from jecga._run.algorithm import Algorithm
+from jecga._run.presets import plain_settings, preset
+from jecga._text import decode
+from jecga.problems._classic import CLASSIC
+from jecga.problems._resolve import resolve, source_file
+from jecga.studies._sizing import Sizing
+
+_LIMITS = "budget", "budget_per_dim", "target"
+_KEYS = "title", "problems", "dims", "algorithms", "settings", "seeds", "precision", *_LIMITS
+_KEYS += "checkpoint_seconds", "sizing"  # type: ignore[assignment]
+_SUITES = {"cec2005": [f"cec2005/f{n}" for n in range(1, 26)], "classic": list(CLASSIC)}
+
+
+class Label(NamedTuple):
+    problem: str
+    dim: int
+    algorithm: str
+
+    def __str__(self) -> str:
+        return f"{self.algorithm} on {self.problem}, D = {self.dim}"
+
+
+class Cell(NamedTuple):
+    """One algorithm on one problem. Stored runs count only if their `identity` is this one."""
+
+    label: Label
+    job: Job
+    identity: dict[str, Any]
+
+
+class Plan(NamedTuple):
+    title: str
+    cells: list[Cell]
+    seeds: list[int]
+    checkpoint_seconds: float
+    sizing: Sizing | None
+
+
+class _Case(NamedTuple):
+    label: str
+    problem: Problem
+    budget: Any
+    target: Any
+    digest: str
+
+
+def read_plan(study: PathLike | Mapping[str, Any], overrides: Mapping[str, Any]) -> Plan:
+    if isinstance(study, Mapping):
+        return _plan({"title": "Study", **study}, overrides, Path())
+    path = Path(study)
+    if not path.is_file():
+        raise InputError(f"There is no study file {path}: check the name and the folder.")
+    text, _ = decode(path.read_bytes(), str(path), None, guess=False)
+    with _context(str(path)):
+        try:
+            document = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f'not valid TOML: {error}. Names need quotes, as in "sod".') from None
+        return _plan({"title": path.stem, **document}, overrides, path.parent)
+
+
+def _plan(document: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Plan:
+    for key, value in overrides.items():
+        both_tables = isinstance(value, Mapping) and isinstance(document.get(key), Mapping)
+        document[key] = {**document[key], **value} if both_tables else value
+    for key in document:
+        _checks.one_of("key", key, _KEYS)
+    sizing = None
+    if "sizing" in document:
+        sizing = Sizing().replace(**_table("sizing", document["sizing"]))
+        for key in ("seeds", "budget", "budget_per_dim"):
+            if key in document:
+                raise InputError(f"{key} has no use beside [sizing]: set its runs or generations.")
+    seeds = _seeds(document.get("seeds", 25))
+    algorithms = list(_algorithms(document))
+    cells: dict[Label, Cell] = {}
+    for case, (name, algorithm) in itertools.product(_cases(document, folder), algorithms):
+        label = Label(case.label, case.problem.dim, name)
+        if label in cells:
+            raise InputError(f"{label} is listed twice: remove one, or give each its own label.")
+        with _context(str(label)):
+            precision = document.get("precision", "float64")
+            if sizing is None:
+                job = Job.checked(case.problem, algorithm, case.budget, case.target, None, precision)
+            else:
+                job = sizing.job(case.problem, algorithm, case.target, sizing.upper, precision)
+        identity = {"problem data": case.digest, "preset": algorithm.name, "budget": job.budget}
+        identity |= {"target": job.target, "precision": job.precision, **plain_settings(algorithm)}
+        if sizing is not None:
+            identity |= {f"sizing.{k}": v for k, v in sizing.settings().items() if k != "bisections"}
+        cells[label] = Cell(label, job, json.loads(json.dumps(identity)))
+    pause = _checks.real_number("checkpoint_seconds", document.get("checkpoint_seconds", 30), 0)
+    return Plan(str(document["title"]), list(cells.values()), seeds, pause, sizing)
+
+
+def _seeds(value: Any) -> list[int]:
+    if not isinstance(value, list | tuple | range):
+        value = range(_checks.whole_number("seeds", value, 1, MAX_RUNS))
+    seeds = checked_seeds(value).tolist()
+    if len(set(seeds)) < len(seeds):
+        raise InputError(f"seeds={shown(seeds)} repeats a seed, whose runs would be copies.")
+    return seeds
+
+
+def _algorithms(document: Mapping[str, Any]) -> Iterator[tuple[str, Algorithm]]:
+    shared = _table("settings", document.get("settings", {}))
+    for entry in _entries("algorithms", document.get("algorithms", ["auto"])):
+        name, label = entry.pop("name"), entry.pop("label", None)
+        for settings, varied in _grid(shared | entry):
+            named = varied if label else [key for key in settings if key in entry or key in varied]
+            with _context(f"algorithm {shown(label or name)}"):
+                algorithm = preset(name, **settings)
+            yield _labelled(label or name, {key: settings[key] for key in named}), algorithm
+
+
+def _cases(document: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
+    for entry in _entries("problems", document.get("problems")):
+        name, label = entry.pop("name"), entry.pop("label", None)
+        own = {key: entry.pop(key) for key in _LIMITS if key in entry}
+        budgets = own if own.keys() & {"budget", "budget_per_dim"} else document
+        if "budget" in budgets and "budget_per_dim" in budgets:
+            raise InputError("budget and budget_per_dim are both given: keep one.")
+        dims = entry.pop("dims", entry.pop("dim", None))
+        for member, (options, varied) in itertools.product(_SUITES.get(name, [name]), _grid(entry)):
+            text = label if label and member == name else member
+            text = _labelled(text, {key: options[key] for key in (varied if label else options)})
+            for problem in _problems(member, options, dims, document.get("dims"), folder):
+                budget = budgets.get("budget")
+                if "budget_per_dim" in budgets:
+                    share = budgets["budget_per_dim"]
+                    budget = problem.dim * _checks.whole_number("budget_per_dim", share, 1, MAX_BUDGET)
+                target = _target(own.get("target", document.get("target")), problem)
+                digest = _digest(problem, member, options, folder)
+                yield _Case(text, problem, budget, target, digest)
+
+
+def _problems(
+    name: str, options: dict[str, Any], own: Any, shared: Any, folder: Path
+) -> Iterator[Problem]:
+    """A problem of fixed size ignores the study's dims, and appears once."""
+    dims = shared if own is None else own
+    seen = set()
+    for dim in dims if isinstance(dims, list) and dims else [dims]:
+        dim = None if dim is None else _checks.whole_number("dims", dim, 1, _checks.MAX_DIM)
+        problem = resolve(name, dim, options, folder, insist=own is not None)
+        if problem.dim not in seen:
+            seen.add(problem.dim)
+            yield problem
+
+
+def _target(value: Any, problem: Problem) -> Any:
+    if not isinstance(value, str):
+        return value
+    if _checks.one_of("target", value, ["accuracy", "none"]) == "none":
+        return None
+    if problem.accuracy is None:
+        raise InputError(f'target = "accuracy", but {problem.name} has none: give a number.')
+    return problem.accuracy
+
+
+def _digest(problem: Problem, name: str, options: dict[str, Any], folder: Path) -> str:
+    """A built-in is known by its name, and a user's problem by its code and numbers."""
+    path = source_file(name, folder)
+    digest = hashlib.sha256(json.dumps(options, sort_keys=True, default=str).encode())
+    if path is None:
+        digest.update(name.lower().encode())
+        return digest.hexdigest()[:16]
+    if path.suffix == ".py":
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    data = jax.tree.leaves(problem.args)
+    if isinstance(problem, PythonProblem):
+        data = [leaf for leaf in data if np.asarray(leaf).dtype.kind in "biufc"]
+    for array in (*problem._box, *data):
+        digest.update(np.asarray(array).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _entries(key: str, listed: Any) -> Iterator[dict[str, Any]]:
+    if not listed:
+        raise InputError(f"{key} is missing or empty: write {key} = [...], with names in quotes.")
+    for entry in listed if isinstance(listed, list | tuple) else [listed]:
+        entry = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+        if not isinstance(entry.get("name"), str):
+            raise InputError(f'{key} holds {shown(entry)}: give "NAME" or {{ name = "NAME", ... }}.')
+        yield entry
+
+
+def _grid(values: Mapping[str, Any]) -> list[tuple[dict[str, Any], list[str]]]:
+    """Every combination of the values that are lists, and their keys."""
+    varied = [key for key, value in values.items() if _is_choice(key, value)]
+    for key in varied:
+        if not values[key]:
+            raise InputError(f"{key} = [] leaves nothing to run: give at least one value.")
+    combinations = itertools.product(*(values[key] for key in varied))
+    return [({**values, **dict(zip(varied, row, strict=True))}, varied) for row in combinations]
+
+
+def _is_choice(key: str, value: Any) -> bool:
+    if key == "linkage" and isinstance(value, list):  # [[0, 1], [2, 3]] is one value
+        return not all(isinstance(g, list) and not any(isinstance(v, list) for v in g) for g in value)
+    return isinstance(value, list)
+
+
+def _labelled(name: Any, values: Mapping[str, Any]) -> str:
+    words = [f"{k}={v if isinstance(v, str) else json.dumps(v, default=repr)}" for k, v in values.items()]
+    return f"{name}({', '.join(sorted(words))})" if words else str(name)
+
+
+def _table(key: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{key}={shown(value)} is not a table: write [{key}] and its keys below.")
+    return dict(value)
+
+
+@contextlib.contextmanager
+def _context(where: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None

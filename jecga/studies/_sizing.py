@@ -1,0 +1,110 @@
+"""The smallest population that reliably solves a problem: Algorithm 3 of Lanzi et al."""
+
+import contextlib
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jecga._batch.driver import drive, progress_bar
+from jecga._batch.job import Job
+from jecga._batch.tally import Tally
+from jecga._checks import MAX_POPULATION, MAX_RUNS, InputError
+from jecga._problem import Problem
+from jecga._run.algorithm import Algorithm
+from jecga._run.ecga import ECGA
+from jecga._run.evolution import capacity_for
+from jecga._run.presets import as_algorithm
+from jecga.parts._settings import Part, count, number
+
+
+class Bisection(NamedTuple):
+    """The size and its mean evaluations are None if even the upper limit failed."""
+
+    population_size: int | None
+    evaluations: float | None
+    trials: list[tuple[int, bool]]  # each size tried, and whether it passed
+
+
+class Sizing(Part):
+    lower: int = count(20, 2, MAX_POPULATION)
+    upper: int = count(4000, 2, MAX_POPULATION)
+    runs: int = count(30, 2, MAX_RUNS)
+    bisections: int = count(10, 1, 1000)
+    generations: int = count(200, 1, 100_000)
+    share: float = number(0.99, 0, 1, above=True)
+    seed: int = count(0, 0, 2**31 - 1)
+
+    def job(self, problem: Any, algorithm: Any, target: Any, size: int, precision: str) -> Job:
+        algorithm = as_algorithm(algorithm)
+        if not isinstance(algorithm, ECGA):
+            raise InputError(f"{algorithm.name!r} sizes itself: bisect a preset such as 'simple'.")
+        if self.lower >= self.upper:
+            raise InputError(f"lower={self.lower} is not below upper={self.upper}: widen the range.")
+        target = getattr(problem, "accuracy", None) if target is None else target
+        if target is None:
+            raise InputError("Sizing needs target=, the error at which an individual is optimal.")
+        # One program serves every size up to the next power of four.
+        capacity = min(4 ** -(-(max(size, 256) - 1).bit_length() // 2), capacity_for(self.upper))
+        evolution = dataclasses.replace(algorithm.evolution, _capacity=capacity)  # type: ignore[type-var]
+        sized = algorithm.replace(
+            evolution=evolution, population_size=size, target_share=self.share, local_search=None
+        )
+        sized.evolution.replace(population_size=self.lower).prepared(getattr(problem, "dim", 1))
+        return Job.checked(problem, sized, size * self.generations, target, None, precision)
+
+    def bisect(
+        self, problem: Problem, algorithm: Any, target: Any, index: int, precision: str
+    ) -> Bisection:
+        random = np.random.default_rng([self.seed, index])
+        low, high, evaluations = self.lower, self.upper, None
+        trials: list[tuple[int, bool]] = []
+
+        def trial(size: int) -> float | None:
+            job = self.job(problem, algorithm, target, size, precision)
+            spent = _mean_evaluations(Tally(job, random.integers(2**63, size=self.runs)))
+            trials.append((size, spent is not None))
+            return spent
+
+        size = int(random.integers(low, high))
+        # The paper's line 11 tests the fixed limits, and would never end.
+        while high - low > max(0.1 * low, 1):
+            if (spent := trial(size)) is None:
+                low = size
+            else:
+                high, evaluations = size, spent
+            size = (low + high) // 2
+        evaluations = evaluations or trial(high)
+        return Bisection(None if evaluations is None else high, evaluations, trials)
+
+
+def _mean_evaluations(tally: Tally) -> float | None:
+    """Over the successful runs, or None as soon as a second run has failed."""
+    with progress_bar(False, 1, "") as bar, contextlib.closing(drive(tally, bar)) as updates:
+        for _ in updates:
+            if np.sum(tally.finished & (tally.status != "target")) > 1:
+                return None
+    return float(tally.evaluations[tally.status == "target"].mean())
+
+
+def bisect_population(
+    problem: Problem,
+    algorithm: str | Algorithm = "simple",
+    *,
+    target: float | None = None,
+    precision: str = "float64",
+    **settings: Any,
+) -> list[Bisection]:
+    """Find, to within 10%, the smallest population with which at most one run fails.
+
+    A run succeeds when `share` of its population is within `target` of the optimum. Local search
+    is off. The default target is the problem's accuracy.
+
+    Args:
+        **settings: `lower` (20) and `upper` (4000), the sizes to search between; `runs` (30) at
+            each size; `bisections` (10); `generations` (200) allowed; `share` (0.99); `seed` (0).
+    """
+    sizing = Sizing().replace(**settings)
+    sizing.job(problem, algorithm, target, sizing.upper, precision)
+    indices = range(sizing.bisections)
+    return [sizing.bisect(problem, algorithm, target, index, precision) for index in indices]
