@@ -5,10 +5,11 @@ from typing import Any
 from jecga import _checks
 from jecga._checks import InputError, shown
 from jecga._run.algorithm import Algorithm
+from jecga._run.auto import Auto
 from jecga._run.ecga import ECGA
 from jecga.parts._settings import Part
 
-DEFAULT = "sod"
+DEFAULT = "auto"
 
 # Virtual chromosomes can revive a collapsed population, so these never stop as converged.
 _EXPECTED = {"discretizer": "ev", "virtual_share": 0.1, "tolerance": None}
@@ -34,7 +35,8 @@ _RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
     "discrete": ("chi-ary ECGA for integers, with SoD for any reals", {"crossover_probability": 1}),
 }
 
-DESCRIPTIONS = {name: description for name, (description, _) in _RECIPES.items()}
+DESCRIPTIONS = {"auto": "ours: learns the groups, and shares the budget among three searches"}
+DESCRIPTIONS |= {name: description for name, (description, _) in _RECIPES.items()}
 
 
 def preset(name: str, /, **settings: Any) -> Algorithm:
@@ -46,6 +48,8 @@ def preset(name: str, /, **settings: Any) -> Algorithm:
     0.5
     """
     name = _checks.one_of("algorithm", name, DESCRIPTIONS)
+    if name == "auto":
+        return Auto(name).replace(**settings)
     return ECGA(name).replace(**_RECIPES[name][1]).replace(**settings)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jecga.parts import _draw
 from jecga.parts._bins import Bins, Column, Discretizer, FixedHeight, FixedWidth
@@ -53,11 +53,23 @@ class Histogram(Model):
         memory: Any,
     ) -> Offspring:
         bins, memory = self.encode(key, selected, generation, space, memory)
-        _, shuffle_key, virtual_key, code_key, decode_key = _draw.split(key, 5)
         groups = self.groups(
             space.dim,
             lambda: search_groups(bins.codes, bins.used, selected.size, bins.lower.shape[1]),
         )
+        points = self.sample(key, bins, selected, size, groups)
+        return Offspring(points, groups, memory, jnp.any(bins.overflow))
+
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        bins: Bins,
+        selected: Population,
+        size: Int[Array, ""],
+        groups: Int[Array, " D"],
+    ) -> Float[Array, "N D"]:
+        """Shuffle the codes by group, and decode each uniformly within its bin."""
+        _, shuffle_key, virtual_key, code_key, decode_key = _draw.split(key, 5)
         codes = jax.vmap(take)(bins.codes, shuffle_parents(shuffle_key, selected, size, groups))
         if self.virtual_share is not None:
             virtual = self.virtual_share * size
@@ -70,7 +82,7 @@ class Histogram(Model):
             codes = jnp.where(take(is_virtual, groups), anywhere, codes)
         lower, upper = (jax.vmap(take)(edges, codes) for edges in (bins.lower, bins.upper))
         share = separately(lambda: _draw.uniform(decode_key, codes.shape))
-        return Offspring((lower + share * (upper - lower)).T, groups, memory, jnp.any(bins.overflow))
+        return (lower + share * (upper - lower)).T
 
     def encode(
         self,

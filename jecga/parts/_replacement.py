@@ -36,7 +36,8 @@ class Generational(Replacement):
         self, population: Population, selected: Population
     ) -> tuple[Population, Int[Array, ""]]:
         elites = jnp.round((1 - self.crossover_probability) * population.size).astype(np.int32)
-        return selected._replace(size=population.size), jnp.minimum(elites, population.size - 1)
+        survivors = Population(selected.points, selected.fitness, population.size)
+        return survivors, jnp.minimum(elites, population.size - 1)
 
     def merge(
         self, key: PRNGKeyArray, survivors: Population, offspring: Evaluated, space: Space

@@ -57,6 +57,7 @@ class Population(NamedTuple):
     points: Float[Array, "N D"]
     fitness: Float[Array, " N"]
     size: Int[Array, ""]
+    origin: Int[Array, " N"] | None = None  # after selection: the row that each came from
 
     @property
     def capacity(self) -> int:
@@ -67,7 +68,7 @@ class Population(NamedTuple):
         return lax.iota(np.int32, self.capacity) < self.size
 
     def rows(self, index: Int[Array, " M"], size: Int[Array, ""]) -> "Population":
-        return Population(take(self.points, index), take(self.fitness, index), size)
+        return Population(take(self.points, index), take(self.fitness, index), size, index)
 
 
 class Evaluated(NamedTuple):

@@ -1,0 +1,65 @@
+"""Learning linkage by experiment, as in Munetomo and Goldberg's nonlinearity check (LINC).
+
+Two variables interact if changing both does not have the sum of the effects of changing each.
+A sweep tests every pair around one random point, in (D + 1)(D + 2) / 2 evaluations: far fewer
+than the population from which the same pairs could be learned by statistics.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jecga.parts import _draw
+from jecga.parts._control import repeat_while
+from jecga.parts._types import Space
+
+
+def sweep_cost(dim: int) -> int:
+    return (dim + 1) * (dim + 2) // 2
+
+
+class Sweep(NamedTuple):
+    """Test t changes variables i - 1 and j - 1 of `base`, where t = j (j + 1) / 2 + i, i <= j."""
+
+    base: Float[Array, " D"]
+    other: Float[Array, " D"]
+    values: Float[Array, " T"]
+
+    @classmethod
+    def draw(cls, key: PRNGKeyArray, space: Space) -> "Sweep":
+        place, distance = _draw.uniform(key, (2, space.dim))
+        width = space.start_upper - space.start_lower
+        distance = 0.25 + distance / 2
+        if space.integer is not None:  # a whole number of steps, so that the value does change
+            distance = jnp.where(space.integer, jnp.round(distance * width) / width, distance)
+        base, other = (space.start_lower + share * width for share in (place, (place + distance) % 1))
+        return cls(base, other, jnp.zeros(sweep_cost(space.dim)))
+
+    def points(self, tests: Int[Array, " N"]) -> Float[Array, "N D"]:
+        j = ((jnp.sqrt(8.0 * tests + 2) - 1) / 2).astype(np.int32)
+        i = tests - j * (j + 1) // 2
+        variable = lax.iota(np.int32, len(self.base)) + 1
+        return jnp.where((variable == i[:, None]) | (variable == j[:, None]), self.other, self.base)
+
+    def interactions(self) -> Bool[Array, "D D"]:
+        """Pairs whose excess is more than rounding can explain, or is not a number."""
+        variable = lax.iota(np.int32, len(self.base)) + 1
+        i, j = jnp.minimum(variable[:, None], variable), jnp.maximum(variable[:, None], variable)
+        both, single = self.values[j * (j + 1) // 2 + i], self.values[variable * (variable + 1) // 2]
+        excess = (both - single) - (single[:, None] - self.values[0])
+        largest = jnp.maximum(abs(both), jnp.maximum(abs(single).max(), abs(self.values[0])))
+        rounding = 16 * len(variable) ** 0.5 * jnp.finfo(both.dtype).eps * largest
+        return ~(abs(excess) <= rounding) | ~(largest < jnp.finfo(both.dtype).max)
+
+
+def joined(groups: Int[Array, " D"], links: Bool[Array, "D D"]) -> Int[Array, " D"]:
+    """The groups after merging every two that a link connects."""
+    links = links | links.T | (groups[:, None] == groups)
+
+    def lowest_neighbour(labels: Int[Array, " D"]) -> Int[Array, " D"]:
+        return jnp.where(links, labels, len(labels)).min(axis=1)
+
+    return repeat_while(lambda old: jnp.any(lowest_neighbour(old) < old), lowest_neighbour, groups)
