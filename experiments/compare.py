@@ -77,7 +77,11 @@ def batched_runs(suite: str, optimizer: str, seeds: dict[str, list[int]]):
     for name, wanted in seeds.items():
         began = time.perf_counter()
         result = jecga.run_batch(
-            make_problem(name, dim, 0), wanted, algorithm=optimizer, budget=share * dim, target=TARGET
+            make_problem(name, dim, 0),
+            wanted,
+            algorithm=optimizer,
+            budget=share * dim,
+            target=TARGET,
         )
         seconds = (time.perf_counter() - began) / len(wanted)
         for row in zip(wanted, result.error, result.evaluations, strict=True):
@@ -143,12 +147,17 @@ def table(suite: str) -> str:
     )
     rows = [["", *order], ["---"] * (len(order) + 1)]
     for name, median, won in zip(names, medians, wins, strict=True):
-        rows.append([name.split("/")[-1], *(f"{m:g} ({w})" for m, w in zip(median, won, strict=True))])
+        rows.append(
+            [name.split("/")[-1], *(f"{m:g} ({w})" for m, w in zip(median, won, strict=True))]
+        )
     totals = [len(seconds[o]) for o in order]
     rows += [
         ["runs of each", *(f"{total / len(names):g}" for total in totals)],
         ["functions solved", *map(str, (wins > 0).sum(axis=0))],
-        ["successes", *(f"{w} ({w / n:.0%})" for w, n in zip(wins.sum(axis=0), totals, strict=True))],
+        [
+            "successes",
+            *(f"{w} ({w / n:.0%})" for w, n in zip(wins.sum(axis=0), totals, strict=True)),
+        ],
         ["mean rank of the median", *(f"{r:.2f}" for r in rankdata(medians, axis=1).mean(axis=0))],
         ["wall seconds a run", *(f"{np.mean(seconds[o]):.2f}" for o in order)],
     ]

@@ -128,7 +128,12 @@ def _ask(
 
 @jax.jit
 def _tell(
-    evolution: Evolution, space: Space, key: Array, points: Array, values: Array, state: AskTellState
+    evolution: Evolution,
+    space: Space,
+    key: Array,
+    points: Array,
+    values: Array,
+    state: AskTellState,
 ) -> tuple[AskTellState, dict[str, Array]]:
     population = state.generation.population
     padding = (0, population.capacity - len(points))

@@ -95,7 +95,9 @@ def host_values(returned: Any, count: int) -> Float[np.ndarray, " count"]:
             raise TypeError
         return values.astype(float).reshape(count)
     except (TypeError, ValueError):
-        raise InputError(f"objective returned {shown(returned)}: it must return {wanted}.") from None
+        raise InputError(
+            f"objective returned {shown(returned)}: it must return {wanted}."
+        ) from None
 
 
 def _parameters(role: str, function: Any) -> list[inspect.Parameter]:

@@ -91,7 +91,9 @@ class Result:
             rows = {"value": (self.best_fitness[ranked], ".10g")}
             if info["optimum"] is not None:
                 rows["error"] = (self.error[ranked], ".3g")
-            lines.append(" " * 13 + "".join(f"{h:<18}" for h in ("best", "median", "mean", "worst")))
+            lines.append(
+                " " * 13 + "".join(f"{h:<18}" for h in ("best", "median", "mean", "worst"))
+            )
             for label, (values, style) in rows.items():
                 figures = values[0], np.median(values), np.mean(values), values[-1]
                 lines.append(f"{label:<13}" + "".join(f"{x:<18{style}}" for x in figures))
@@ -109,7 +111,9 @@ class Result:
         """Write an .npz archive, under exactly this name, that `jecga.load` or NumPy can read."""
         header = {"format": "jecga.result", "version": FORMAT_VERSION, "info": self.info}
         with replacing(path) as file:
-            np.savez_compressed(file, header=json.dumps(header), **self._shared(), **self._per_run())
+            np.savez_compressed(
+                file, header=json.dumps(header), **self._shared(), **self._per_run()
+            )
 
     def __repr__(self) -> str:
         return self.summary()

@@ -55,11 +55,20 @@ def population(points, fitness=None, capacity=None):
 def column(values, fitness=None, lower=0.0, upper=1.0, generation=0, capacity=None):
     rows = population(np.asarray(values)[:, None], fitness, capacity)
     bounds = jnp.float64(lower), jnp.float64(upper)
-    return Column(rows.points[:, 0], rows.fitness, rows.valid, rows.size, *bounds, jnp.int32(generation))
+    return Column(
+        rows.points[:, 0], rows.fitness, rows.valid, rows.size, *bounds, jnp.int32(generation)
+    )
 
 
 def assert_same_runs(one, other):
-    for field in ("seeds", "best_solution", "best_fitness", "evaluations", "status", "linkage_counts"):
+    for field in (
+        "seeds",
+        "best_solution",
+        "best_fitness",
+        "evaluations",
+        "status",
+        "linkage_counts",
+    ):
         np.testing.assert_array_equal(getattr(one, field), getattr(other, field))
     for table in ("history", "hits"):
         for mine, theirs in zip(getattr(one, table), getattr(other, table), strict=True):

@@ -25,7 +25,9 @@ def result():
 def test_new_seeds_data_and_numbers_compile_nothing(result, caplog):
     changed = SOD.replace(gamma=0.3, population_size=57, crossover_probability=0.9)
     with jax.log_compiles():
-        jecga.run_batch(bowl(-3, 8, height=4), range(5, 12), algorithm=changed, budget=777, target=0)
+        jecga.run_batch(
+            bowl(-3, 8, height=4), range(5, 12), algorithm=changed, budget=777, target=0
+        )
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1)
         assert "Compiling" in caplog.text
@@ -46,7 +48,9 @@ def test_integer_values_and_an_unhashable_objective():
             return jnp.sum(abs(x).astype(int))
 
     algorithm = small("simple")
-    result = jecga.run_batch(jecga.Problem(Steps(), [-5, -5], [5, 5]), np.arange(2), algorithm=algorithm)
+    result = jecga.run_batch(
+        jecga.Problem(Steps(), [-5, -5], [5, 5]), np.arange(2), algorithm=algorithm
+    )
     assert result.best_fitness.tolist() == [0, 0]
     assert np.isnan(result.error).all()
 
@@ -96,12 +100,16 @@ def test_the_progress_bar(capsys):
     assert "soup" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("runs", "fitting", "width"), [(100, 5000, 128), (9000, 1500, 512), (9, 0, 1)])
+@pytest.mark.parametrize(
+    ("runs", "fitting", "width"), [(100, 5000, 128), (9000, 1500, 512), (9, 0, 1)]
+)
 def test_a_gpu_gets_the_widest_batch_that_its_memory_holds(runs, fitting, width):
     job = Job.checked(bowl(), small("fwh", local_search=None))
     each = programs.bytes_per_run(job)
     assert each > 64 * 3 * 8
-    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": fitting * each})
+    gpu = types.SimpleNamespace(
+        platform="gpu", memory_stats=lambda: {"bytes_limit": fitting * each}
+    )
     assert programs.chunk_width(job, runs, [gpu]) == width
 
 
@@ -116,7 +124,9 @@ def test_linkage_is_what_most_generations_agree_on(result):
     counts = np.diag([40] * 5)
     for (i, j), times in {(0, 3): 30, (0, 1): 4, (1, 2): 5, (2, 4): 2}.items():
         counts[i, j] = counts[j, i] = times
-    assert dataclasses.replace(result, linkage_counts=counts[None]).linkage == [[[0, 3], [1, 2], [4]]]
+    assert dataclasses.replace(result, linkage_counts=counts[None]).linkage == [
+        [[0, 3], [1, 2], [4]]
+    ]
 
 
 def test_save_and_load(result, tmp_path):

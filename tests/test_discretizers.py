@@ -31,7 +31,9 @@ def split(discretizer, key, values, memory):
 
 @pytest.mark.parametrize("name", DISCRETIZERS)
 @given(
-    shares=st.lists(st.floats(0, 1, width=32) | st.sampled_from([0, 0.5, 1]), min_size=1, max_size=24),
+    shares=st.lists(
+        st.floats(0, 1, width=32) | st.sampled_from([0, 0.5, 1]), min_size=1, max_size=24
+    ),
     box=st.sampled_from([(0, 1), (-1e-9, 1e-9), (-1e9, 1e9), (1e9, 1e9 + 1), (3, 3)]),
     fitness=st.lists(st.floats(-1e6, 1e6) | st.just(np.inf), min_size=24, max_size=24),
 )
@@ -81,7 +83,9 @@ def test_split_on_demand_matches_the_literal_recursion(shape):
     values = {
         "spread": random.uniform(size=40),
         "converged": 0.7 + 1e-7 * random.normal(size=40),
-        "two clusters with copies": np.r_[0.1 + 1e-4 * random.random(12), random.random(8)].repeat(2),
+        "two clusters with copies": np.r_[0.1 + 1e-4 * random.random(12), random.random(8)].repeat(
+            2
+        ),
     }[shape]
     watched = values.min(), values[7], values.max()
 
@@ -96,8 +100,12 @@ def test_split_on_demand_matches_the_literal_recursion(shape):
     literal = [literal_cuts(random, 0, 1, lambda *b: inside(*b) >= 8) for _ in range(3000)]
     keys, discretizer = jax.random.split(KEY, 3000), parts.SplitOnDemand(0.8, 0.5)
     given_column = column(values, generation=2, capacity=48)
-    bins = jax.device_get(jax.vmap(lambda key: split(discretizer, key, given_column, None)[0])(keys))
-    ours = [list(zip(low[:n], high[:n], strict=True)) for low, high, n in zip(*bins[:3], strict=True)]
+    bins = jax.device_get(
+        jax.vmap(lambda key: split(discretizer, key, given_column, None)[0])(keys)
+    )
+    ours = [
+        list(zip(low[:n], high[:n], strict=True)) for low, high, n in zip(*bins[:3], strict=True)
+    ]
     assert_same_distribution(
         [figures(table) for table in ours],
         [figures([b for b in table if inside(*b)]) for table in literal],
@@ -150,4 +158,6 @@ def test_random_cuts_match_algorithm_2():
     cut = jax.vmap(lambda key: RandomCuts(0.3).edges(key, curve, jnp.int32(0)))
     edges, used, _ = jax.device_get(cut(jax.random.split(KEY, 3000)))
     ours = [row[1 : n + 1] for row, n in zip(edges, used, strict=True)]
-    assert_same_distribution(*([(len(e), e[0], e[1], e[-2]) for e in side] for side in (ours, literal)))
+    assert_same_distribution(
+        *([(len(e), e[0], e[1], e[-2]) for e in side] for side in (ours, literal))
+    )

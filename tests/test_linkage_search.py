@@ -60,7 +60,9 @@ def test_mpm_search_matches_the_reference(dim, capacity):
 
 def test_mpm_search_is_the_same_in_a_batch():
     cases = [linked_codes(np.random.default_rng(seed), 9, 256) for seed in range(6)]
-    batch = jax.vmap(lambda c, k: search(c, k, np.int32(256), 5))(*map(np.stack, zip(*cases, strict=True)))
+    batch = jax.vmap(lambda c, k: search(c, k, np.int32(256), 5))(
+        *map(np.stack, zip(*cases, strict=True))
+    )
     assert batch.tolist() == [greedy(9, description_length(*case)) for case in cases]
 
 

@@ -19,7 +19,9 @@ def test_the_simplex_evaluates_the_points_that_scipys_does(x64, objective):
     start, theirs = np.array([-1.2, 1.1, 0.4]), []
     simplex = Simplex.around(start, objective(start), jnp.full(3, 0.5), space(-50, 50, 3))
     options = {"initial_simplex": simplex.vertices, "adaptive": True, "maxfev": 150}
-    minimize(lambda x: theirs.append(x) or objective(x), start, method="Nelder-Mead", options=options)
+    minimize(
+        lambda x: theirs.append(x) or objective(x), start, method="Nelder-Mead", options=options
+    )
     ask, tell, ours = jax.jit(Simplex.ask), jax.jit(Simplex.tell), [start]
     for _ in theirs[1:]:
         ours.append(np.asarray(ask(simplex)))
@@ -38,7 +40,9 @@ def test_a_simplex_on_a_bound_turns_inwards(x64):
 def test_local_search_passes_what_fixed_bins_can_resolve(local_search):
     def errors(kind):
         algorithm = small("fwh", bins=5, local_search=kind)
-        result = jecga.run_batch(bowl(), range(4), algorithm=algorithm, budget=4001, initial=[1, 0, 1])
+        result = jecga.run_batch(
+            bowl(), range(4), algorithm=algorithm, budget=4001, initial=[1, 0, 1]
+        )
         assert (result.evaluations <= 4001).all()
         return result.error
 
@@ -47,7 +51,9 @@ def test_local_search_passes_what_fixed_bins_can_resolve(local_search):
 
 def test_gradients_solve_rosenbrock_on_a_small_budget():
     algorithm = small("sod", local_search="lbfgs", polish_share=0.9)
-    result = jecga.run_batch(problems.get("rosenbrock", 10), range(5), algorithm=algorithm, budget=1500)
+    result = jecga.run_batch(
+        problems.get("rosenbrock", 10), range(5), algorithm=algorithm, budget=1500
+    )
     assert np.median(result.error) < 1e-12
 
 
@@ -62,6 +68,8 @@ def test_gradient_polish_keeps_the_bounds_and_survives_nan_gradients():
     assert (result.best_solution[:, 0] == 1).all()
     assert result.error.max() < 1e-12
     # After the first population, every step is a value and a gradient, at three evaluations.
-    late = result.hits.evaluations[np.isfinite(result.hits.evaluations) & (result.hits.evaluations > 60)]
+    late = result.hits.evaluations[
+        np.isfinite(result.hits.evaluations) & (result.hits.evaluations > 60)
+    ]
     assert late.size
     assert (late % 3 == 0).all()

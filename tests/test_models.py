@@ -46,7 +46,9 @@ def test_contract_groups_are_found_and_kept_together(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("points", [np.full((50, 3), 0.4), twins(1), twins(2), twins(3).repeat(9, 0)])
+@pytest.mark.parametrize(
+    "points", [np.full((50, 3), 0.4), twins(1), twins(2), twins(3).repeat(9, 0)]
+)
 def test_contract_degenerate_selections_give_finite_points(name, points):
     assert np.isfinite(breed(MODELS[name], points)[0]).all()
 
@@ -69,7 +71,9 @@ def test_contract_linkage_can_be_off_or_given(name, linkage, expected):
 @pytest.mark.parametrize("copies", [1, 2])
 def test_shuffling_keeps_the_frequency_of_every_bin(copies):
     selected = twins(SIZE // copies)
-    old, new = (np.histogram(x[:, 1], 5, (0, 1))[0] for x in (selected, breed(MODELS["fwh"], selected)[0]))
+    old, new = (
+        np.histogram(x[:, 1], 5, (0, 1))[0] for x in (selected, breed(MODELS["fwh"], selected)[0])
+    )
     np.testing.assert_array_equal(new, copies * old)
 
 

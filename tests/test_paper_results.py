@@ -14,7 +14,9 @@ MEDIANS |= {12: 771, 13: 1.98, 14: 3.53}
 @pytest.mark.parametrize("number", MEDIANS)
 def test_sod_on_cec2005(number):
     algorithm = jecga.preset("sod", local_search=None)
-    result = jecga.run_batch(problems.cec2005(number), range(25), algorithm=algorithm, budget=10_000)
+    result = jecga.run_batch(
+        problems.cec2005(number), range(25), algorithm=algorithm, budget=10_000
+    )
     assert np.median(result.error) <= 3 * MEDIANS[number]
 
 
@@ -35,7 +37,9 @@ def test_the_simplex_leaves_the_start_range_of_f7():
 def test_deception_is_beaten_by_linkage_and_not_without(name, problem):
     def run(runs, linkage):
         algorithm = jecga.preset(name, population_size=4000, linkage=linkage)
-        return jecga.run_batch(problem, range(runs), algorithm=algorithm, budget=400_000, target=1e-9)
+        return jecga.run_batch(
+            problem, range(runs), algorithm=algorithm, budget=400_000, target=1e-9
+        )
 
     learning, control = run(10, True), run(3, False)
     assert np.sum(learning.status == "target") >= 9
@@ -46,7 +50,12 @@ def test_deception_is_beaten_by_linkage_and_not_without(name, problem):
 def test_expected_values_find_the_narrow_peak():
     problem, rates = problems.exploration(row=1000, ropv=100), {}
     for name in ("fhh", "ev-fhh"):
-        settings = {"population_size": 100, "bins": 10, "selection": "truncation", "local_search": None}
+        settings = {
+            "population_size": 100,
+            "bins": 10,
+            "selection": "truncation",
+            "local_search": None,
+        }
         algorithm = jecga.preset(name, **settings)
         result = jecga.run_batch(
             problem, range(100), algorithm=algorithm, budget=100_000, target=problem.accuracy

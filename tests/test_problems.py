@@ -18,7 +18,10 @@ def test_cec2005_agrees_with_optproblems(dim, monkeypatch):
     for number in range(1, 26):
         if (number, dim) == (5, 2):
             continue  # the sources disagree; see the next test
-        ours, theirs = problems.cec2005(number, dim, noise=False), getattr(published, f"F{number}")(dim)
+        ours, theirs = (
+            problems.cec2005(number, dim, noise=False),
+            getattr(published, f"F{number}")(dim),
+        )
         best = np.array(theirs.get_optimal_solutions()[0].phenome)
         points = generator.uniform(*ours.start, (4, dim))
         points = np.array([best, best + 0.01 * generator.normal(size=dim), *points])
@@ -41,7 +44,9 @@ def test_f25_far_from_every_centre_is_finite():
 def test_noise_multiplies_the_error(number, level):
     noisy, quiet = (problems.cec2005(number, 2, noise) for noise in (True, False))
     points = np.ones((4000, 2))
-    ratio = (noisy.evaluate(points) - noisy.optimum) / (quiet.evaluate(points[:6])[0] - quiet.optimum)
+    ratio = (noisy.evaluate(points) - noisy.optimum) / (
+        quiet.evaluate(points[:6])[0] - quiet.optimum
+    )
     assert ratio.min() >= 1
     assert ratio.mean() == pytest.approx(1 + level * np.sqrt(2 / np.pi), abs=0.015)
 
@@ -72,13 +77,21 @@ CLASSIC = {
     "sphere": (lambda x: x @ x, 0),
     "rosenbrock": (rosen, 1),
     "ackley": (
-        lambda x: 20 + np.e - 20 * np.exp(-0.2 * np.mean(x**2) ** 0.5) - np.exp(np.cos(2 * np.pi * x).mean()),
+        lambda x: (
+            20
+            + np.e
+            - 20 * np.exp(-0.2 * np.mean(x**2) ** 0.5)
+            - np.exp(np.cos(2 * np.pi * x).mean())
+        ),
         0,
     ),
     "griewank": (lambda x: x @ x / 4000 - np.cos(x / np.sqrt([1, 2, 3, 4])).prod() + 1, 0),
     "weierstrass": (lambda x: np.sum(_waves(x) - _waves(0)), 0),
     "rastrigin": (_rastrigin, 0),
-    "noncontinuous-rastrigin": (lambda x: _rastrigin(np.where(abs(x) < 0.5, x, np.round(2 * x) / 2)), 0),
+    "noncontinuous-rastrigin": (
+        lambda x: _rastrigin(np.where(abs(x) < 0.5, x, np.round(2 * x) / 2)),
+        0,
+    ),
     "schwefel": (lambda x: 418.9829 * 4 - x @ np.sin(np.sqrt(abs(x))), 420.968746),
 }
 
@@ -97,7 +110,9 @@ def test_deceptive_functions_by_hand():
     np.testing.assert_allclose(
         problems.rdp(4).evaluate([[0.8, 1, 0, 0], [0.7, 0.1, 0.9, 0.9]]), [1.8, 1.3]
     )
-    assert problems.traps(8, 4).evaluate([[1, 1, 1, 1, 0, 1, 0, 0], [0] * 5 + [1] * 3]).tolist() == [1.5, 0.75]
+    assert problems.traps(8, 4).evaluate(
+        [[1, 1, 1, 1, 0, 1, 0, 0], [0] * 5 + [1] * 3]
+    ).tolist() == [1.5, 0.75]
 
 
 def test_shuffling_moves_the_groups():
@@ -109,5 +124,9 @@ def test_shuffling_moves_the_groups():
 
 def test_exploration_by_hand():
     points = np.array([[0], [0.45], [0.9], [0.95], [1]])
-    np.testing.assert_allclose(problems.get("triangular").evaluate(points), [1, 0.5, 0, 0.55, 1.1], atol=1e-12)
-    np.testing.assert_allclose(problems.exploration().evaluate(points), [1, -0.5, 0, -0.55, 1.1], atol=1e-12)
+    np.testing.assert_allclose(
+        problems.get("triangular").evaluate(points), [1, 0.5, 0, 0.55, 1.1], atol=1e-12
+    )
+    np.testing.assert_allclose(
+        problems.exploration().evaluate(points), [1, -0.5, 0, -0.55, 1.1], atol=1e-12
+    )

@@ -22,11 +22,15 @@ def run(name, problem, seeds=(0, 1, 2), **keywords):
     assert (result.evaluations <= BUDGET).all()
     assert ((result.evaluations == BUDGET) | (result.status != "budget")).all()
     assert ((problem.lower <= result.best_solution) & (result.best_solution <= problem.upper)).all()
-    np.testing.assert_allclose(problem.evaluate(result.best_solution), result.best_fitness, 1e-9, 1e-25)
+    np.testing.assert_allclose(
+        problem.evaluate(result.best_solution), result.best_fitness, 1e-9, 1e-25
+    )
     return result
 
 
-@pytest.mark.parametrize("box", [(0, 1), (-5, 5), (0, 1e-9), (-1e9, 1e9), (1e9, 1e9 + 1), (0, 1e300)])
+@pytest.mark.parametrize(
+    "box", [(0, 1), (-5, 5), (0, 1e-9), (-1e9, 1e9), (1e9, 1e9 + 1), (0, 1e300)]
+)
 def test_any_box_is_solved(name, box):
     assert np.median(run(name, bowl(*box)).error) < 2e-3
 
@@ -38,7 +42,9 @@ def test_one_variable_and_one_seed(name):
 
 
 def test_fixed_variables(name):
-    assert np.median(run(name, bowl([0, 2, 0], [1, 2, 1])).best_fitness) == pytest.approx(0.09, abs=2e-3)
+    assert np.median(run(name, bowl([0, 2, 0], [1, 2, 1])).best_fitness) == pytest.approx(
+        0.09, abs=2e-3
+    )
     assert (run(name, bowl(2, 2)).best_solution == 2).all()
 
 
@@ -76,7 +82,9 @@ def test_a_seed_does_not_depend_on_its_company_or_on_pauses(name):
     together = run(name, bowl(), [7, 2**40, 0])
     paused = run(name, bowl(), [7, 2**40, 0], callback=lambda progress: None)
     assert_same_runs(together, paused)
-    np.testing.assert_array_equal(run(name, bowl(), [0]).best_solution[0], together.best_solution[2])
+    np.testing.assert_array_equal(
+        run(name, bowl(), [0]).best_solution[0], together.best_solution[2]
+    )
     assert len({history.tobytes() for history in together.history.best_fitness}) == 3
 
 
@@ -91,7 +99,9 @@ def test_integers_beside_reals(name):
 @pytest.mark.parametrize("name", ["auto", "sod", "dev-sod", "mixture"])
 def test_float32(name):
     problem = bowl(0.1, 0.7, height=-1, optimum=None)  # best in a corner that float32 lacks
-    result = jecga.run_batch(problem, [0, 1], algorithm=small(name), budget=BUDGET, precision="float32")
+    result = jecga.run_batch(
+        problem, [0, 1], algorithm=small(name), budget=BUDGET, precision="float32"
+    )
     assert ((result.best_solution >= 0.1) & (result.best_solution <= 0.7)).all()
     assert (result.best_solution == result.best_solution.astype(np.float32)).all()
     assert (result.best_fitness < -1).all()
@@ -105,7 +115,9 @@ def test_a_wide_vmap_gives_each_seed_its_own_stream(name):
 
 
 @pytest.mark.parametrize(
-    "algorithm", [*PRESETS, *(jecga.preset("sod", local_search=k) for k in ("both", "lbfgs"))], ids=str
+    "algorithm",
+    [*PRESETS, *(jecga.preset("sod", local_search=k) for k in ("both", "lbfgs"))],
+    ids=str,
 )
 def test_the_batched_run_lowers_for_cuda_with_no_host_callback(algorithm):
     job = Job.checked(jecga.problems.get("dispatch13"), algorithm)

@@ -23,7 +23,11 @@ def test_draws_have_their_distributions():
     uniform = np.asarray(_draw.uniform(one, (200_000,)))
     assert stats.kstest(uniform, "uniform").pvalue > 1e-3
     assert stats.kstest(np.asarray(_draw.normal(one, (200_000,))), "norm").pvalue > 1e-3
-    neighbours = np.roll(uniform, 1), _draw.uniform(other, (200_000,)), _draw.uniform(one, (200_000,), 1)
+    neighbours = (
+        np.roll(uniform, 1),
+        _draw.uniform(other, (200_000,)),
+        _draw.uniform(one, (200_000,), 1),
+    )
     for second in neighbours:
         assert stats.chisquare(np.histogram2d(uniform, second, 30)[0].ravel()).pvalue > 1e-3
 

@@ -34,7 +34,9 @@ def test_truncation_keeps_the_best_share():
     assert ranks[:kept].tolist() == [0, 1, 2]
 
 
-@pytest.mark.parametrize(("size", "chance", "elites"), [(250, 0.975, 6), (400, 0.975, 10), (9, 1, 0)])
+@pytest.mark.parametrize(
+    ("size", "chance", "elites"), [(250, 0.975, 6), (400, 0.975, 10), (9, 1, 0)]
+)
 def test_crossover_probability_leaves_room_for_elites(size, chance, elites):
     old, selected = population(np.zeros((size, 1))), population(np.ones((size, 1)))
     survivors, kept = parts.Generational(chance).survivors(old, selected)

@@ -112,7 +112,11 @@ def checked_seeds(seeds: Any) -> Int[np.ndarray, " R"]:
     if len(listed) > MAX_RUNS:
         raise InputError(f"seeds has more than the limit of {MAX_RUNS:,}: run several batches.")
     for seed in listed:
-        if not isinstance(seed, numbers.Integral) or isinstance(seed, bool) or not 0 <= seed < 2**63:
+        if (
+            not isinstance(seed, numbers.Integral)
+            or isinstance(seed, bool)
+            or not 0 <= seed < 2**63
+        ):
             raise InputError(f"seeds holds {shown(seed)}: give integers from 0 to 2**63 - 1.")
     return np.array(listed, np.int64)
 
@@ -193,7 +197,9 @@ def space_of(box: Box, real: Any) -> Space:
         lower = np.where(lower < box.lower, np.nextafter(lower, real(np.inf)), lower)
         upper = np.where(upper > box.upper, np.nextafter(upper, real(-np.inf)), upper)
         # A fixed variable has no inside, and gets the nearest value.
-        lower, upper = (np.where(box.lower == box.upper, real(box.lower), s) for s in (lower, upper))
+        lower, upper = (
+            np.where(box.lower == box.upper, real(box.lower), s) for s in (lower, upper)
+        )
         lost = (lower > upper) | ~np.isfinite(sides[1] - sides[0])
     if lost.any():
         index = lost.argmax()

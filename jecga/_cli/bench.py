@@ -57,7 +57,9 @@ def measure(
 
 def execute(arguments: argparse.Namespace) -> None:
     usual = 64 if jax.default_backend() == "cpu" else 1024
-    runs = _checks.whole_number("--runs", usual if arguments.runs is None else arguments.runs, 1, MAX_RUNS)
+    runs = _checks.whole_number(
+        "--runs", usual if arguments.runs is None else arguments.runs, 1, MAX_RUNS
+    )
     algorithms = [flat_out(name) for name in arguments.algorithms or DESCRIPTIONS]
     notes = sys.stderr if arguments.json else sys.stdout
     print(

@@ -108,7 +108,8 @@ def _text(result: Result, schedule: list[UnitOutput] | None) -> str:
         width = max(len(row.unit) for row in (*schedule, total))
         lines += ["", f"{'unit':<{width}}  {'output (MW)':>14}  {'cost':>14}"]
         lines += [
-            f"{unit:<{width}}  {power:14.4f}  {cost:14.2f}" for unit, power, cost in (*schedule, total)
+            f"{unit:<{width}}  {power:14.4f}  {cost:14.2f}"
+            for unit, power, cost in (*schedule, total)
         ]
     elif np.isfinite(result.best_fitness).any():
         best = result.best_solution[result.best_run]

@@ -21,7 +21,9 @@ def execute(arguments: argparse.Namespace) -> None:
     _join_cluster(arguments)
     if not arguments.quiet:
         share = f", as process {jax.process_index()} of {jax.process_count()}"
-        print(f"Running on {describe_devices()}{share * (jax.process_count() > 1)}.", file=sys.stderr)
+        print(
+            f"Running on {describe_devices()}{share * (jax.process_count() > 1)}.", file=sys.stderr
+        )
     try:
         progress = False if arguments.quiet else None
         finished = run_study(arguments.file, arguments.out, overrides=overrides, progress=progress)
@@ -49,13 +51,17 @@ def _join_cluster(arguments: argparse.Namespace) -> None:
         return
     host, _, port = arguments.coordinator.rpartition(":")
     if not (host and port.isdecimal()):
-        raise InputError(f"--coordinator {arguments.coordinator} is not HOST:PORT, as in node1:8476.")
+        raise InputError(
+            f"--coordinator {arguments.coordinator} is not HOST:PORT, as in node1:8476."
+        )
     processes = _checks.whole_number("--processes", arguments.processes, 1, 100_000)
     jax.distributed.initialize(
         arguments.coordinator,
         processes,
         _checks.whole_number("--process-id", arguments.process_id, 0, processes - 1),
         cluster_detection_method="deactivate",
-        coordinator_bind_address=arguments.coordinator if host in ("127.0.0.1", "localhost") else None,
+        coordinator_bind_address=arguments.coordinator
+        if host in ("127.0.0.1", "localhost")
+        else None,
         shutdown_timeout_seconds=_LONGEST_WAIT,
     )

@@ -76,7 +76,9 @@ class Auto(Algorithm):
             generation = _evolution(search, space.dim).init(key, space, None)
             rows = generation.population.capacity
             gaussian = Gaussian.around(space.start_lower, jnp.ones(()), survey.groups, rows, space)
-            searches.append(generation._replace(memory=survey.groups if search == MIXING else gaussian))
+            searches.append(
+                generation._replace(memory=survey.groups if search == MIXING else gaussian)
+            )
         return State(
             jnp.where(survey.finished, LOCAL, _SURVEY).astype(np.int32),
             survey,
@@ -123,7 +125,13 @@ class Auto(Algorithm):
         return proposal, _with(state, search, generation)
 
     def _tell(
-        self, search: int, key: PRNGKeyArray, state: State, batch: Evaluated, task: Task, ledger: Ledger
+        self,
+        search: int,
+        key: PRNGKeyArray,
+        state: State,
+        batch: Evaluated,
+        task: Task,
+        ledger: Ledger,
     ) -> State:
         evolution = _evolution(search, task.space.dim)
         generation = evolution.tell(key, state.searches[search], batch, task.space)
@@ -142,7 +150,9 @@ class Auto(Algorithm):
             following = self.schedule.next_search(accounts, task, ledger)
             return jnp.where(refine, LOCAL, following), refine, accounts
 
-        phase, refine, accounts = when(ended, hand_over, (state.phase, state.refine, state.accounts))
+        phase, refine, accounts = when(
+            ended, hand_over, (state.phase, state.refine, state.accounts)
+        )
         searches = _with(state, search, generation).searches
         generations = state.generations + 1
         return State(phase, state.survey, searches, ended, refine, epoch, accounts, generations)
@@ -155,18 +165,20 @@ class Auto(Algorithm):
         start_width = space.start_upper - space.start_lower
         step = _FIRST_STEP * jnp.max(start_width / space.scale)
         if search == GLOBAL:
-            size = self.schedule.global_size(state.accounts, task.budget - ledger.evaluations, space.dim)
-            at_best = draws[-2] < self.schedule.near
-            step = step * self.schedule.sigma / 0.3
+            size = self.schedule.global_size(
+                state.accounts, task.budget - ledger.evaluations, space.dim
+            )
+            at_best = epochs % 2 == 0
+            step = jnp.where(at_best, step / 3, step)
         else:
-            size = old.population.size
-            # Later local epochs try all scales, half of them around the best point.
-            at_best = jnp.where(epochs == 0, task.initial is not None, draws[-2] < self.schedule.hop) | state.refine
-            step *= jnp.where(epochs == 0, 1 if task.initial is None else 0.3, 10 ** (-1.5 * draws[-1]))
+            size, first = old.population.size, state.accounts.epochs.sum() == 0
+            at_best = jnp.where(first, task.initial is not None, state.refine | (draws[-2] < 0.5))
+            # After the first, local epochs try all scales.
+            step *= jnp.where(first, jnp.where(at_best, 1 / 3, 1), 10 ** (-1.5 * draws[-1]))
             step = jnp.where(state.refine, _REFINING_STEP, step)
         point = jnp.where(at_best, ledger.best_point, space.start_lower + draws[:-2] * start_width)
-        # Every other epoch ignores the groups, in case the probes missed an interaction.
-        groups = state.survey.groups * (epochs % 2 == 0)
+        # Every third epoch ignores the groups, in case the probes missed an interaction.
+        groups = state.survey.groups * (epochs % 3 != 2)
         gaussian = Gaussian.around(point, step, groups, old.population.capacity, space)
         population = old.population._replace(size=size)
         return old._replace(population=population, number=jnp.int32(1), memory=gaussian)

@@ -49,7 +49,9 @@ class ECGA(Algorithm):
     polish_share: float = number(0.3, 0, 1)
     local_search_interval: int = count(5, 1, MAX_BUDGET, traced=True)
     local_search_share: float = setting(0.1, real(0, 1, above=True))
-    local_search_evaluations: int | None = setting(None, optional(whole(1, MAX_BUDGET)), traced=True)
+    local_search_evaluations: int | None = setting(
+        None, optional(whole(1, MAX_BUDGET)), traced=True
+    )
     target_share: float | None = setting(None, optional(real(0, 1, above=True)), traced=True)
 
     def prepared(self, dim: int, budget: int, initial_points: int) -> Self:

@@ -99,7 +99,9 @@ def advance(
         evaluate = functools.partial(objective.over_rows, keys[_NOISE], args=task.args)
         if algorithm.phases()[phase].gradient:
             values, pull_back = jax.vjp(evaluate, proposal.points)
-            return tell(algorithm, phase, task, run, proposal, values, *pull_back(jnp.ones_like(values)))
+            return tell(
+                algorithm, phase, task, run, proposal, values, *pull_back(jnp.ones_like(values))
+            )
         values = lax.optimization_barrier(evaluate(proposal.points))
         return tell(algorithm, phase, task, run, proposal, values)
 

@@ -91,7 +91,9 @@ class Evolution(Part):
         ranks, chosen = self.selection.select(selection_key, size, population.capacity)
         return population.rows(take(order, ranks), chosen), model_key
 
-    def ask(self, key: PRNGKeyArray, state: Generation, space: Space) -> tuple[Proposal, Generation]:
+    def ask(
+        self, key: PRNGKeyArray, state: Generation, space: Space
+    ) -> tuple[Proposal, Generation]:
         def breed(unbred: tuple[Proposal, Generation]) -> tuple[Proposal, Generation]:
             population, number, memory, learned = unbred[1]
             selected, model_key = self.select(key, population)
@@ -111,7 +113,9 @@ class Evolution(Part):
         everyone = Proposal(state.population.points, jnp.int32(0), state.population.size)
         return when(state.number > 0, breed, (everyone, state))
 
-    def tell(self, key: PRNGKeyArray, state: Generation, batch: Evaluated, space: Space) -> Generation:
+    def tell(
+        self, key: PRNGKeyArray, state: Generation, batch: Evaluated, space: Space
+    ) -> Generation:
         population = pick(
             state.number == 0,
             overwrite(state.population, batch, batch.counted),

@@ -64,12 +64,6 @@ class Schedule(Part):
     global_share: float = number(0.6, 0, 1)
     leader_bonus: float = number(3.0, 1, 1000)
     abandon: float = number(0.01, 0, 1)
-    first: float = number(10., 0, 1000)
-    growth: float = number(2.5, 0, 1000)
-    gens: float = number(8., 0, 1000)
-    near: float = number(0., 0, 1000)
-    sigma: float = number(0.3, 0, 1000)
-    hop: float = number(0.5, 0, 1000)
 
     def next_search(self, accounts: Accounts, task: Task, ledger: Ledger) -> Int[Array, ""]:
         """The one that is furthest behind its share, among those that still have time to finish."""
@@ -83,9 +77,14 @@ class Schedule(Part):
         return _order.argmin(jnp.where(fits & (weights > 0), accounts.spent / weights, jnp.inf))
 
     def global_size(self, accounts: Accounts, left: Int[Array, ""], dim: int) -> Int[Array, ""]:
-        """It grows with each epoch, as far as leaves enough generations to converge."""
-        wanted = self.first * local_size(dim) * self.growth ** accounts.epochs[GLOBAL].astype(float)
-        return jnp.minimum(jnp.minimum(wanted, left / (40 + self.gens * dim)), LARGEST_POPULATION).astype(np.int32)
+        """It grows with each epoch, as far as leaves enough generations to converge.
+
+        Around the best point it must average over the nearby basins, which takes more.
+        """
+        epochs = accounts.epochs[GLOBAL]
+        wanted = jnp.where(epochs % 2 == 0, 20, 6) * local_size(dim) * 1.4 ** epochs.astype(float)
+        affordable = jnp.minimum(left / (40 + 8 * dim), LARGEST_POPULATION)
+        return jnp.minimum(wanted, affordable).astype(np.int32)
 
     def mixing_length(self, epoch: Epoch, task: Task) -> Float[Array, ""]:
         """The evaluations over which the mixing population shrinks."""

@@ -50,7 +50,9 @@ class Survey(NamedTuple):
     def tell(self, key: PRNGKeyArray, batch: Evaluated, task: Task) -> "Survey":
         total = len(self.sweep.values)
         tests = jnp.where(self.test < 0, total, self.test + lax.iota(np.int32, _ROWS))
-        sweep = self.sweep._replace(values=self.sweep.values.at[tests].set(batch.fitness, mode="drop"))
+        sweep = self.sweep._replace(
+            values=self.sweep.values.at[tests].set(batch.fitness, mode="drop")
+        )
 
         def conclude(survey: Survey) -> Survey:
             groups = joined(survey.groups, survey.sweep.interactions())

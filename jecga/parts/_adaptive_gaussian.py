@@ -92,10 +92,14 @@ def _adapted(old: Gaussian, ranked: Population, generation: Array, space: Space)
     covariance = kept * old.covariance + one_rate * jnp.outer(path, path) + many_rate * scatter
     damping = 1 + step_rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (dim + 1)) - 1, 0)
     expected = 1 - 1 / (4 * dim) + 1 / (21 * dim**2)
-    step = old.step * jnp.exp(jnp.minimum(step_rate / damping * (jnp.sqrt(length) / expected - 1), 1))
+    step = old.step * jnp.exp(
+        jnp.minimum(step_rate / damping * (jnp.sqrt(length) / expected - 1), 1)
+    )
 
     deviation = step * jnp.sqrt(jnp.diag(covariance))
-    allowed = jnp.where(jnp.isfinite(space.upper - space.lower), deviation.clip(0, _WIDEST), deviation)
+    allowed = jnp.where(
+        jnp.isfinite(space.upper - space.lower), deviation.clip(0, _WIDEST), deviation
+    )
     if space.integer is not None:  # or else rounding would freeze the variable
         allowed = jnp.maximum(allowed, space.integer * _INTEGER_DEVIATION / space.scale)
     covariance = jnp.where(same, covariance, 0) * jnp.outer(*[allowed / deviation] * 2)

@@ -47,7 +47,10 @@ def pick(predicate: Bool[Array, ""], chosen: T, otherwise: T) -> T:
 def when(predicate: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `predicate` holds, else `value`. Skipped if no lane needs it."""
     return lax.cond(
-        any_lane(predicate), lambda v: pick(_known_true(predicate), change(v), v), lambda v: v, value
+        any_lane(predicate),
+        lambda v: pick(_known_true(predicate), change(v), v),
+        lambda v: v,
+        value,
     )
 
 

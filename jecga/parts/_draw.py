@@ -36,7 +36,9 @@ def whiten(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
 
 
-def uniform(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> Float[Array, "..."]:
+def uniform(
+    key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0
+) -> Float[Array, "..."]:
     """Uniform on the open interval (0, 1), in the working precision."""
     dtype = jnp.result_type(float)
     return _unit(bits(key, shape, draw), dtype)

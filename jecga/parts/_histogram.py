@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jecga.parts import _draw
 from jecga.parts._bins import Bins, Column, Discretizer, FixedHeight, FixedWidth
 from jecga.parts._control import separately
-from jecga.parts._index import take
 from jecga.parts._expected_value import ExpectedValue
+from jecga.parts._index import take
 from jecga.parts._model import Model, Offspring, shuffle_parents
 from jecga.parts._mpm import search_groups
 from jecga.parts._order import extent, to_ordinal

@@ -40,7 +40,9 @@ class GroupMixing(Model):
         binned = _BINS.sample(bins_key, bins, selected, size, memory)
         anywhere = space.frame_lower + _draw.uniform(anywhere_key, binned.shape) * space.width
         source = _draw.uniform(source_key, (selected.capacity, 1))
-        drawn = jnp.where(source < _FROM_ANYWHERE, anywhere, _stepped(difference_key, selected, space))
+        drawn = jnp.where(
+            source < _FROM_ANYWHERE, anywhere, _stepped(difference_key, selected, space)
+        )
         drawn = jnp.where(source > 1 - _FROM_BINS, binned, drawn)
         changed = _changed_variables(mask_key, selected.capacity, memory, space)
         return Offspring(jnp.where(changed, drawn, selected.points), memory, memory)

@@ -66,7 +66,9 @@ def search_groups(
         return (cost > 0) & (cost < jnp.minimum(a.bits, b.bits))
 
     def gains(a: _Groups, b: _Groups) -> Float[Array, " D"]:
-        joint = description_bits(lambda: a.codes * b.cells[:, None] + b.codes, joint_capacity(capacity))
+        joint = description_bits(
+            lambda: a.codes * b.cells[:, None] + b.codes, joint_capacity(capacity)
+        )
         return jnp.where(hopeful(a, b), a.bits + b.bits - joint - penalty(a.cells, b.cells), 0)
 
     singles = _Groups(codes, cardinality, description_bits(lambda: codes, max_code))

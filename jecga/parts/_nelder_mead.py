@@ -65,7 +65,9 @@ class Simplex(NamedTuple):
         replaced = (row == subject) & ~(expands | contracts | shrinks)
         vertex = jnp.where(falls_back, self.reflected, point)
         vertices = jnp.where(replaced[:, None], vertex, self.vertices)
-        values = jnp.where(replaced, jnp.where(falls_back, self.reflected_value, value), self.values)
+        values = jnp.where(
+            replaced, jnp.where(falls_back, self.reflected_value, value), self.values
+        )
         centre = take(self.vertices, best)
         shrunk = centre + _coefficients(len(point))[2] * (self.vertices - centre)
         filled = jnp.where(shrinks, 1, self.filled + (move == _FILL))

@@ -95,7 +95,9 @@ class GradientPolish(NamedTuple):
         ascent = jnp.where(held, 0, ascent)
         trusted = (self.curvature.count > 0) & jnp.isfinite(ascent).all() & (ascent @ slope > 0)
         direction = jnp.where(trusted, -ascent, _downhill(slope))
-        moved = GradientPolish(point, value, direction, slope, curvature, jnp.int32(0), jnp.int32(0))
+        moved = GradientPolish(
+            point, value, direction, slope, curvature, jnp.int32(0), jnp.int32(0)
+        )
         # When a line gives nothing, forget the curvature and try straight downhill, once.
         afresh = self._replace(
             direction=_downhill(self.slope),

@@ -35,7 +35,9 @@ class Sweep(NamedTuple):
         distance = 0.25 + distance / 2
         if space.integer is not None:  # a whole number of steps, so that the value does change
             distance = jnp.where(space.integer, jnp.round(distance * width) / width, distance)
-        base, other = (space.start_lower + share * width for share in (place, (place + distance) % 1))
+        base, other = (
+            space.start_lower + share * width for share in (place, (place + distance) % 1)
+        )
         return cls(base, other, jnp.zeros(sweep_cost(space.dim)))
 
     def points(self, tests: Int[Array, " N"]) -> Float[Array, "N D"]:
@@ -48,7 +50,10 @@ class Sweep(NamedTuple):
         """Pairs whose excess is more than rounding can explain, or is not a number."""
         variable = lax.iota(np.int32, len(self.base)) + 1
         i, j = jnp.minimum(variable[:, None], variable), jnp.maximum(variable[:, None], variable)
-        both, single = self.values[j * (j + 1) // 2 + i], self.values[variable * (variable + 1) // 2]
+        both, single = (
+            self.values[j * (j + 1) // 2 + i],
+            self.values[variable * (variable + 1) // 2],
+        )
         excess = (both - single) - (single[:, None] - self.values[0])
         largest = jnp.maximum(abs(both), jnp.maximum(abs(single).max(), abs(self.values[0])))
         rounding = 16 * len(variable) ** 0.5 * jnp.finfo(both.dtype).eps * largest

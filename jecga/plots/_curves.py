@@ -93,7 +93,9 @@ def _target_hits(result: Result) -> np.ndarray:
 def growth_panels(series: Mapping[tuple[str, str], np.ndarray]) -> Figure:
     """Rows of (D, population size, evaluations), by problem and algorithm."""
     figure, grid = panels(2, height=3.8)
-    for column, (axes, quantity) in enumerate(zip(grid, ("population", "evaluations"), strict=True), 1):
+    for column, (axes, quantity) in enumerate(
+        zip(grid, ("population", "evaluations"), strict=True), 1
+    ):
         for index, points in enumerate(series.values()):
             dims = np.unique(points[:, 0])
             means = [points[points[:, 0] == dim, column].mean() for dim in dims]

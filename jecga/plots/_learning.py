@@ -63,7 +63,9 @@ def splits(
     job = Job.checked(problem, settings, (wanted[-1] + 1) * settings.evolution.population_size)
     space = job.task.space
     figure, grid = panels(len(wanted), height=3.2)
-    for axes, number, (selected, bins) in zip(grid, wanted, _models(job, seed, wanted), strict=True):
+    for axes, number, (selected, bins) in zip(
+        grid, wanted, _models(job, seed, wanted), strict=True
+    ):
         (left, bottom), (right, top) = ([e[v, : bins.used[v]] for v in (0, 1)] for e in bins[:2])
         for low, high in zip(left, right, strict=True):
             axes.bar(low, top - bottom, high - low, bottom, align="edge", color="#dcebf5")

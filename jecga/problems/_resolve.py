@@ -23,7 +23,9 @@ def source_file(name: str, folder: Path) -> Path | None:
     return path if is_file and name.lower() not in names() else None
 
 
-def resolve(name: str, dim: int | None, options: dict[str, Any], folder: Path = Path(), insist: bool = True) -> Problem:
+def resolve(
+    name: str, dim: int | None, options: dict[str, Any], folder: Path = Path(), insist: bool = True
+) -> Problem:
     path = source_file(name, folder)
     if path is None:
         return make(name, maker_of(name), dim, options, insist)

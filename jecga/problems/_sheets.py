@@ -30,7 +30,9 @@ def grids(path: Path, encoding: str | None, sheet: str | None) -> Iterator[Grid]
     if not path.is_file():
         raise InputError(f"There is no file {path}: check the name and the folder.")
     if path.stat().st_size > _MAX_BYTES:
-        raise InputError(f"{path} is over {_MAX_BYTES // 10**6} MB: keep only the unit table in it.")
+        raise InputError(
+            f"{path} is over {_MAX_BYTES // 10**6} MB: keep only the unit table in it."
+        )
     data = path.read_bytes()
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file: save it as .xlsx or CSV.")
@@ -89,13 +91,18 @@ def _worksheets(path: Path, data: bytes, sheet: str | None) -> Iterator[Grid]:
             openpyxl.load_workbook(io.BytesIO(data), data_only=cached) for cached in (True, False)
         )
     except Exception as error:
-        raise InputError(f"{path} is not a readable .xlsx file: save it again, or as CSV.") from error
+        raise InputError(
+            f"{path} is not a readable .xlsx file: save it again, or as CSV."
+        ) from error
     titles = [worksheet.title for worksheet in values.worksheets]
     for title in titles if sheet is None else [_checks.one_of("sheet", str(sheet), titles)]:
         # A formula with no stored value keeps its text, to be refused and not read as empty.
         pairs = zip(values[title].values, formulas[title].values, strict=True)
         rows = [
-            [_tidy(formula if value is None else value) for value, formula in zip(*pair, strict=True)]
+            [
+                _tidy(formula if value is None else value)
+                for value, formula in zip(*pair, strict=True)
+            ]
             for pair in pairs
         ]
         yield Grid(list(enumerate(rows, 1)), title)

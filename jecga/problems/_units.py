@@ -69,7 +69,9 @@ def _header_row(grid: Grid, overrides: Mapping[str, str]) -> int | None:
     return next((i for i, (_, cells) in rows if _unit_columns.is_header(cells, overrides)), None)
 
 
-def _parse(grid: Grid, overrides: Mapping[str, str], decimal: str | None) -> tuple[list[str], Units]:
+def _parse(
+    grid: Grid, overrides: Mapping[str, str], decimal: str | None
+) -> tuple[list[str], Units]:
     (_, header), *rest = grid.rows
     headers = {column: str(cell) for column, cell in enumerate(header) if cell != ""}
     roles = _unit_columns.assign_roles(headers, overrides)

@@ -22,10 +22,14 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         def line(tag: str, cells: list[str]) -> str:
-            texts = [f"<b>{html.escape(c)}</b>" if isinstance(c, Best) else html.escape(c) for c in cells]
+            texts = [
+                f"<b>{html.escape(c)}</b>" if isinstance(c, Best) else html.escape(c) for c in cells
+            ]
             kinds = ["name"] * self.names + ["figure"] * (len(cells) - self.names)
             pairs = zip(kinds, texts, strict=True)
-            return f"<tr>{''.join(f'<{tag} class={kind}>{text}</{tag}>' for kind, text in pairs)}</tr>"
+            return (
+                f"<tr>{''.join(f'<{tag} class={kind}>{text}</{tag}>' for kind, text in pairs)}</tr>"
+            )
 
         body = "\n".join(line("td", row) for row in self.rows)
         table = f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>"
@@ -44,7 +48,9 @@ class Table(NamedTuple):
         """Needs the booktabs and longtable packages."""
 
         def line(cells: list[str]) -> str:
-            texts = (rf"\textbf{{{_latex(c)}}}" if isinstance(c, Best) else _latex(c) for c in cells)
+            texts = (
+                rf"\textbf{{{_latex(c)}}}" if isinstance(c, Best) else _latex(c) for c in cells
+            )
             return " & ".join(texts) + r" \\"
 
         columns = "l" * self.names + "r" * (len(self.header) - self.names)

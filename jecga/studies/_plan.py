@@ -100,13 +100,17 @@ def _plan(document: dict[str, Any], overrides: Mapping[str, Any], folder: Path) 
         with _context(str(label)):
             precision = document.get("precision", "float64")
             if sizing is None:
-                job = Job.checked(case.problem, algorithm, case.budget, case.target, None, precision)
+                job = Job.checked(
+                    case.problem, algorithm, case.budget, case.target, None, precision
+                )
             else:
                 job = sizing.job(case.problem, algorithm, case.target, sizing.upper, precision)
         identity = {"problem data": case.digest, "preset": algorithm.name, "budget": job.budget}
         identity |= {"target": job.target, "precision": job.precision, **plain_settings(algorithm)}
         if sizing is not None:
-            identity |= {f"sizing.{k}": v for k, v in sizing.settings().items() if k != "bisections"}
+            identity |= {
+                f"sizing.{k}": v for k, v in sizing.settings().items() if k != "bisections"
+            }
         cells[label] = Cell(label, job, json.loads(json.dumps(identity)))
     pause = _checks.real_number("checkpoint_seconds", document.get("checkpoint_seconds", 30), 0)
     return Plan(str(document["title"]), list(cells.values()), seeds, pause, sizing)
@@ -147,7 +151,9 @@ def _cases(document: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
                 budget = budgets.get("budget")
                 if "budget_per_dim" in budgets:
                     share = budgets["budget_per_dim"]
-                    budget = problem.dim * _checks.whole_number("budget_per_dim", share, 1, MAX_BUDGET)
+                    budget = problem.dim * _checks.whole_number(
+                        "budget_per_dim", share, 1, MAX_BUDGET
+                    )
                 target = _target(own.get("target", document.get("target")), problem)
                 digest = _digest(problem, member, options, folder)
                 yield _Case(text, problem, budget, target, digest)
@@ -200,7 +206,9 @@ def _entries(key: str, listed: Any) -> Iterator[dict[str, Any]]:
     for entry in listed if isinstance(listed, list | tuple) else [listed]:
         entry = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
         if not isinstance(entry.get("name"), str):
-            raise InputError(f'{key} holds {shown(entry)}: give "NAME" or {{ name = "NAME", ... }}.')
+            raise InputError(
+                f'{key} holds {shown(entry)}: give "NAME" or {{ name = "NAME", ... }}.'
+            )
         yield entry
 
 
@@ -216,12 +224,16 @@ def _grid(values: Mapping[str, Any]) -> list[tuple[dict[str, Any], list[str]]]:
 
 def _is_choice(key: str, value: Any) -> bool:
     if key == "linkage" and isinstance(value, list):  # [[0, 1], [2, 3]] is one value
-        return not all(isinstance(g, list) and not any(isinstance(v, list) for v in g) for g in value)
+        return not all(
+            isinstance(g, list) and not any(isinstance(v, list) for v in g) for g in value
+        )
     return isinstance(value, list)
 
 
 def _labelled(name: Any, values: Mapping[str, Any]) -> str:
-    words = [f"{k}={v if isinstance(v, str) else json.dumps(v, default=repr)}" for k, v in values.items()]
+    words = [
+        f"{k}={v if isinstance(v, str) else json.dumps(v, default=repr)}" for k, v in values.items()
+    ]
     return f"{name}({', '.join(sorted(words))})" if words else str(name)
 
 

@@ -74,7 +74,9 @@ def _missing(plan: Plan, shelf: Shelf, index: int, process: int, processes: int)
         wanted, stored = plan.seeds, _stored_seeds(shelf.results())
     else:
         wanted, stored = list(range(plan.sizing.bisections)), set(shelf.bisections())
-    return [item for item in wanted[(process + index) % processes :: processes] if item not in stored]
+    return [
+        item for item in wanted[(process + index) % processes :: processes] if item not in stored
+    ]
 
 
 def _stored_seeds(results: list[Result]) -> set[int]:

@@ -40,7 +40,9 @@ class Sizing(Part):
         if not isinstance(algorithm, ECGA):
             raise InputError(f"{algorithm.name!r} sizes itself: bisect a preset such as 'simple'.")
         if self.lower >= self.upper:
-            raise InputError(f"lower={self.lower} is not below upper={self.upper}: widen the range.")
+            raise InputError(
+                f"lower={self.lower} is not below upper={self.upper}: widen the range."
+            )
         target = getattr(problem, "accuracy", None) if target is None else target
         if target is None:
             raise InputError("Sizing needs target=, the error at which an individual is optimal.")

@@ -44,7 +44,9 @@ def fit_power_law(x: ArrayLike, y: ArrayLike, confidence: float = 0.95) -> Power
     confidence = _checks.real_number("confidence", confidence, 0, 1, above=True)
     xs, ys = np.asarray(x, float), np.asarray(y, float)
     if xs.shape != ys.shape or xs.ndim != 1 or len(xs) < 3 or len(set(xs)) < 2:
-        raise InputError("A power law needs x and y of one length: 3 or more points at 2 or more x.")
+        raise InputError(
+            "A power law needs x and y of one length: 3 or more points at 2 or more x."
+        )
     if not np.all(np.isfinite(xs * ys) & (xs > 0) & (ys > 0)):
         raise InputError("A power law needs finite values above 0: leave the other points out.")
     line = stats.linregress(np.log(xs), np.log(ys))
@@ -57,11 +59,15 @@ def scores(result: Result) -> Float[np.ndarray, " runs"]:
     """Lower is better. Runs that reached the target tie, and failed runs are last."""
     if result.info["optimum"] is None:
         return result._losses()
-    return np.maximum(np.nan_to_num(result.error, nan=np.inf, posinf=np.inf), result.info["target"] or 0)
+    return np.maximum(
+        np.nan_to_num(result.error, nan=np.inf, posinf=np.inf), result.info["target"] or 0
+    )
 
 
 def success_level(result: Result) -> float | None:
-    level = result.info["accuracy"] if result.info["accuracy"] is not None else result.info["target"]
+    level = (
+        result.info["accuracy"] if result.info["accuracy"] is not None else result.info["target"]
+    )
     return None if result.info["optimum"] is None else level
 
 

@@ -94,7 +94,9 @@ class Shelf:
                 self._check(stamp, path)
                 return stamp, self._states(archive)
 
-        found = [item for states in self._read_all("running-*.npz", read) for item in states.items()]
+        found = [
+            item for states in self._read_all("running-*.npz", read) for item in states.items()
+        ]
         return dict(sorted(found, key=lambda item: item[1].steps))  # the furthest state wins
 
     def checkpoint(self, process: int, states: Mapping[int, Run]) -> None:
@@ -103,7 +105,9 @@ class Shelf:
             path.unlink(missing_ok=True)
             return
         stacked = jax.tree.map(lambda *lanes: np.stack(lanes), *states.values())
-        arrays = {jax.tree_util.keystr(key): leaf for key, leaf in jax.tree.leaves_with_path(stacked)}
+        arrays = {
+            jax.tree_util.keystr(key): leaf for key, leaf in jax.tree.leaves_with_path(stacked)
+        }
         with _files.replacing(path) as file:
             np.savez(file, study=json.dumps(self._stamp), seeds=list(states), **arrays)
 

@@ -88,7 +88,9 @@ def verdicts(comparisons: list[Comparison]) -> Table:
         own = [row for row in comparisons if (row.first.algorithm, row.second.algorithm) == pair]
         welch = Counter(np.sign(-row.t) if row.welch_p < ALPHA else 0 for row in own)
         ranks = Counter(np.sign(row.chance_better - 0.5) * (row.rank_p < ALPHA) for row in own)
-        rows.append([*pair, *(f"{count[1]} / {count[0]} / {count[-1]}" for count in (welch, ranks))])
+        rows.append(
+            [*pair, *(f"{count[1]} / {count[0]} / {count[-1]}" for count in (welch, ranks))]
+        )
     caption = (
         "Problems on which A is better / not shown to differ / worse than B. Tests are two-sided "
         f"at {ALPHA:.0%}, with Holm's correction over all {len(comparisons)} comparisons."
@@ -147,7 +149,9 @@ def power_laws(found: Mapping[Label, list[Bisection]]) -> Table:
             texts = [f"{law.exponent:.2f} ({law.low:.2f} to {law.high:.2f})" for law in laws]
             rows.append([problem, algorithm, *texts])
     caption = "The exponent of the growth with D, and its 95% confidence interval."
-    return Table("Power laws", caption, ["problem", "algorithm", "population", "evaluations"], rows, 2)
+    return Table(
+        "Power laws", caption, ["problem", "algorithm", "population", "evaluations"], rows, 2
+    )
 
 
 def growth(found: Mapping[Label, list[Bisection]]) -> dict[tuple[str, str], np.ndarray]:

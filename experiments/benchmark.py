@@ -1,0 +1,222 @@
+"""Speed and memory, on Linux. Needs `pip install ".[peers]"`, and an otherwise idle machine.
+
+    python experiments/benchmark.py [speed] [wait] [growth] [loops]
+
+Each measurement has a process of its own, pinned to its cores, with no compilation cache unless
+one is named. Each part writes results/benchmark-PART.md.
+"""
+
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+RESULTS = Path(__file__).parent / "results"
+RUNS, POPULATION, BUDGET, DIM = 64, 250, 100_000, 10
+ROUNDS = 3
+
+
+def jecga_rate(name="sod", runs=RUNS, budget=BUDGET, dim=DIM, **settings):
+    from jecga._cli.bench import flat_out, measure
+
+    return measure(flat_out(name, **settings), runs, budget, dim=dim)
+
+
+def scanned_rate(what):
+    """evosax's CMA-ES, or the objective alone, under jit(vmap(scan))."""
+    import jax
+    import jax.numpy as jnp
+    from evosax.algorithms import CMA_ES
+
+    from jecga._cli.bench import rastrigin
+
+    jax.config.update("jax_enable_x64", True)
+    strategy = CMA_ES(population_size=POPULATION, solution=jnp.zeros(DIM))
+    params = strategy.default_params
+
+    def generation(state, key):
+        ask_key, tell_key = jax.random.split(key)
+        points, state = strategy.ask(ask_key, state, params)
+        return strategy.tell(tell_key, points, jax.vmap(rastrigin)(points), state, params)[0], None
+
+    def nudge(points, _):  # each pass depends on the last, so that none can be skipped
+        return points + 1e-12 * jax.vmap(rastrigin)(points)[:, None], None
+
+    def run(key):
+        keys = jax.random.split(key, BUDGET // POPULATION)
+        points = jax.random.uniform(key, (POPULATION, DIM), minval=-5.12, maxval=5.12)
+        if what == "objective":
+            return jax.lax.scan(nudge, points, keys)[0]
+        return jax.lax.scan(generation, strategy.init(key, points[0], params), keys)[0].best_fitness
+
+    keys, began = jax.random.split(jax.random.key(0), RUNS), time.perf_counter()
+    program = jax.jit(jax.vmap(run)).lower(keys).compile()
+    compiled = time.perf_counter()
+    program(keys).block_until_ready()
+    seconds = time.perf_counter() - compiled
+    rate = RUNS * BUDGET / seconds
+    return {
+        "compile_seconds": compiled - began,
+        "run_seconds": seconds,
+        "evaluations_per_second": rate,
+    }
+
+
+def loop_steps(names):
+    """Passes of inner loops for each step of a `vmap` of 32 runs, which waits for its slowest."""
+    import jax
+
+    passes = []
+
+    def counted(body):
+        return lambda *carry: (jax.debug.callback(lambda: passes.append(1)), body(*carry))[1]
+
+    while_loop, scan = jax.lax.while_loop, jax.lax.scan
+    jax.lax.while_loop = lambda test, body, value: while_loop(test, counted(body), value)
+    jax.lax.scan = lambda body, *arguments: scan(counted(body), *arguments)
+
+    import jecga
+    from jecga._cli.bench import flat_out, rastrigin
+
+    problem, steps = jecga.Problem(rastrigin, -5.12, 5.12, dim=DIM), {}
+    for name in names:
+        passes.clear()
+        result = jecga.run_batch(
+            problem, range(32), algorithm=flat_out(name), budget=25_000, batch_size=32
+        )
+        generations = result.linkage_counts[:, 0, 0].max()
+        steps[name] = len(passes) / generations - 1
+    return steps
+
+
+def in_process(function, cores, **arguments):
+    command = [
+        sys.executable,
+        __file__,
+        "--measure",
+        function.__name__,
+        str(cores),
+        json.dumps(arguments),
+    ]
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def speed():
+    cases = {
+        "evosax CMA-ES, one core": lambda: in_process(scanned_rate, 1, what="evosax"),
+        "jecga sod, one core": lambda: in_process(jecga_rate, 1),
+        "jecga sod, two cores": lambda: in_process(jecga_rate, 2),
+        "the objective alone, one core": lambda: in_process(scanned_rate, 1, what="objective"),
+    }
+    # The cases take turns, so that a slow spell of the machine hits them all.
+    rounds = [{name: case() for name, case in cases.items()} for _ in range(ROUNDS)]
+    yield (
+        "",
+        "compile (s)",
+        "run (s)",
+        "range (s)",
+        "million evaluations a second",
+        "against evosax",
+    )
+    reference = None
+    for name in cases:
+        compiling, running, rates = zip(
+            *(
+                (
+                    r[name]["compile_seconds"],
+                    r[name]["run_seconds"],
+                    r[name]["evaluations_per_second"],
+                )
+                for r in rounds
+            ),
+            strict=True,
+        )
+        rate = statistics.median(rates)
+        reference = reference or rate
+        times = (f"{statistics.median(column):.1f}" for column in (compiling, running))
+        spread = f"{min(running):.1f} to {max(running):.1f}"
+        yield name, *times, spread, f"{rate / 1e6:.2f}", f"{rate / reference:.2f}"
+
+
+def wait():
+    def seconds(cache, *words):
+        began = time.perf_counter()
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        command = [sys.executable, "-m", "jecga", *words]
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+        return time.perf_counter() - began
+
+    yield "command", "cold (s)", "warm cache (s)"
+    main_job = "run cec2005/f9 --dim 10 --runs 25"
+    for words in (f"{main_job} --algorithm sod", main_job, "--help"):
+        with tempfile.TemporaryDirectory() as cache:
+            cold, *warm = (seconds(cache, *words.split()) for _ in range(1 + ROUNDS))
+        yield f"`jecga {words}`", f"{cold:.2f}", f"{statistics.median(warm):.2f}"
+
+
+def growth():
+    cases = [
+        {},
+        {"runs": 1000},
+        {"runs": 1000, "budget": 10_000},
+        {"runs": 10_000, "budget": 10_000},
+        {"runs": 8, "budget": 1_000_000},
+        {"runs": 8, "budget": 1_000_000, "epsilon": 0.9998},
+        {"runs": 8, "budget": 1_000_000, "population_size": 2_500},
+        {"runs": 2, "budget": 10_000_000, "population_size": 25_000},
+        {"runs": 8, "dim": 100},
+    ]
+    yield (
+        "runs",
+        "budget",
+        "other changes",
+        "run (s)",
+        "microseconds an evaluation",
+        "peak memory (GB)",
+    )
+    for case in cases:
+        row = in_process(jecga_rate, 2, **case)
+        changes = ", ".join(f"{k} = {v:,}" for k, v in case.items() if k not in ("runs", "budget"))
+        each = 1e6 / row["evaluations_per_second"]
+        figures = f"{row['run_seconds']:.1f}", f"{each:.2f}", f"{row['gigabytes']:.2f}"
+        yield f"{row['runs']:,}", f"{row['budget']:,}", changes, *figures
+
+
+def loops():
+    from jecga._run.presets import DESCRIPTIONS
+
+    steps = in_process(loop_steps, 2, names=list(DESCRIPTIONS))
+    yield tuple(DESCRIPTIONS)
+    yield tuple(f"{steps[name]:.0f}" for name in DESCRIPTIONS)
+
+
+def measure_here(function, cores, arguments):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
+    row = globals()[function](**json.loads(arguments))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps(row | {"gigabytes": peak * 1024 / 1e9}))
+
+
+def report(part):
+    with open(RESULTS / f"benchmark-{part.__name__}.md", "w", buffering=1) as file:
+        for index, row in enumerate(part()):
+            for cells in [row, ["---"] * len(row)] if index == 0 else [row]:
+                for stream in (file, sys.stdout):
+                    print(f"| {' | '.join(cells)} |", file=stream, flush=True)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, wait, growth, loops)}
+    if sys.argv[1:2] == ["--measure"]:
+        measure_here(*sys.argv[2:])
+    elif set(sys.argv[1:]) <= set(parts):
+        for name in sys.argv[1:] or parts:
+            report(parts[name])
+    else:
+        sys.exit(__doc__)

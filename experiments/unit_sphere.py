@@ -1,0 +1,13 @@
+"""Lanzi et al.'s sphere. A value of 1e-10 puts every variable within their 1e-5 of the origin."""
+
+import jax.numpy as jnp
+
+import jecga
+
+
+def sphere(x):
+    return jnp.sum(x**2)
+
+
+def problem(dim=10):
+    return jecga.Problem(sphere, 0, 1, dim=dim, optimum=0, accuracy=1e-10)

@@ -1,0 +1,180 @@
+import itertools
+
+import jax
+import numpy as np
+import openpyxl
+import pytest
+from support import small
+
+import jecga
+from jecga import InputError, problems
+
+CLEAN = """unit,pmin,pmax,a,b,c,e,f
+Süd,100,600,0.001562,7.92,561,300,0.0315
+River,100,400,0.00194,7.85,310,200,0.042
+Harbour,50,200,0.00482,7.97,78,150,0.063
+"""
+ROWS = [line.split(",") for line in CLEAN.splitlines()]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, demand=850, **options):
+        path = tmp_path / "units.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return problems.dispatch(path, demand, **options)
+
+    return read
+
+
+def with_header(header):
+    return CLEAN.replace("unit,pmin,pmax,a,b,c,e,f", header)
+
+
+def assert_is_the_clean_table(problem):
+    assert problem.unit_names == ["Süd", "River", "Harbour"]
+    np.testing.assert_array_equal(problem.args[0], np.array([row[1:] for row in ROWS[1:]], float).T)
+
+
+def test_the_known_optimum_has_its_cost():
+    problem, best = problems.get("dispatch3"), [300.2669, 400, 149.7331]
+    assert problem.evaluate([best])[0] == pytest.approx(8234.0717, abs=1e-3)
+    by_hand = 0.00194 * 400**2 + 7.85 * 400 + 310 + abs(200 * np.sin(0.042 * -300))
+    assert problem.schedule(best)[1] == ("2", 400, pytest.approx(by_hand, rel=1e-14))
+
+
+@pytest.mark.parametrize("start", [[150, 150, 60], [600, 390, 190]])
+def test_repair_is_equation_5_in_every_order_equally(x64, start):
+    problem = problems.get("dispatch3")
+
+    def literal(order):
+        power = np.array(start, float)
+        for unit in order:
+            power[unit] = np.clip(
+                850 - power.sum() + power[unit], problem.lower[unit], problem.upper[unit]
+            )
+        return tuple(power)
+
+    expected = [literal(order) for order in itertools.permutations(range(3))]
+    repaired = problem._repair.over_rows(
+        jax.random.key(0), np.tile(np.float64(start), (6000, 1)), problem.args
+    )
+    outcomes, counts = np.unique(repaired, axis=0, return_counts=True)
+    assert set(map(tuple, outcomes)) == set(expected)
+    np.testing.assert_allclose(
+        counts, [1000 * expected.count(tuple(o)) for o in outcomes], rtol=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        "auto",
+        small("mixture"),
+        small("sod", local_search="both"),
+        small("sod", local_search="lbfgs"),
+    ],
+    ids=["auto", "mixture", "simplex", "gradient"],
+)
+def test_every_schedule_is_feasible(read, algorithm):
+    fixed = CLEAN.replace("100,400", "333,333")
+    for table, demand in ((CLEAN, 850), (CLEAN, 250), (CLEAN, 1200), (fixed, 850)):
+        problem = read(table, demand)
+        best = jecga.run_batch(problem, range(3), algorithm=algorithm, budget=3000).best_solution
+        np.testing.assert_allclose(best.sum(axis=1), demand, rtol=1e-13)
+        assert ((problem.lower <= best) & (best <= problem.upper)).all()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "  "),
+        CLEAN.replace(",", ";").replace(".", ","),
+        "\n".join(",".join(f'"{cell.replace(".", ",")}"' for cell in row) for row in ROWS),
+        "Units, winter 2026\n\n"
+        + CLEAN.replace("\n", "\n,,,\n")
+        + "Total,250,1200\nSource: our records",
+        "\n".join(",".join(reversed(row)) for row in ROWS),
+        with_header("Name,Pmin (MW),P_max,A,b [$/MWh],c_i,d,e"),
+        with_header(
+            "unit,Min MW,Max MW,quadratic,linear,constant,amplitude,frequency\n,MW,MW,$/MW2h,,,,"
+        ),
+    ],
+)
+def test_tables_as_people_save_them(read, content):
+    assert_is_the_clean_table(read(content))
+
+
+def test_a_legacy_code_page_is_read_and_its_guess_named(read):
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert_is_the_clean_table(read(CLEAN.encode("cp1252")))
+    assert (
+        read(CLEAN.replace("Süd", "Юг").encode("cp1251"), encoding="cp1251").unit_names[0] == "Юг"
+    )
+
+
+def test_workbooks(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "units.xlsx"
+    book.active.append(["Read me"])
+    sheet = book.create_sheet("winter")
+    for row in [["Units"], [], ROWS[0], *([name, *map(float, rest)] for name, *rest in ROWS[1:])]:
+        sheet.append(row)
+    book.save(path)
+    assert_is_the_clean_table(problems.dispatch(path, 850))
+    book.copy_worksheet(sheet)["G4"] = "=1+1"
+    book.save(path)
+    with pytest.raises(InputError, match="choose one with sheet="):
+        problems.dispatch(path, 850)
+    with pytest.raises(InputError, match=r"row 4, column 'e' holds '=1\+1'"):
+        problems.dispatch(path, 850, sheet="winter Copy")
+
+
+def test_no_valve_columns(read):
+    problem = read("pmin,pmax,a,b,c\n0,10,1,2,3\n", 10)
+    assert problem.evaluate([[10]]).tolist() == [123]
+
+
+def test_swapped_letters_are_questioned_and_can_be_settled(read):
+    swapped = with_header("unit,pmin,pmax,c,b,a,e,f")
+    with pytest.raises(InputError, match=r"looks like the constant.*columns=\{'a': 'constant'\}"):
+        read(swapped)
+    assert_is_the_clean_table(read(swapped, columns={"a": "constant"}))
+    assert_is_the_clean_table(read(with_header("unit,pmin,pmax,c ($/MW^2h),b,a ($/h),e,f")))
+
+
+def test_an_ambiguous_number_is_questioned_and_can_be_settled(read):
+    table = "pmin;pmax;a;b;c\n0;1,200;0;2;3\n"
+    with pytest.raises(InputError, match=r"'1,200' could be 1200 or 1\.2"):
+        read(table, 1)
+    assert [read(table, 1, decimal=mark).upper[0] for mark in ".,"] == [1200, 1.2]
+
+
+@pytest.mark.parametrize(
+    ("content", "demand", "message"),
+    [
+        (CLEAN, 1201, "demand=1201 is outside .* 250 to 1200 MW"),
+        (CLEAN, None, "needs a demand"),
+        (CLEAN.replace("7.85", "n/a"), 850, "row 3, column 'b' holds 'n/a'"),
+        (CLEAN.replace(",200,0.042", ",,0.042"), 850, "row 3, column 'e' is empty"),
+        (CLEAN.replace("50,200", "250,200"), 850, "row 4, column 'pmin': pmin 250 is above"),
+        (CLEAN.replace("7.85", "7,85"), 850, "row 3 has '0.042' in column 9"),
+        (CLEAN + "Quarry\n", 850, "row 5, column 'pmin' is empty"),
+        (CLEAN.replace(",f\n", ",f,Loss factor\n"), 850, "transmission losses"),
+        (CLEAN.replace(",f\n", ",f,UR (MW/h)\n"), 850, "ramp limits"),
+        (CLEAN.replace(",f\n", ",f,Prohibited zones\n"), 850, "prohibited zones"),
+        (CLEAN.replace(",f\n", ",f,d\n"), 850, "d, e and f"),
+        (CLEAN.replace(",f\n", ",f,Pmax\n"), 850, "mean the same"),
+        (CLEAN.replace(",f\n", ",notes\n"), 850, "no frequency column"),
+        (CLEAN.replace("pmax", "pmaxx"), 850, "Did you mean 'pmax'"),
+        ("", 850, "no header row"),
+    ],
+)
+def test_refusals(read, content, demand, message):
+    with pytest.raises(InputError, match=message):
+        read(content, demand)

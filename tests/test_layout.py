@@ -1,0 +1,32 @@
+import ast
+import re
+
+import pytest
+from support import ROOT
+
+import jecga
+
+LAYERS = ["_cli", "studies", "plots", "_ask_tell", "_batch", "_run", "parts", "problems"]
+
+
+def depth(module):
+    return LAYERS.index(module) if module in LAYERS else len(LAYERS)
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "jecga").rglob("*.py"):
+        own = path.relative_to(ROOT / "jecga").parts[0].removesuffix(".py")
+        if own.startswith("__"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jecga"):
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert depth(name) >= depth(own), f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("module", [jecga, jecga.parts, jecga.plots, jecga.problems, jecga.studies])
+def test_every_public_name_exists_and_is_in_the_reference(module):
+    words = re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text())
+    for name in module.__all__:
+        assert hasattr(module, name)
+        assert name in words

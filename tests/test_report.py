@@ -1,0 +1,143 @@
+"""Statistics, tables, traces, pictures and population sizing."""
+
+import csv
+import dataclasses
+import html
+import re
+
+import iohinspector
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jecga
+from jecga import plots, problems
+from jecga.studies import _sizing, _statistics, bisect_population, fit_power_law, run_study
+from jecga.studies._markup import Table
+from jecga.studies._plan import Label
+
+NAME = "=<b>$\\x$_1|&"
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    algorithms = ["sod", {"name": "sod", "label": NAME, "polish_share": 0, "tournament_size": 8}]
+    plan = {"title": NAME, "problems": "sphere", "dims": 2, "algorithms": algorithms, "seeds": 9}
+    return folder, run_study(plan | {"budget": 1500, "target": 1e-6}, folder)
+
+
+def test_names_stay_text_everywhere(study):
+    folder, _ = study
+    page = (folder / "report.html").read_text()
+    assert NAME not in page
+    assert f"<h1>{html.escape(NAME)}</h1>" in page
+    assert all(source.startswith("data:") for source in re.findall('(?:src|href)="(.*?)"', page))
+    assert list(csv.reader((folder / "runs.csv").read_text().splitlines()))[-1][2] == f"'{NAME}"
+    assert r"=\<b\>\$\\x\$\_1\|\&" in (folder / "tables.md").read_text()
+    assert (
+        r"=\textless{}b\textgreater{}\$\textbackslash{}x\$\_1\textbar{}\&"
+        in (folder / "tables.tex").read_text()
+    )
+
+
+def test_the_tables_hold_the_results(study):
+    folder, results = study
+    result, lines = results["sphere", 2, "sod"], (folder / "tables.md").read_text().split("\n")
+    errors = np.sort(result.history.best_fitness[:, result.history.evaluations == 1000].ravel())
+    figures = *errors[::2], errors.mean(), errors.std(ddof=1)
+    assert f"| sphere | 2 | 1,000 | {' | '.join(f'{x:.3g}' for x in figures)} |" in lines
+    assert (result.status == "target").all()
+    row = next(line for line in lines if line.startswith("| sphere | sod | 2 | 1e-06"))
+    assert row.endswith(f"| 100% | {result.evaluations.mean():,.0f} |")
+    assert any(line.startswith("| sod | =") and line.endswith("| 1 / 0 / 0 |") for line in lines)
+
+
+def test_iohinspector_opens_the_traces(study):
+    folder, results = study
+    manager = iohinspector.DataManager()
+    manager.add_folder(str(folder / "ioh"))
+    assert {algorithm.name for algorithm in manager.algorithms} == {"sod", NAME}
+    traces = manager.select(algorithms=["sod"]).load(monotonic=True, include_meta_data=False)
+    finals = [run["raw_y"].min() for run in traces.sort("run_id").partition_by("run_id")]
+    np.testing.assert_allclose(finals, results["sphere", 2, "sod"].error)
+
+
+def test_holm_and_success_performance_by_hand():
+    corrected = _statistics.holm(np.array([0.04, np.nan, 0.01, 0.03]))
+    np.testing.assert_allclose(corrected, [0.06, np.nan, 0.03, 0.06])
+    assert _statistics.success_performance(np.array([100, 300, np.inf, np.inf])) == 400
+
+
+def test_comparisons_respect_maximizing(study):
+    base = next(iter(study[1].values()))
+    info = base.info | {"maximize": True, "optimum": None}
+    samples = {"high": np.arange(9.0) + 20, "low": np.arange(9.0) * 2}
+    (row,) = _statistics.compare(
+        {
+            Label("p", 2, n): dataclasses.replace(base, best_fitness=x, info=info)
+            for n, x in samples.items()
+        }
+    )
+    assert (row.t < 0, row.chance_better) == (True, 1)
+    assert row.welch_p == pytest.approx(stats.ttest_ind(*samples.values(), equal_var=False).pvalue)
+
+
+def test_a_table_by_hand():
+    table = Table("T", "C", ["name", "x"], [["[a]", "1"]])
+    assert table.markdown().endswith("| name | x |\n| --- | ---: |\n| \\[a\\] | 1 |\n")
+    assert "{[}a{]} & 1 \\\\" in table.latex()
+
+
+def test_power_law_intervals_cover_the_truth():
+    random, x = np.random.default_rng(0), np.repeat([10, 20, 40, 80], 2)
+    laws = [fit_power_law(x, 3 * x**1.7 * random.lognormal(0, 0.1, 8)) for _ in range(1000)]
+    assert np.mean([law.low < 1.7 < law.high for law in laws]) == pytest.approx(0.95, abs=0.02)
+    assert fit_power_law(x, 3 * x**1.7)[:2] == pytest.approx((3, 1.7))
+
+
+@pytest.mark.parametrize("needed", [21, 333, 4000, 4001])
+def test_bisection_brackets_a_sharp_threshold(monkeypatch, needed):
+    def outcome(tally):
+        size = tally.job.algorithm.settings()["population_size"]
+        return 10.0 * size if size >= needed else None
+
+    monkeypatch.setattr(_sizing, "_mean_evaluations", outcome)
+    for size, evaluations, _ in bisect_population(problems.rdp(4), bisections=5):
+        if needed > 4000:
+            assert size is None
+        else:
+            assert needed <= size <= 1.1 * needed
+            assert evaluations == 10 * size
+
+
+def test_a_sizing_study_compiles_once_for_all_its_sizes(tmp_path, caplog):
+    plan = {"problems": "rdp", "dims": [2, 4], "algorithms": "simple"}
+    plan["sizing"] = {"upper": 1000, "lower": 260, "runs": 10, "bisections": 2}
+    with jax.log_compiles():
+        found = run_study(plan, tmp_path)
+    assert 1 <= caplog.text.count("Compiling jit(advance)") <= 2
+    assert len({size for runs in found.values() for run in runs for size, _ in run.trials}) > 8
+    assert len((tmp_path / "sizing.csv").read_text().splitlines()) == 5
+    assert "Power laws" in (tmp_path / "report.html").read_text()
+    again = run_study(plan, tmp_path)
+    assert [b[:2] for b in again["rdp", 4, "simple"]] == [b[:2] for b in found["rdp", 4, "simple"]]
+
+
+def test_pictures_show_the_data(study):
+    result = study[1]["sphere", 2, "sod"]
+    (curve,) = plots.convergence(result).axes[0].lines
+    assert curve.get_ydata()[-1] == max(np.median(result.error), 1e-8)
+    counts = np.array([[[8, 2], [2, 8]]])
+    image = plots.linkage(dataclasses.replace(result, linkage_counts=counts)).axes[0].images[0]
+    assert image.get_array()[0, 1] == 0.25
+
+
+def test_the_split_grid_closes_in_on_the_optimum():
+    early, late = plots.splits(jecga.problems.get("sphere", 2), [1, 20]).axes
+    for axes, reach in ((early, 100), (late, 1)):
+        points = axes.lines[-1].get_xydata()
+        cells = [cell.get_bbox() for cell in axes.patches]
+        assert all(any(cell.padded(1e-12).contains(*point) for cell in cells) for point in points)
+        assert reach / 1e9 < abs(points).max() < reach

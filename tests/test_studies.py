@@ -1,0 +1,246 @@
+import csv
+import errno
+import os
+import shutil
+import socket
+import time
+
+import numpy as np
+import pytest
+from support import ROOT, start_cli
+
+import jecga
+from jecga import InputError
+from jecga.studies import _runner, _store, run_study
+from jecga.studies._plan import read_plan
+
+STUDY = {"problems": ["sphere"], "dims": [2], "algorithms": ["sod"], "seeds": 3, "budget": 2000}
+LONG = """
+problems = ["sphere"]
+dims = [2]
+algorithms = [{ name = "fwh", local_search = "none", tolerance = "none" }]
+seeds = 8
+budget = 3_000_000
+checkpoint_seconds = 0
+"""
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The (algorithm, seeds) of every batch that is actually run."""
+    batches, drive = [], _runner.drive
+
+    def spy(tally, *arguments, **keywords):
+        batches.append((tally.job.algorithm.name, tally.seeds.tolist()))
+        return drive(tally, *arguments, **keywords)
+
+    monkeypatch.setattr(_runner, "drive", spy)
+    return batches
+
+
+def rows(folder):
+    return list(csv.DictReader((folder / "runs.csv").read_text().splitlines()))
+
+
+def test_rows_are_those_of_run_batch(tmp_path):
+    results = run_study(STUDY, tmp_path)
+    direct = jecga.run_batch(
+        jecga.problems.get("sphere", 2), range(3), algorithm="sod", budget=2000
+    )
+    assert [float(row["best_fitness"]) for row in rows(tmp_path)] == direct.best_fitness.tolist()
+    assert list(rows(tmp_path)[2].values())[:4] == ["sphere", "2", "sod", "2"]
+    info = results["sphere", 2, "sod"].info
+    assert (info["precision"], info["settings"]["gamma"]) == ("float64", 0.5)
+    assert info["device"].startswith("cpu")
+    assert info["versions"]["jecga"] == jecga.__version__
+
+
+def test_only_what_is_new_is_computed(tmp_path, computed):
+    run_study(STUDY, tmp_path)
+    run_study(STUDY, tmp_path)
+    run_study(STUDY | {"seeds": 5, "algorithms": ["sod", {"name": "sod", "gamma": 0.3}]}, tmp_path)
+    assert computed == [("sod", [0, 1, 2]), ("sod", [3, 4]), ("sod", [0, 1, 2, 3, 4])]
+    assert [row["algorithm"] for row in rows(tmp_path)] == ["sod"] * 5 + ["sod(gamma=0.3)"] * 5
+    with pytest.warns(UserWarning, match="no longer lists.*gamma-0-3"):
+        run_study(STUDY, tmp_path)
+    assert len(rows(tmp_path)) == 3
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"budget": 2500}, "budget was 2000 and is now 2500"),
+        ({"settings": {"gamma": 0.3}}, "gamma was 0.5 and is now 0.3"),
+        ({"precision": "float32"}, "precision was 'float64'"),
+    ],
+)
+def test_changed_settings_are_named_and_never_mixed_in(tmp_path, change, message):
+    run_study(STUDY, tmp_path)
+    before = rows(tmp_path)
+    with pytest.raises(InputError, match=message):
+        run_study(STUDY | change | {"seeds": 4}, tmp_path)
+    assert rows(tmp_path) == before
+
+
+def test_an_edited_problem_file_is_noticed(tmp_path):
+    path = tmp_path / "mine.py"
+    path.write_text("from jecga import problems\nproblem = problems.get('sphere', 2)\n")
+    run_study(STUDY | {"problems": [str(path)]}, tmp_path)
+    path.write_text(path.read_text().replace("sphere", "griewank"))
+    with pytest.raises(InputError, match="problem data was"):
+        run_study(STUDY | {"problems": [str(path)]}, tmp_path)
+
+
+def test_a_damaged_file_is_named_and_redone(tmp_path):
+    run_study(STUDY, tmp_path)
+    before, part = rows(tmp_path), next(tmp_path.glob("results/*/runs-*.npz"))
+    part.write_bytes(part.read_bytes()[:-40])
+    with pytest.warns(UserWarning, match=f"{part.name} is damaged"):
+        run_study(STUDY, tmp_path)
+    assert rows(tmp_path) == before
+
+
+@pytest.mark.parametrize("other", [(0, 1), (1, 2)])
+def test_a_second_writer_is_refused(tmp_path, other):
+    with _store.writing(tmp_path, *other), pytest.raises(InputError, match="Another jecga study"):
+        run_study(STUDY, tmp_path)
+
+
+def test_a_full_disk_loses_nothing_that_was_stored(tmp_path, monkeypatch, computed):
+    study, fsync, writes = STUDY | {"seeds": 6}, os.fsync, []
+
+    def filling(descriptor):
+        writes.append(descriptor)
+        if len(writes) > 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        fsync(descriptor)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(_runner, "_FLUSH_SECONDS", 0)
+        patch.setattr(os, "fsync", filling)
+        run_study(study, tmp_path / "broken")
+    run_study(study, tmp_path / "broken")
+    run_study(study, tmp_path / "whole")
+    assert len(computed[1][1]) == 4
+    assert rows(tmp_path / "broken") == rows(tmp_path / "whole")
+
+
+def test_format_1_studies_and_checkpoints_still_resume(tmp_path, computed, recwarn):
+    shutil.copytree(ROOT / "tests" / "stored" / "study-1", tmp_path, dirs_exist_ok=True)
+    plan = read_plan(tmp_path / "study.toml", {})
+    (state,) = _store.Shelf(tmp_path, plan.cells[0]).checkpoints().values()
+    (result,) = run_study(tmp_path / "study.toml", tmp_path).values()
+    assert not [warning for warning in recwarn if "damaged" in str(warning.message)]
+    assert computed == [("sod", [1])]
+    passed = state.ledger.trace.checkpoints_passed
+    assert passed > 0
+    np.testing.assert_array_equal(
+        result.history.best_fitness[1, :passed], state.ledger.trace.history[:passed]
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"budgt": 5}, "Did you mean 'budget'"),
+        ({"problems": ["sphere", "cec2005/f26"]}, "Did you mean 'cec2005/f"),
+        ({"problems": [{"name": "rdp", "shufle": 1}]}, "Did you mean 'shuffle'"),
+        ({"problems": []}, "problems is missing or empty"),
+        ({"problems": ["sphere", "sphere"]}, "listed twice"),
+        ({"algorithms": ["sod", "mixtur"]}, "Did you mean 'mixture'"),
+        (
+            {"algorithms": [{"name": "sod", "selection": ["tournamnt"]}]},
+            "Did you mean 'tournament'",
+        ),
+        ({"settings": {"gamma": [0.5, 7]}}, "gamma=7"),
+        ({"target": "acuracy"}, "Did you mean 'accuracy'"),
+        ({"precision": "float63"}, "Did you mean 'float64'"),
+        ({"seeds": [1, 1]}, "repeats a seed"),
+        ({"dims": ["ten"]}, "dims='ten'"),
+        ({"budget_per_dim": 100}, "keep one"),
+        ({"sizing": {"uper": 100}}, "Did you mean 'upper'"),
+    ],
+)
+def test_mistakes_are_refused_before_anything_is_written(tmp_path, change, message):
+    with pytest.raises(InputError, match=message):
+        run_study(STUDY | change, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_grids_in_a_file_saved_on_windows(tmp_path, encoding):
+    path = tmp_path / "study.toml"
+    text = (
+        'problems = [{ name = "rdp", shuffle = [1, 2] }, "dispatch3"]\ndims = [4, 6]\n'
+        'algorithms = [{ name = "simple", bins = [4, 5], linkage = [[0, 1]] }]\nbudget_per_dim = 100\n'
+    )
+    path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    cells = read_plan(path, {}).cells
+    assert len(cells) == (2 * 2 + 1) * 2
+    assert cells[3].label == ("rdp(shuffle=1)", 6, "simple(bins=5, linkage=[[0, 1]])")
+    assert (cells[3].job.budget, cells[-1].job.budget) == (600, 300)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("experiments/*.toml")), ids=lambda path: path.name
+)
+def test_the_projects_study_files_are_valid(path):
+    assert read_plan(path, {}).cells
+
+
+@pytest.fixture(scope="module")
+def long_study(tmp_path_factory):
+    """A study file, and the rows of an unbroken run on one device in one process."""
+    folder = tmp_path_factory.mktemp("long")
+    (folder / "study.toml").write_text(LONG)
+    run_study(folder / "study.toml", folder)
+    return folder / "study.toml", rows(folder)
+
+
+def kill_once_it_has(process, folder, pattern):
+    while not list(folder.glob(f"results/*/{pattern}")):
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.01)
+    process.kill()
+    process.communicate()
+
+
+def finish(*processes):
+    for process in processes:
+        _, error = process.communicate(timeout=300)
+        assert process.returncode == 0, error
+
+
+def two_processes(study, folder):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2
+    return [start_cli("study", study, "--out", folder, *cluster, "--process-id", i) for i in (0, 1)]
+
+
+def test_kill_and_resume(long_study, tmp_path):
+    study, expected = long_study
+    kill_once_it_has(start_cli("study", study, "--out", tmp_path), tmp_path, "runs-*")
+    assert not (tmp_path / "runs.csv").exists()
+    run_study(study, tmp_path)
+    assert rows(tmp_path) == expected
+
+
+def test_four_devices_give_the_rows_of_one(long_study, tmp_path):
+    study, expected = long_study
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_LOG_COMPILES": "1"}
+    finish(start_cli("study", study, "--out", tmp_path, env=environment))
+    assert rows(tmp_path) == expected
+
+
+def test_two_processes_give_the_rows_of_one_even_if_one_is_killed(long_study, tmp_path):
+    study, expected = long_study
+    survivor, victim = two_processes(study, tmp_path)
+    try:
+        kill_once_it_has(victim, tmp_path, "running-1.npz")
+    finally:
+        survivor.kill()  # as a scheduler would, and JAX after its heartbeat timeout
+        survivor.communicate()
+    assert not (tmp_path / "runs.csv").exists()
+    finish(*two_processes(study, tmp_path))
+    assert rows(tmp_path) == expected
