@@ -1,4 +1,4 @@
-"""The other libraries, behind one interface: `PEERS[name](score, seed)` runs until `score` stops."""
+"""The other libraries, behind one call: `PEERS[name](score, seed)` runs until `score` stops."""
 
 import functools
 import warnings

@@ -172,7 +172,8 @@ def test_grids_in_a_file_saved_on_windows(tmp_path, encoding):
     path = tmp_path / "study.toml"
     text = (
         'problems = [{ name = "rdp", shuffle = [1, 2] }, "dispatch3"]\ndims = [4, 6]\n'
-        'algorithms = [{ name = "simple", bins = [4, 5], linkage = [[0, 1]] }]\nbudget_per_dim = 100\n'
+        'algorithms = [{ name = "simple", bins = [4, 5], linkage = [[0, 1]] }]\n'
+        "budget_per_dim = 100\n"
     )
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     cells = read_plan(path, {}).cells

@@ -36,7 +36,7 @@ def run_chunks(
     """Yield (position, state) for every run after each of its segments."""
     devices = jax.local_devices()
     width = width or programs.chunk_width(job, len(seeds), devices)
-    workers = programs.worker_count(devices)
+    advance, workers = programs.advance_program(), programs.worker_count(devices)
     with job.scope():
         shared = [jax.device_put((job.algorithm, job.task), device) for device in devices]
     fresh = (
@@ -52,7 +52,7 @@ def run_chunks(
                 runs = _restored(_on_host(runs), [resumed.get(s) for s in seeds[chunk.rows]])
             functions = job.problem._objective, job.problem._repair
             before, began = runs.ledger.evaluations, time.perf_counter()
-            runs = programs.advance(*functions, *shared[chunk.device], runs, np.int32(evaluations))
+            runs = advance(*functions, *shared[chunk.device], runs, np.int32(evaluations))
             runs = _on_host(runs)
         rate = np.max(runs.ledger.evaluations - before) / (time.perf_counter() - began)
         return chunk._replace(runs=runs), rate

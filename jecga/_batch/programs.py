@@ -26,7 +26,17 @@ def start(algorithm: Algorithm, task: Task, seeds: Any) -> Run:
     return _over_runs(functools.partial(engine.init, algorithm, task), seeds)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.cache
+def advance_program() -> Any:
+    """`advance`, jitted without YNNPACK, whose float64 reductions are several times slower."""
+    options: Any = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # this XLA has no such option
+        options = None
+    return jax.jit(advance, static_argnums=(0, 1), compiler_options=options)
+
+
 def advance(
     objective: PointFunction,
     repair: PointFunction | None,
@@ -58,7 +68,8 @@ def advance_arguments(job: Job, width: int) -> tuple[Any, ...]:
 def bytes_per_run(job: Job) -> int:
     """From the compiler's own analysis of a narrow chunk."""
     with job.scope():
-        usage = advance.lower(*advance_arguments(job, _PROBE_WIDTH)).compile().memory_analysis()
+        lowered = advance_program().lower(*advance_arguments(job, _PROBE_WIDTH))
+    usage = lowered.compile().memory_analysis()
     assert usage is not None
     # Twice the states: one chunk runs while the next waits.
     states = 2 * (usage.argument_size_in_bytes + usage.output_size_in_bytes)

@@ -141,6 +141,8 @@ class Auto(Algorithm):
         else:
             epoch, ended = self.schedule.watched(state.epoch, generation.population, ledger)
             ended |= generation.memory.broken
+        if search == LOCAL:
+            ended |= self.schedule.crawling(epoch, task, ledger)
         ended |= evolution.converged(generation, task.space)
 
         def hand_over(turn: tuple[Array, Array, Accounts]) -> tuple[Array, Array, Accounts]:

@@ -60,8 +60,8 @@ class Schedule(Part):
     """
 
     local_share: float = number(0.15, 0, 1, above=True)
-    mixing_share: float = number(0.25, 0, 1)
-    global_share: float = number(0.6, 0, 1)
+    mixing_share: float = number(0.2, 0, 1)
+    global_share: float = number(0.65, 0, 1)
     leader_bonus: float = number(3.0, 1, 1000)
     abandon: float = number(0.01, 0, 1)
 
@@ -90,6 +90,11 @@ class Schedule(Part):
         """The evaluations over which the mixing population shrinks."""
         wanted = jnp.maximum(self.mixing_share * task.budget, 500 * task.space.dim)
         return jnp.minimum(wanted, task.budget - epoch.began)
+
+    def crawling(self, epoch: Epoch, task: Task, ledger: Ledger) -> Bool[Array, ""]:
+        """Whether a local epoch has had several times what learning a covariance takes."""
+        allowed = jnp.maximum(self.local_share * task.budget, 80 * task.space.dim**2)
+        return ledger.evaluations - epoch.began > allowed
 
     def watched(
         self, epoch: Epoch, population: Population, ledger: Ledger

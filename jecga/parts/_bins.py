@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga.parts import _order
+from jecga.parts._control import while_any
 from jecga.parts._index import take
 from jecga.parts._settings import Part, count
 
 MAX_BINS = 10_000
+_MOST_COMPARED, _BLOCK = 256, 8
 
 
 class Column(NamedTuple):
@@ -40,7 +42,7 @@ class Bins(NamedTuple):
     ) -> "Bins":
         """Adjacent bins [edges[k], edges[k + 1]) from ascending edges; the last one is closed."""
         used = jnp.int32(len(edges) - 1 if used is None else used)
-        return cls(edges[:-1], edges[1:], used, jnp.minimum(locate(edges[1:], values), used - 1))
+        return cls(edges[:-1], edges[1:], used, locate(edges[1:], values, used - 1))
 
 
 class Discretizer(Part):
@@ -84,12 +86,19 @@ def equal_edges(lower: Array, upper: Array, bins: int) -> Float[Array, " bins+1"
     return jnp.append(lower + (upper - lower) * (jnp.arange(bins) / bins), upper)
 
 
-def locate(edges: Float[Array, " K"], values: Float[Array, "..."]) -> Int[Array, "..."]:
-    """How many of the ascending `edges` are at or below each value: a search with no loop."""
-    padded = jnp.pad(edges, (0, (1 << len(edges).bit_length()) - len(edges)), mode="edge")
-    found = jnp.zeros(values.shape, np.int32)
-    for power in reversed(range(len(edges).bit_length())):
-        step = np.int32(1 << power)
-        edge = take(padded, found + step - 1)
-        found = jnp.where(edge <= values, found + step, found)
-    return jnp.minimum(found, len(edges))
+def locate(
+    edges: Float[Array, " K"], values: Float[Array, " N"], used: Array | None = None
+) -> Int[Array, " N"]:
+    """How many of the first `used` ascending `edges` are at or below each value."""
+    used = jnp.int32(len(edges) if used is None else used)
+    if len(edges) > _MOST_COMPARED:
+        return jnp.minimum(jnp.searchsorted(edges, values, side="right").astype(np.int32), used)
+    # Comparing with every edge is vectorized, which a binary search is not.
+    blocks = jnp.pad(edges, (0, -len(edges) % _BLOCK), constant_values=jnp.inf).reshape(-1, _BLOCK)
+
+    def count_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        block, found = state
+        return block + 1, sum((edge <= values for edge in take(blocks, block)), found)
+
+    start = jnp.int32(0), jnp.zeros(len(values), np.int32)
+    return jnp.minimum(while_any(lambda s: s[0] * _BLOCK < used, count_block, start)[1], used)

@@ -1,5 +1,6 @@
 """Su & Yu's discretizers, which split by expected fitness and not by density."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -185,7 +186,14 @@ def _shares(edges: Float[Array, " K+1"]) -> Float[Array, " K"]:
 
 def _interpolate(knots: Float[Array, " K+1"], values: Float[Array, " K+1"], at: Array) -> Array:
     """Unlike `jnp.interp`, this has no absolute floor on the distance between knots."""
-    passed = locate(knots[1:], at) if at.ndim else jnp.sum(knots[1:] <= at, dtype=np.int32)
+    if at.ndim:
+        passed = locate(knots[1:], at, jnp.sum(knots[1:] < knots[-1], dtype=np.int32))
+    else:  # the row first and then within it, which compares far fewer knots
+        side = math.isqrt(len(knots)) + 1
+        rows = jnp.pad(knots[1:], (0, side**2 + 1 - len(knots)), constant_values=jnp.inf)
+        rows = rows.reshape(side, side)
+        row = jnp.sum(rows[:-1, -1] <= at, dtype=np.int32)
+        passed = side * row + jnp.sum(take(rows, row) <= at, dtype=np.int32)
     step = jnp.minimum(passed, len(knots) - 2)
     start, end = take(knots, step), take(knots, step + 1)
     share = jnp.where(at < end, (at - start) / (end - start), 1)

@@ -64,7 +64,7 @@ class Pairwise(Replacement):
 
 
 def _stepped(key: PRNGKeyArray, ranked: Population, space: Space) -> Float[Array, "N D"]:
-    """Differential evolution's current-to-pbest step, stopping halfway to a bound it would cross."""
+    """Differential evolution's current-to-pbest step, stopping halfway to a bound in its way."""
     pair_key, leader_key, scale_key = _draw.split(key, 3)
     points, rows = ranked.points, lax.iota(np.int32, ranked.capacity)
     one, other = take(points, _draw.rotations(pair_key, ranked.size, rows, rows[:2]))

@@ -110,8 +110,10 @@ def _balance(power: Vector, key: PRNGKeyArray, units: Units, demand: Array) -> V
     """Equation 5 without its loop: each unit takes what those before it in a random order left."""
     missing = demand - power.sum()
     room = jnp.where(missing > 0, units.pmax - power, power - units.pmin)
-    # The index in the low bits breaks ties.
-    index = np.arange(len(power), dtype=np.int32)
-    turn = jax.random.bits(key, power.shape, np.uint32).view(np.int32) & ~0x3FF | index
-    taken_before = jnp.sum(room[:, None] * (turn[:, None] < turn), axis=0)
-    return power + jnp.sign(missing) * jnp.clip(abs(missing) - taken_before, 0, room)
+    # Random words with the unit in their low bits: sorting one integer array is the fast shuffle.
+    low_bits = np.uint32((1 << len(power).bit_length()) - 1)
+    words = jax.random.bits(key, power.shape, np.uint32) & ~low_bits
+    order = jnp.sort(words | np.arange(len(power), dtype=np.uint32), stable=False) & low_bits
+    taken_before = jnp.cumsum(room[order]) - room[order]
+    share = jnp.clip(abs(missing) - taken_before, 0, room[order])
+    return power.at[order].add(jnp.sign(missing) * share)

@@ -70,12 +70,9 @@ def noncontinuous_rastrigin(z: Vector) -> Scalar:
 
 def weierstrass(z: Vector) -> Scalar:
     # Term k is 2^(1 - k) sin(3^k pi z)^2. One sine in three is computed; tripling gives the rest.
-    total = jnp.zeros_like(z)
+    total = square = jnp.zeros_like(z)
     for k in range(21):
-        if k % 3 == 0:
-            square = abs_sin_pi(3.0**k * z) ** 2
-        else:
-            square = square * (3 - 4 * square) ** 2
+        square = square * (3 - 4 * square) ** 2 if k % 3 else abs_sin_pi(3.0**k * z) ** 2
         total = total + 2.0 ** (1 - k) * square
     return jnp.sum(total)
 

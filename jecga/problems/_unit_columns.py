@@ -71,7 +71,7 @@ def assign_roles(headers: Mapping[int, str], overrides: Mapping[str, str]) -> di
             column = column if "name" in key else roles[role]
         elif role in roles and role != "ignore":
             raise InputError(
-                f"columns {headers[roles[role]]!r} and {headers[column]!r} mean the same: remove one."
+                f"columns {headers[roles[role]]!r} and {headers[column]!r} mean the same: drop one."
             )
         roles[role] = column
     roles.pop("ignore", None)

@@ -44,7 +44,7 @@ def read_units(
     if not found:
         raise InputError(
             f"{path} has no header row: it needs columns named pmin, pmax, a, b and c, and may "
-            "have unit, e and f. Other headers can be named with columns= (--option columns.X=pmin)."
+            "have unit, e and f. Name other headers with columns= (--option columns.X=pmin)."
         )
     if len(found) > 1 and found[0].sheet is not None:
         raise InputError(
