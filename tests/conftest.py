@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 # Set before JAX loads. Workers and subprocesses then compile each program once between them.
@@ -19,3 +20,37 @@ settings.load_profile("seeded")
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def interruptible():
+    """A shell ignores Ctrl-C in background jobs, and their children would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture
+def quick_compile(monkeypatch):
+    """XLA's older code generator, where it still exists, compiles twice as fast.
+
+    It is for tests that need many programs. The others run what users run.
+    """
+    from jecga._batch import programs
+
+    program = programs.advance_program(xla_cpu_use_fusion_emitters=False)
+    monkeypatch.setattr(programs, "advance_program", lambda: program)
+
+
+@pytest.fixture
+def compiled():
+    """The names of the programs that any thread lowers during the test."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -22,15 +22,13 @@ def result():
     return jecga.run_batch(bowl(accuracy=1e-6), [3, 1, 2], algorithm=SOD, budget=3000)
 
 
-def test_new_seeds_data_and_numbers_compile_nothing(result, caplog):
+def test_new_seeds_data_and_numbers_compile_nothing(result, compiled):
     changed = SOD.replace(gamma=0.3, population_size=57, crossover_probability=0.9)
-    with jax.log_compiles():
-        jecga.run_batch(
-            bowl(-3, 8, height=4), range(5, 12), algorithm=changed, budget=777, target=0
-        )
-        assert "Compiling" not in caplog.text
-        jax.jit(lambda x: x + 1)(1)
-        assert "Compiling" in caplog.text
+    problem = bowl(-3, 8, height=4)
+    jecga.run_batch(problem, range(5, 12), algorithm=changed, budget=777, target=0)
+    assert compiled == []
+    jecga.run_batch(problem, [0], algorithm=changed.replace(population_size=24), budget=99)
+    assert compiled.count("jit(advance)") == 1
 
 
 def test_jax_settings_are_left_alone():
@@ -81,7 +79,7 @@ def test_a_callback_sees_progress_and_can_stop():
     assert np.isfinite(result.best_fitness[result.status != "not_started"]).all()
 
 
-def test_ctrl_c_leaves_what_has_finished():
+def test_ctrl_c_leaves_what_has_finished(interruptible):
     def press(progress):
         if progress.finished.sum() == 3:
             os.kill(os.getpid(), signal.SIGINT)

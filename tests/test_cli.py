@@ -89,7 +89,7 @@ def test_mistakes_get_one_clear_line(capsys, tmp_path, words, message):
     assert error.count("\n") == 1
 
 
-def test_a_dispatch_table_is_printed_and_saved_with_names_as_text(capsys, tmp_path):
+def test_a_dispatch_table_is_printed_and_saved_with_names_as_text(capsys, tmp_path, quick_compile):
     table = (ROOT / "problems" / "units.csv").read_text().replace("River", "=SUM(A1)")
     (tmp_path / "plant.csv").write_text(table)
     words = ["run", "plant.csv", "--demand", "850", "--runs", "4"]
@@ -114,13 +114,13 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "problems").glob("*.*")))
-def test_the_problem_files(capsys, name):
+def test_the_problem_files(capsys, name, quick_compile):
     words, is_good = EXAMPLES[name]
     document = run_json(capsys, "run", ROOT / "problems" / name, "--runs", 3, *words)
     assert is_good(*min(zip(document["best_fitness"], document["best_solution"], strict=True)))
 
 
-def test_ctrl_c_saves_what_there_is(tmp_path):
+def test_ctrl_c_saves_what_there_is(tmp_path, interruptible):
     (tmp_path / "slow.py").write_text(
         "import pathlib, jecga\n"
         "calls = []\n"
@@ -131,7 +131,7 @@ def test_ctrl_c_saves_what_there_is(tmp_path):
         "    return x @ x\n"
         "problem = jecga.Problem.from_python(objective, -1, 1, dim=2)\n"
     )
-    process = start_cli("run", "slow.py", "-a", "simple", "--budget", "1e9", "--out", "saved.npz")
+    process = start_cli("run", "slow.py", "-a", "simple", "--budget", "1e7", "--out", "saved.npz")
     while process.poll() is None and not (tmp_path / "ready").exists():
         time.sleep(0.05)
     process.send_signal(signal.SIGINT)

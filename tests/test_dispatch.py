@@ -76,7 +76,7 @@ def test_repair_is_equation_5_in_every_order_equally(x64, start):
     ],
     ids=["auto", "mixture", "simplex", "gradient"],
 )
-def test_every_schedule_is_feasible(read, algorithm):
+def test_every_schedule_is_feasible(read, algorithm, quick_compile):
     fixed = CLEAN.replace("100,400", "333,333")
     for table, demand in ((CLEAN, 850), (CLEAN, 250), (CLEAN, 1200), (fixed, 850)):
         problem = read(table, demand)

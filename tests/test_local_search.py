@@ -10,6 +10,9 @@ from jecga import problems
 from jecga.parts._nelder_mead import Simplex
 
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
 def ragged(x):
     return rosen(x) + 3 * np.sum(np.sin(40 * x) ** 2)  # rough enough to force shrinking
 

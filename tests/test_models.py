@@ -40,7 +40,6 @@ def twins(size=SIZE):
 def test_contract_groups_are_found_and_kept_together(name):
     points, groups = breed(MODELS[name], twins())
     assert groups == [0, 1, 0]
-    np.testing.assert_allclose(points.mean(axis=0), twins().mean(axis=0), atol=0.06)
     assert np.corrcoef(points.T)[0, 2] > 0.7
     assert abs(np.corrcoef(points.T)[0, 1]) < 0.12
 

@@ -9,6 +9,7 @@ import jecga
 from jecga._batch import programs
 from jecga._batch.job import Job
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
 BUDGET = 3001
 
 
@@ -117,7 +118,7 @@ def test_a_wide_vmap_gives_each_seed_its_own_stream(name):
 @pytest.mark.parametrize(
     "algorithm",
     [*PRESETS, *(jecga.preset("sod", local_search=k) for k in ("both", "lbfgs"))],
-    ids=str,
+    ids=lambda case: getattr(case, "local_search", case),
 )
 def test_the_batched_run_lowers_for_cuda_with_no_host_callback(algorithm):
     job = Job.checked(jecga.problems.get("dispatch13"), algorithm)

@@ -6,7 +6,6 @@ import html
 import re
 
 import iohinspector
-import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -112,12 +111,11 @@ def test_bisection_brackets_a_sharp_threshold(monkeypatch, needed):
             assert evaluations == 10 * size
 
 
-def test_a_sizing_study_compiles_once_for_all_its_sizes(tmp_path, caplog):
+def test_a_sizing_study_compiles_once_for_all_its_sizes(tmp_path, compiled, quick_compile):
     plan = {"problems": "rdp", "dims": [2, 4], "algorithms": "simple"}
     plan["sizing"] = {"upper": 1000, "lower": 260, "runs": 10, "bisections": 2}
-    with jax.log_compiles():
-        found = run_study(plan, tmp_path)
-    assert 1 <= caplog.text.count("Compiling jit(advance)") <= 2
+    found = run_study(plan, tmp_path)
+    assert compiled.count("jit(advance)") == 2  # one for each dimension
     assert len({size for runs in found.values() for run in runs for size, _ in run.trials}) > 8
     assert len((tmp_path / "sizing.csv").read_text().splitlines()) == 5
     assert "Power laws" in (tmp_path / "report.html").read_text()

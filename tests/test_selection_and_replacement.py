@@ -69,13 +69,11 @@ class SequentialTournament(parts.Replacement):
         return jax.lax.scan(play, survivors, (offspring.points, offspring.fitness, keys))[0]
 
 
-def test_batching_restricted_tournaments_matters_little():
+def test_batching_restricted_tournaments_matters_little(quick_compile):
     spent = []
     for replacement in ("rtr", SequentialTournament()):
-        algorithm = jecga.preset(
-            "simple", population_size=1000, replacement=replacement, target_share=0.99
-        )
-        result = jecga.run_batch(problems.rdp(10), range(30), algorithm=algorithm, target=1e-9)
+        algorithm = jecga.preset("simple", population_size=2000, replacement=replacement)
+        result = jecga.run_batch(problems.rdp(20), range(60), algorithm=algorithm, target=1e-9)
         assert (result.status == "target").all()
         spent.append(result.evaluations.mean())
     assert spent[0] == pytest.approx(spent[1], rel=0.1)

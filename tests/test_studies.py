@@ -20,7 +20,7 @@ problems = ["sphere"]
 dims = [2]
 algorithms = [{ name = "fwh", local_search = "none", tolerance = "none" }]
 seeds = 8
-budget = 3_000_000
+budget = 2_000_000
 checkpoint_seconds = 0
 """
 
@@ -229,7 +229,7 @@ def test_kill_and_resume(long_study, tmp_path):
 
 def test_four_devices_give_the_rows_of_one(long_study, tmp_path):
     study, expected = long_study
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_LOG_COMPILES": "1"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     finish(start_cli("study", study, "--out", tmp_path, env=environment))
     assert rows(tmp_path) == expected
 

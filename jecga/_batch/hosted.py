@@ -38,7 +38,10 @@ def run_on_host(
             run = resumed.get(seed) or _init(algorithm, task, seed_words(seed))
         finished, reported, unreported = False, time.perf_counter(), 0
         while not finished:
-            run, spent, error = _step(job, problem, algorithm, task, run)
+            try:
+                run, spent, error = _step(job, problem, algorithm, task, run)
+            except KeyboardInterrupt as interrupt:  # it came before any call of this step
+                spent, error = 0, interrupt
             finished, unreported = bool(run.finished), unreported + spent
             overdue = time.perf_counter() - reported > _REPORT_SECONDS
             if finished or error or overdue or unreported >= longest_segment:
@@ -67,9 +70,16 @@ def _step(
             told += 1
     except BaseException as error:
         failure = error
-    with job.scope():
-        answered = Proposal._make([points, np.int32(first), np.int32(told)])
-        return _tell(algorithm, phase, task, run, answered, values), told - first, failure
+    answered = Proposal._make([points, np.int32(first), np.int32(told)])
+    while True:
+        try:
+            with job.scope():
+                run_after = _tell(algorithm, phase, task, run, answered, values)
+            return jax.block_until_ready(run_after), told - first, failure
+        except KeyboardInterrupt as interrupt:  # the answers were paid for: keep them first
+            if isinstance(failure, KeyboardInterrupt):
+                raise
+            failure = interrupt
 
 
 def _repaired(job: Job, run: Run, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n D"]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import numbers
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -65,7 +64,7 @@ class Job:
             )
         real = np.dtype(precision).type
         sign = -1 if problem.maximize else 1
-        task = Task(
+        fields: Any = (
             space_of(problem._box, real),
             real(sign),
             real(np.nan if problem.optimum is None else sign * problem.optimum),
@@ -77,7 +76,7 @@ class Job:
             None if initial is None else initial.astype(real),
             () if isinstance(problem, PythonProblem) else problem.args,
         )
-        return cls(problem, algorithm, budget, target, precision, task)
+        return cls(problem, algorithm, budget, target, precision, Task(*fields))
 
     @property
     def on_host(self) -> bool:
@@ -96,7 +95,7 @@ class Job:
 
 
 def checked_seeds(seeds: Any) -> Int[np.ndarray, " R"]:
-    if isinstance(seeds, numbers.Integral) or getattr(seeds, "shape", None) == ():
+    if isinstance(seeds, int) or getattr(seeds, "shape", None) == ():
         raise InputError(
             f"seeds={shown(seeds)} is one number, not a list: "
             f"write [{seeds}] for that seed, or range({seeds}) for that many runs."
@@ -113,7 +112,7 @@ def checked_seeds(seeds: Any) -> Int[np.ndarray, " R"]:
         raise InputError(f"seeds has more than the limit of {MAX_RUNS:,}: run several batches.")
     for seed in listed:
         if (
-            not isinstance(seed, numbers.Integral)
+            not isinstance(seed, int | np.integer)
             or isinstance(seed, bool)
             or not 0 <= seed < 2**63
         ):
@@ -127,7 +126,7 @@ def seed_words(seeds: Int[np.ndarray, " R"]) -> UInt32[np.ndarray, "R 2"]:
 
 def checkpoints(budget: int) -> Int[np.ndarray, " H"]:
     """Ten to a decade and fifty evenly spaced, so that plots on either scale are smooth."""
-    both = np.round(np.r_[10 ** (np.arange(94) / 10), np.linspace(0, budget, 51)])
+    both = np.append(10 ** (np.arange(94) / 10), np.linspace(0, budget, 51)).round()
     return np.unique(both[(both >= 1) & (both <= budget)]).astype(np.int64)
 
 

@@ -27,14 +27,19 @@ def start(algorithm: Algorithm, task: Task, seeds: Any) -> Run:
 
 
 @functools.cache
-def advance_program() -> Any:
+def advance_program(**extra_options: Any) -> Any:
     """`advance`, jitted without YNNPACK, whose float64 reductions are several times slower."""
-    options: Any = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this XLA has no such option
-        options = None
+    wanted = {"xla_cpu_experimental_ynn_fusion_type": ""} | extra_options
+    options = {name: value for name, value in wanted.items() if _is_known(name, value)}
     return jax.jit(advance, static_argnums=(0, 1), compiler_options=options)
+
+
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def advance(

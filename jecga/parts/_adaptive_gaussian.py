@@ -102,7 +102,8 @@ def _adapted(old: Gaussian, ranked: Population, generation: Array, space: Space)
     )
     if space.integer is not None:  # or else rounding would freeze the variable
         allowed = jnp.maximum(allowed, space.integer * _INTEGER_DEVIATION / space.scale)
-    covariance = jnp.where(same, covariance, 0) * jnp.outer(*[allowed / deviation] * 2)
+    stretch = allowed / deviation
+    covariance = jnp.where(same, covariance, 0) * jnp.outer(stretch, stretch)
     factor = jnp.linalg.cholesky(covariance)
     mean = old.mean + old.step * shift
     new = Gaussian(mean, step, covariance, factor, path, whitened_path, *old[-3:])

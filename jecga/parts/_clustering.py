@@ -68,7 +68,7 @@ def kmeans_clusters(
 
         return lax.scan(offer, _unassigned(points), centres)[0].cluster
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         centres, cluster, _, steps = state
         new = assign(centres)
         means, members = cluster_means(points, valid, new, len(centres))

@@ -1,6 +1,5 @@
 """What a model is, and what all models share: groups of variables, and how they mix."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,7 +30,7 @@ def _checked_linkage(name: str, value: Any) -> bool | Groups:
     except TypeError:
         groups = [[None]]
     members = [variable for group in groups for variable in group]
-    indices = all(isinstance(v, numbers.Integral) and v >= 0 for v in members)
+    indices = all(isinstance(v, int | np.integer) and v >= 0 for v in members)
     if not indices or len(set(members)) < len(members):
         raise InputError(
             f"{name}={shown(value)} is not allowed: give True to learn groups, False for none, or "

@@ -90,7 +90,7 @@ class Simplex(NamedTuple):
     def collapsed(self, space: Space) -> Bool[Array, ""]:
         """Whether floats can no longer tell its vertices, or their values, apart."""
         point, value = self.best()
-        eps = jnp.finfo(point.dtype).eps
+        eps = float(jnp.finfo(point.dtype).eps)
         level = jnp.all(self.values <= value + 2 * eps * abs(value))
         return level | jnp.all(abs(self.vertices - point) <= space.resolution(point, eps))
 

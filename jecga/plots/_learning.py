@@ -61,7 +61,7 @@ def splits(
         raise InputError("Drawing splits needs two or more variables, and at least one generation.")
     settings = settings.replace(local_search=None, tolerance=None)
     job = Job.checked(problem, settings, (wanted[-1] + 1) * settings.evolution.population_size)
-    space = job.task.space
+    frame = np.c_[job.task.space.frame_lower, job.task.space.frame_upper]
     figure, grid = panels(len(wanted), height=3.2)
     for axes, number, (selected, bins) in zip(
         grid, wanted, _models(job, seed, wanted), strict=True
@@ -75,8 +75,7 @@ def splits(
         axes.plot(*selected.points[: selected.size, :2].T, ".", color=COLOURS[1], markersize=3)
         title(axes, f"generation {number}")
         axes.set(xlabel="variable 0", ylabel="variable 1", box_aspect=1)
-        axes.set_xlim(space.frame_lower[0], space.frame_upper[0])
-        axes.set_ylim(space.frame_lower[1], space.frame_upper[1])
+        axes.set(xlim=frame[0], ylim=frame[1])
     return figure
 
 

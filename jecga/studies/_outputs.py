@@ -44,8 +44,8 @@ def write_results(plan: Plan, results: Mapping[Label, Result], folder: Path) -> 
     report = _Report(plan.title)
     algorithms = tables.distinct(label.algorithm for label in results)
     cases = {
-        case: {name: results[Label(*case, name)] for name in algorithms}
-        for case in tables.distinct(label[:2] for label in results)
+        (problem, dim): {name: results[Label(problem, dim, name)] for name in algorithms}
+        for problem, dim in tables.distinct(label[:2] for label in results)
     }
     report.note(
         f"{len(rows):,} runs: {len(cases)} problems \N{MULTIPLICATION SIGN} {len(algorithms)} "

@@ -15,7 +15,7 @@ from jecga._run.algorithm import Algorithm
 from jecga._run.ecga import ECGA
 from jecga._run.evolution import capacity_for
 from jecga._run.presets import as_algorithm
-from jecga.parts._settings import Part, count, number
+from jecga.parts._settings import Part, count, optional, real, setting
 
 
 class Bisection(NamedTuple):
@@ -32,7 +32,7 @@ class Sizing(Part):
     runs: int = count(30, 2, MAX_RUNS)
     bisections: int = count(10, 1, 1000)
     generations: int = count(200, 1, 100_000)
-    share: float = number(0.99, 0, 1, above=True)
+    share: float | None = setting(None, optional(real(0, 1, above=True)))
     seed: int = count(0, 0, 2**31 - 1)
 
     def job(self, problem: Any, algorithm: Any, target: Any, size: int, precision: str) -> Job:
@@ -99,12 +99,13 @@ def bisect_population(
 ) -> list[Bisection]:
     """Find, to within 10%, the smallest population with which at most one run fails.
 
-    A run succeeds when `share` of its population is within `target` of the optimum. Local search
-    is off. The default target is the problem's accuracy.
+    A run succeeds when one individual, or `share` of the population, is within `target` of the
+    optimum. The paper asks for 0.99, which restricted tournaments prevent unless `window` is 1.
+    Local search is off. The default target is the problem's accuracy.
 
     Args:
         **settings: `lower` (20) and `upper` (4000), the sizes to search between; `runs` (30) at
-            each size; `bisections` (10); `generations` (200) allowed; `share` (0.99); `seed` (0).
+            each size; `bisections` (10); `generations` (200) allowed; `share`; `seed` (0).
     """
     sizing = Sizing().replace(**settings)
     sizing.job(problem, algorithm, target, sizing.upper, precision)
