@@ -55,13 +55,13 @@ def test_contract(name, shares, box, fitness):
 
 def test_fixed_width_by_hand():
     bins, _ = parts.FixedWidth(5).split(KEY, column([-100, -60, 19, 100], None, -100, 100), None)
-    np.testing.assert_allclose(bins.lower, [-100, -60, -20, 20, 60])
+    np.testing.assert_allclose(bins.lower[: bins.used], [-100, -60, -20, 20, 60])
     assert bins.codes.tolist() == [0, 1, 2, 4]
 
 
 def test_fixed_height_by_hand():
     bins, _ = parts.FixedHeight(3).split(KEY, column([9, 1, 2, 4, 5, 7], None, 0, 10), None)
-    assert bins.upper.tolist() == [3, 6, 10]
+    assert bins.upper[: bins.used].tolist() == [3, 6, 10]
     assert bins.codes.tolist() == [2, 0, 0, 1, 1, 2]
 
 
@@ -123,29 +123,33 @@ EDGES = np.array([0.0, 1, 2, 4])
 INDIVIDUALS = [0.2, 0.8, 2.5, 3.5], [1, 3, 5, 7], 0, 4
 
 
+def remembered(*expected):
+    return _Memory(np.pad(EDGES, (0, 29), mode="edge"), np.pad(np.float64(expected), (0, 29)))
+
+
 def test_expected_values_by_hand():
     assert expected_values(jnp.asarray(EDGES), column(*INDIVIDUALS)).tolist() == [5, 0, 1]
 
 
 def test_equal_mass_by_hand():
-    memory = _Memory(EDGES, np.zeros(3))
+    memory = remembered(0, 0, 0)
     bins, _ = split(parts.ExpectedValue(EqualMass(3)), KEY, column(*INDIVIDUALS), memory)
     # The integral is 5 + 0 + 2, so the edges are where it reaches 7/3 and 14/3.
-    np.testing.assert_allclose(bins.upper, [7 / 15, 14 / 15, 4])
+    np.testing.assert_allclose(bins.upper[: bins.used], [7 / 15, 14 / 15, 4])
 
 
 def test_differential_model_by_hand():
-    memory = _Memory(EDGES, np.array([8.0, 3, 0]))
+    memory = remembered(8, 3, 0)
     bins, memory = split(parts.ExpectedValue(EqualMass(3), True), KEY, column(*INDIVIDUALS), memory)
     # 2 E - last is (2, -3, 2), and counts as (2, 0, 2): an integral of 6.
-    np.testing.assert_allclose(bins.upper, [2, 3, 4])
-    np.testing.assert_allclose(memory.expected, [2.5, 1, 1])
+    np.testing.assert_allclose(bins.upper[: bins.used], [2, 3, 4])
+    np.testing.assert_allclose(memory.expected[:3], [2.5, 1, 1])
 
 
 def test_a_worthless_model_keeps_the_bins():
     flat = column([0.2, 3.5], [1, 1], 0, 4)
-    bins, _ = split(parts.ExpectedValue(EqualMass(3)), KEY, flat, _Memory(EDGES, np.zeros(3)))
-    np.testing.assert_allclose(bins.upper, EDGES[1:])
+    bins, _ = split(parts.ExpectedValue(EqualMass(3)), KEY, flat, remembered(0, 0, 0))
+    np.testing.assert_allclose(bins.upper[: bins.used], EDGES[1:])
 
 
 def test_random_cuts_match_algorithm_2():

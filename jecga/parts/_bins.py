@@ -38,7 +38,7 @@ class Bins(NamedTuple):
 
     @classmethod
     def from_edges(
-        cls, edges: Float[Array, " K+1"], values: Float[Array, " N"], used: Array | None = None
+        cls, edges: Float[Array, " K+1"], values: Float[Array, " N"], used: Any = None
     ) -> "Bins":
         """Adjacent bins [edges[k], edges[k + 1]) from ascending edges; the last one is closed."""
         used = jnp.int32(len(edges) - 1 if used is None else used)
@@ -57,33 +57,49 @@ class Discretizer(Part):
         raise NotImplementedError
 
 
-class FixedWidth(Discretizer):
+class Binned(Part):
+    """Has a number of `bins`, in a table that is padded so that near numbers share a program."""
+
+    bins: int = count(25, 1, MAX_BINS, traced=True)
+    _rows: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "_rows", max(32, 1 << (self.bins - 1).bit_length()))
+
+    def padded(
+        self, lower: Array, inner: Float[Array, " K-1"], upper: Array
+    ) -> Float[Array, " K+1"]:
+        """The edges, from candidates for the inner ones."""
+        return jnp.hstack([lower, jnp.where(self.inner_edges < self.bins, inner, upper), upper])
+
+    def equal_edges(self, lower: Array, upper: Array) -> Float[Array, " K+1"]:
+        return self.padded(lower, lower + (upper - lower) * (self.inner_edges / self.bins), upper)
+
+    @property
+    def inner_edges(self) -> Int[Array, " K-1"]:
+        return jnp.arange(1, self._rows)
+
+
+class FixedWidth(Binned, Discretizer):
     """FWH: `bins` equal intervals of the bounds."""
 
-    bins: int = count(25, 1, MAX_BINS)
-
     def split(self, key: PRNGKeyArray, column: Column, memory: None) -> tuple[Bins, None]:
-        edges = equal_edges(column.lower, column.upper, self.bins)
-        return Bins.from_edges(edges, column.values), None
+        edges = self.equal_edges(column.lower, column.upper)
+        return Bins.from_edges(edges, column.values, self.bins), None
 
 
-class FixedHeight(Discretizer):
+class FixedHeight(Binned, Discretizer):
     """FHH: `bins` intervals that hold equal numbers of individuals."""
-
-    bins: int = count(25, 1, MAX_BINS)
 
     def split(self, key: PRNGKeyArray, column: Column, memory: None) -> tuple[Bins, None]:
         ordered = _order.sort(jnp.where(column.valid, column.values, jnp.inf))
         # k * size // bins, written so that it cannot overflow 32 bits
-        k = np.arange(1, self.bins, dtype=np.int32)
+        k = jnp.minimum(self.inner_edges, self.bins - 1)
         after = k * (column.size // self.bins) + k * (column.size % self.bins) // self.bins
         left, right = take(ordered, jnp.maximum(after - 1, 0)), take(ordered, after)
-        edges = jnp.hstack([column.lower, left + (right - left) / 2, column.upper])
-        return Bins.from_edges(edges, column.values), None
-
-
-def equal_edges(lower: Array, upper: Array, bins: int) -> Float[Array, " bins+1"]:
-    return jnp.append(lower + (upper - lower) * (jnp.arange(bins) / bins), upper)
+        edges = self.padded(column.lower, left + (right - left) / 2, column.upper)
+        return Bins.from_edges(edges, column.values, self.bins), None
 
 
 def locate(

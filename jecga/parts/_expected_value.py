@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga._checks import flag
 from jecga.parts import _draw
-from jecga.parts._bins import MAX_BINS, Bins, Column, Discretizer, equal_edges, locate
+from jecga.parts._bins import MAX_BINS, Binned, Bins, Column, Discretizer, locate
 from jecga.parts._control import while_any
 from jecga.parts._index import add_at, put, take
 from jecga.parts._settings import Part, count, number, setting, slot
@@ -49,19 +49,17 @@ class Splitting(Part):
         raise NotImplementedError
 
 
-class EqualMass(Splitting):
+class EqualMass(Binned, Splitting):
     """FHH's rule (Algorithm 1): `bins` bins of equal integral."""
 
-    bins: int = count(25, 1, MAX_BINS)
-
     def first_edges(self, lower: Array, upper: Array) -> Float[Array, " K+1"]:
-        return equal_edges(lower, upper, self.bins)
+        return self.equal_edges(lower, upper)
 
     def edges(
         self, key: PRNGKeyArray, curve: Curve, generation: Int[Array, ""]
     ) -> tuple[Float[Array, " K+1"], Int[Array, ""], Bool[Array, ""]]:
-        inner = curve.position(curve.mass[-1] * (jnp.arange(1, self.bins) / self.bins))
-        edges = jnp.hstack([curve.edges[0], inner, curve.edges[-1]])
+        inner = curve.position(curve.mass[-1] * (self.inner_edges / self.bins))
+        edges = self.padded(curve.edges[0], inner, curve.edges[-1])
         return lax.cummax(edges), jnp.int32(self.bins), jnp.array(False)
 
 
@@ -87,7 +85,7 @@ class RandomCuts(Splitting):
     max_bins: int = count(255, _FIRST_BINS, MAX_BINS)
 
     def first_edges(self, lower: Array, upper: Array) -> Float[Array, " K+1"]:
-        edges = equal_edges(lower, upper, _FIRST_BINS)
+        edges = Binned(_FIRST_BINS).equal_edges(lower, upper)[: _FIRST_BINS + 1]
         return jnp.pad(edges, (0, self.max_bins - _FIRST_BINS), mode="edge")
 
     def edges(

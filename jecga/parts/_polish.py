@@ -12,12 +12,13 @@ from jecga.parts._types import Space
 
 _PATIENCE = 8  # restarts in a row that gain nothing
 _STEPS_PER_VARIABLE = 400  # before a simplex that still crawls is rebuilt
+_RESTART_STEP = 0.1  # of the range; docs/reproduction.md shows why this fits the papers
 _MAX_HALVINGS = 30
 _FIRST_STEP = 1e-3  # of the range, before L-BFGS has seen any curvature
 
 
 class SimplexPolish(NamedTuple):
-    """Nelder-Mead, restarted from its best point with edges of random size and direction."""
+    """Nelder-Mead, restarted from its best point with long edges in random directions."""
 
     simplex: Simplex
     steps: Int[Array, ""]
@@ -41,8 +42,7 @@ class SimplexPolish(NamedTuple):
     ) -> "SimplexPolish":
         def review(state: SimplexPolish) -> SimplexPolish:
             best, best_value = state.simplex.best()
-            draws = _draw.uniform(key, (space.dim + 1,))
-            step = space.width * 10 ** (-0.5 - 3 * draws[-1]) * jnp.sign(draws[:-1] - 0.5)
+            step = _RESTART_STEP * space.width * jnp.sign(_draw.uniform(key, (space.dim,)) - 0.5)
             restarted = SimplexPolish(
                 Simplex.around(best, best_value, step, space),
                 jnp.int32(0),

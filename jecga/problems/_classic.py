@@ -1,7 +1,12 @@
 """The eight functions of Chen & Chen 2010, section 5.1."""
 
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
 from jecga._problem import Problem
 from jecga.problems import _formulas as formulas
+from jecga.problems._formulas import Scalar, Vector
 
 # name: (formula, half the width of its box)
 CLASSIC = {
@@ -20,8 +25,13 @@ _SCHWEFEL_REST = 418.9829 - 418.9828872724337
 
 
 def classic(name: str, dim: int = 10) -> Problem:
-    formula, reach = CLASSIC[name]
-    problem = Problem(formula, -reach, reach, dim=dim, optimum=0, name=name)
+    reach, index = CLASSIC[name][1], np.int32(list(CLASSIC).index(name))
+    problem = Problem(_any_of_them, -reach, reach, dim=dim, optimum=0, args=(index,), name=name)
     if name == "schwefel":
         problem.optimum = _SCHWEFEL_REST * problem.dim
     return problem
+
+
+def _any_of_them(x: Vector, index: Int[Array, ""]) -> Scalar:
+    """One objective for all eight, so that they share a compiled program."""
+    return lax.switch(index, [formula for formula, _ in CLASSIC.values()], x)
