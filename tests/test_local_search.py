@@ -9,7 +9,6 @@ import jecga
 from jecga import problems
 from jecga.parts._nelder_mead import Simplex
 
-
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 

@@ -15,6 +15,7 @@ from jecga._batch.compiled import run_chunks
 from jecga._batch.hosted import run_on_host
 from jecga._batch.job import Job, checked_seeds
 from jecga._batch.tally import Tally
+from jecga._batch.update import Update
 from jecga._checks import MAX_RUNS, InputError, shown
 from jecga._problem import Problem
 from jecga._result import Result
@@ -92,20 +93,19 @@ def drive(
     batch_size: int | None = None,
     longest_segment: int | None = None,
     resumed: Mapping[int, Run] | None = None,
-) -> Generator[tuple[int, Run]]:
-    """Run the tally's job, and yield each (position, state) after entering it."""
+) -> Generator[Update]:
+    """Run the tally's job, and yield each update after entering it."""
     job, longest_segment = tally.job, longest_segment or tally.job.budget
     if job.on_host:
         updates: Any = run_on_host(job, tally.seeds, longest_segment, resumed or {})
     else:
         updates = run_chunks(job, tally.seeds, batch_size, longest_segment, resumed or {})
     with contextlib.closing(updates):
-        for row, run in updates:
-            if not tally.finished[row]:
-                before = tally.evaluations[row]
-                tally.enter(row, run)
-                bar.update(int((job.budget if run.finished else tally.evaluations[row]) - before))
-                yield row, run
+        for update in updates:
+            before = tally.spent(update.rows)
+            tally.enter(update)
+            bar.update(tally.spent(update.rows) - before)
+            yield update
 
 
 def progress_bar(wanted: bool | None, evaluations: int, name: str) -> tqdm:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jecga._batch.job import Job, seed_words
+from jecga._batch.update import Update, stacked
 from jecga._checks import InputError, shown
 from jecga._problem import PythonProblem
 from jecga._run import engine
@@ -27,8 +28,8 @@ _repair_keys = jax.jit(engine.repair_keys, static_argnums=1)
 
 def run_on_host(
     job: Job, seeds: Int[np.ndarray, " R"], longest_segment: int, resumed: Mapping[int, Run]
-) -> Iterator[tuple[int, Run]]:
-    """Yield (position, state) as the runs go, one run after another, in the caller's thread."""
+) -> Iterator[Update]:
+    """Report as the runs go, one after another, in the caller's thread."""
     problem = job.problem
     assert isinstance(problem, PythonProblem)
     with job.scope():
@@ -45,8 +46,7 @@ def run_on_host(
             finished, unreported = bool(run.finished), unreported + spent
             overdue = time.perf_counter() - reported > _REPORT_SECONDS
             if finished or error or overdue or unreported >= longest_segment:
-                state = jax.tree.map(np.asarray, run)
-                yield row, state._replace(finished=np.bool_(finished and not error))
+                yield Update(np.array([row]), stacked([run]), broken=error is not None)
                 reported, unreported = time.perf_counter(), 0
             if error:
                 raise error

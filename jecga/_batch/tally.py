@@ -5,15 +5,16 @@ import platform
 import time
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 import jecga
 from jecga._batch.job import Job, checkpoints, levels
 from jecga._batch.programs import describe_devices
+from jecga._batch.update import Update
 from jecga._checks import InputError
 from jecga._result import History, Hits, Result
-from jecga._run.engine import Run
 from jecga._run.presets import plain_settings
 
 _MAX_RESULT_BYTES = 8e9
@@ -38,26 +39,42 @@ class Tally:
         self.hits = np.full((runs, len(self.levels)), np.inf)
         self.together = np.zeros((runs, dim, dim), np.int32)
 
-    def enter(self, row: int, run: Run) -> None:
-        ledger, trace = run.ledger, run.ledger.trace
-        learned = self.job.algorithm.learned(run.state)
-        self.best_solution[row], self.best_fitness[row] = ledger.best_point, ledger.best_value
-        self.evaluations[row], self.finished[row] = ledger.evaluations, run.finished
-        self.together[row] = learned.together
-        passed, reached = int(trace.checkpoints_passed), int(trace.levels_reached)
-        self.history[row, :passed] = self._values(np.asarray(trace.history[:passed]))
-        if run.finished:
-            self.history[row, passed:] = self._values(np.asarray(ledger.best_fitness))
-        self.hits[row, :reached] = trace.hits[:reached]
+    def enter(self, update: Update) -> None:
+        rows, runs = update.rows, update.runs
+        # Populations are not needed, and stay on their devices.
+        needed = (
+            runs.ledger,
+            self.job.algorithm.learned(runs.state),
+            runs.finished,
+            runs.reached_target,
+        )
+        ledger, learned, finished, reached_target = jax.tree.map(
+            lambda leaf: np.asarray(leaf)[: len(rows)], needed
+        )
+        finished, trace = finished & (not update.broken), ledger.trace
+        self.best_solution[rows], self.best_fitness[rows] = ledger.best_point, ledger.best_value
+        self.evaluations[rows], self.finished[rows] = ledger.evaluations, finished
+        self.together[rows] = learned.together
+        checkpoint, level = np.arange(len(self.checkpoints)), np.arange(len(self.levels))
+        passed = checkpoint < trace.checkpoints_passed[:, None]
+        from_then_on = np.where(finished, ledger.best_fitness, np.inf)[:, None]
+        self.history[rows] = self._values(
+            np.where(passed, trace.history[:, checkpoint], from_then_on)
+        )
+        reached = level < trace.levels_reached[:, None]
+        self.hits[rows] = np.where(reached, trace.hits[:, level], np.inf)
         conditions = {
-            "stopped": not run.finished,
-            "no_finite_value": not np.isfinite(ledger.best_value),
-            "target": run.reached_target,
+            "stopped": ~finished,
+            "no_finite_value": ~np.isfinite(ledger.best_value),
+            "target": reached_target,
             "bin_overflow": learned.overflow,
             "converged": ledger.evaluations < self.job.budget,
-            "budget": True,
         }
-        self.status[row] = next(status for status, holds in conditions.items() if holds)
+        self.status[rows] = np.select(list(conditions.values()), list(conditions), "budget")
+
+    def spent(self, rows: Int[np.ndarray, " W"]) -> int:
+        """The budget that these runs have used, or no longer need."""
+        return int(np.where(self.finished[rows], self.job.budget, self.evaluations[rows]).sum())
 
     def result(self, rows: Any = slice(None)) -> Result:
         return Result(

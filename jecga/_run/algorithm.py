@@ -49,6 +49,7 @@ class Algorithm(Part):
         raise NotImplementedError
 
     def learned(self, state: Any) -> Learned:
+        """Called outside `jit`, on the states of several runs along a leading axis."""
         raise NotImplementedError
 
     def reached_target(self, state: Any, task: Task, ledger: Ledger) -> Bool[Array, ""]:

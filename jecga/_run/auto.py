@@ -91,8 +91,9 @@ class Auto(Algorithm):
         )
 
     def learned(self, state: State) -> Learned:
-        groups = state.survey.groups
-        return Learned((groups[:, None] == groups) * state.generations, False)  # type: ignore[arg-type]
+        groups, generations = np.asarray(state.survey.groups), np.asarray(state.generations)
+        together = (groups[:, None] == groups[..., None]) * generations[:, None, None]
+        return Learned._make([together, np.zeros(len(groups), bool)])
 
     def _ask_survey(
         self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger

@@ -82,7 +82,8 @@ def splits(
 def _models(job: Job, seed: int, generations: list[int]) -> Iterator[tuple[Population, Bins]]:
     tally = Tally(job, checked_seeds([seed]))
     with progress_bar(False, 1, "") as bar, contextlib.closing(drive(tally, bar, 1, 1)) as updates:
-        for _, run in updates:
+        for update in updates:
+            run = update.states()[0]
             if run.state.generation.number in generations:
                 with job.scope():
                     model = jax.device_get(_next_model(job.algorithm, job.task, run))

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from jecga._batch.cache import persistent_cache
 from jecga._batch.driver import drive, progress_bar
 from jecga._batch.tally import Tally, describe
+from jecga._batch.update import Update
 from jecga._files import PathLike
 from jecga._result import Result, gather
 from jecga._run.engine import Run
@@ -87,41 +88,41 @@ def _run(
     shelf: Shelf, seeds: list[int], resumed: dict[int, Run], process: int, pause: float, bar: tqdm
 ) -> None:
     tally = Tally(shelf.cell.job, np.array(seeds))
-    running = {seed: resumed[seed] for seed in seeds if seed in resumed}
-    unsaved: list[int] = []
+    latest: dict[int, Update] = {}  # of each chunk that is under way
+    saved = np.zeros(len(seeds), bool)
     flushed = checkpointed = time.perf_counter()
 
     def flush() -> None:
         nonlocal flushed
-        if unsaved:
+        if (unsaved := tally.finished & ~saved).any():
             result = tally.result(unsaved)
             result.info["seconds"] = time.perf_counter() - flushed
             shelf.add(result)
-            unsaved.clear()
-            flushed = time.perf_counter()
+            saved[unsaved], flushed = True, time.perf_counter()
+
+    def checkpoint() -> None:
+        flush()
+        states = {row: resumed[seed] for row, seed in enumerate(seeds) if seed in resumed}
+        for update in latest.values():
+            states |= update.states()
+        shelf.checkpoint(
+            process, {seeds[row]: run for row, run in states.items() if not saved[row]}
+        )
 
     try:
-        with contextlib.closing(drive(tally, bar, resumed=dict(running))) as updates:
-            for row, run in updates:
-                running[seeds[row]] = run
-                if run.finished:
-                    unsaved.append(row)
-                    del running[seeds[row]]
-                now = time.perf_counter()
-                if now - flushed > _FLUSH_SECONDS:
-                    flush()
-                if now - checkpointed > pause:
-                    flush()
-                    shelf.checkpoint(process, running)
+        with contextlib.closing(drive(tally, bar, resumed=resumed)) as updates:
+            for update in updates:
+                if tally.finished[update.rows].all():
+                    latest.pop(update.rows[0], None)
+                elif not update.broken:
+                    latest[update.rows[0]] = update
+                if time.perf_counter() - checkpointed > pause:
+                    checkpoint()
                     checkpointed = time.perf_counter()
-    except KeyboardInterrupt:
-        flush()
-        if not tally.job.on_host:  # there, the last step may have been cut in two
-            shelf.checkpoint(process, running)
-        raise
+                elif time.perf_counter() - flushed > _FLUSH_SECONDS:
+                    flush()
     finally:
-        flush()
-    shelf.checkpoint(process, {})
+        checkpoint()
 
 
 def _bisect(plan: Plan, shelf: Shelf, indices: list[int], bar: tqdm) -> None:

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jecga import _files
+from jecga._batch.update import lane_of, stacked
 from jecga._checks import InputError
 from jecga._result import DAMAGE, NewerFormat, Result, load
 from jecga._run import engine
@@ -104,10 +105,8 @@ class Shelf:
         if not states:
             path.unlink(missing_ok=True)
             return
-        stacked = jax.tree.map(lambda *lanes: np.stack(lanes), *states.values())
-        arrays = {
-            jax.tree_util.keystr(key): leaf for key, leaf in jax.tree.leaves_with_path(stacked)
-        }
+        leaves = jax.tree.leaves_with_path(stacked(list(states.values())))
+        arrays = {jax.tree_util.keystr(key): leaf for key, leaf in leaves}
         with _files.replacing(path) as file:
             np.savez(file, study=json.dumps(self._stamp), seeds=list(states), **arrays)
 
@@ -122,11 +121,8 @@ class Shelf:
                 raise ValueError("another layout")
             return lanes
 
-        stacked = jax.tree.map_with_path(stored, shapes)
-        return {
-            seed: jax.tree.map(lambda lanes, at=lane: lanes[at], stacked)
-            for lane, seed in enumerate(archive["seeds"].tolist())
-        }
+        runs = jax.tree.map_with_path(stored, shapes)
+        return {seed: lane_of(runs, lane) for lane, seed in enumerate(archive["seeds"].tolist())}
 
     def _read_all(self, pattern: str, read: Callable[[Path], tuple[Any, T]]) -> list[T]:
         items = []
