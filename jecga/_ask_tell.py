@@ -74,7 +74,12 @@ class AskTell:
                 f"The starting points have shape {initial.shape}: give ({self.num_dims},), or at "
                 f"most {self.population_size} rows of that length."
             )
-        return _init(self._params(params), self._space(), key, initial)
+        state = _init(self._params(params), self._space(), key, initial)
+        if initial is not None and len(given) > 1:
+            state = _with_best(state, initial.astype(float), jnp.asarray(given[1], float).ravel())[
+                0
+            ]
+        return state
 
     def ask(
         self, key: PRNGKeyArray, state: AskTellState, params: Evolution | None = None
@@ -102,6 +107,12 @@ class AskTell:
         return _tell(self._params(params), self._space(), key, population, fitness, state)
 
     def _params(self, params: Evolution | None) -> Evolution:
+        size = self.population_size if params is None else params.population_size
+        if not isinstance(size, jax.core.Tracer) and size != self.population_size:
+            raise InputError(
+                f"params has population_size={size}, and this strategy {self.population_size}: "
+                "make a new one with algorithm=jecga.preset(..., population_size=...)."
+            )
         return self.default_params if params is None else params
 
     def _space(self) -> Space:
@@ -140,14 +151,11 @@ def _tell(
     fitness = jnp.pad(to_fitness(values, jnp.ones(())), padding, constant_values=jnp.inf)
     batch = Evaluated(jnp.pad(points, (padding, (0, 0))), fitness, population.valid)
     generation = evolution.tell(_draw.whiten(key), state.generation, batch, space)
-    best = argmin(fitness)
-    better = jnp.isfinite(values[best]) & (values[best] < state.best_fitness)
-    state = AskTellState(
-        jnp.where(better, points[best], state.best_solution),
-        jnp.where(better, values[best], state.best_fitness),
-        generation.number,
-        evolution.converged(generation, space),
-        generation,
+    state, best = _with_best(state, points, values)
+    state = state._replace(
+        generation_counter=generation.number,
+        converged=evolution.converged(generation, space),
+        generation=generation,
     )
     return state, {
         "generation_counter": state.generation_counter - 1,
@@ -156,3 +164,13 @@ def _tell(
         "best_fitness_in_generation": values[best],
         "best_solution_in_generation": points[best],
     }
+
+
+def _with_best(state: AskTellState, points: Array, values: Array) -> tuple[AskTellState, Array]:
+    """The state with the best of these points if it is better, and that point's row."""
+    best = argmin(to_fitness(values, jnp.ones(())))
+    better = jnp.isfinite(values[best]) & (values[best] < state.best_fitness)
+    return state._replace(
+        best_solution=jnp.where(better, points[best], state.best_solution),
+        best_fitness=jnp.where(better, values[best], state.best_fitness),
+    ), best

@@ -40,6 +40,13 @@ def checked_box(lower: Any, upper: Any, dim: Any, start: Any, integer: Any) -> B
         start_low,
         start_high,
     )
+    _refuse(
+        (start_low == start_high) & (low < high),
+        "start ({}, {}) has no width to search",
+        "Widen it; to start from one point, give run_batch initial=.",
+        start_low,
+        start_high,
+    )
     with np.errstate(over="ignore"):
         width = np.where(np.isinf(high), start_high, high) - np.where(np.isinf(low), start_low, low)
     _refuse(

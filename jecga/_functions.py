@@ -1,8 +1,10 @@
 """Calling a user's objective and repair, in JAX or on the host."""
 
+import dataclasses
+import hashlib
 import inspect
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jecga._checks import InputError, shown
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class PointFunction:
     """A function of one point. Equal for the same callable, so that programs are reused."""
 
@@ -21,6 +23,8 @@ class PointFunction:
     function: Callable[..., Any]
     key_at: int | str | None  # the key's position, or its keyword
     takes_args: bool
+    code: int = 0
+    constants: str = ""  # a digest of the arrays that it closes over
 
     @classmethod
     def objective(cls, function: Any, noise: bool) -> "PointFunction":
@@ -49,14 +53,15 @@ class PointFunction:
         keys = None if self.key_at is None else jax.random.split(key, len(points))
         return jax.vmap(lambda x, k: jnp.asarray(self(x, k, args), x.dtype))(points, keys)
 
-    def check_traces(self, dim: int, args: tuple[Any, ...], shape: tuple[int, ...]) -> None:
-        """Refuse a function that JAX cannot trace, or whose result does not have `shape`."""
+    def traced(self, dim: int, args: tuple[Any, ...], shape: tuple[int, ...]) -> "PointFunction":
+        """Itself, with what it computes now as part of its identity.
+
+        Refuses a function that JAX cannot trace, or whose result does not have `shape`.
+        """
         try:
-            result = jax.eval_shape(
-                lambda x, data: self(x, jax.random.key(0), data),
-                jax.ShapeDtypeStruct((dim,), jnp.result_type(float)),
-                args,
-            )
+            program, result = jax.make_jaxpr(
+                lambda x, key, data: self(x, key, data), return_shape=True
+            )(np.zeros(dim), jax.eval_shape(jax.random.key, 0), args)
         except Exception as error:
             cause = str(error).partition("\n")[0]
             raise InputError(
@@ -72,12 +77,16 @@ class PointFunction:
             )
             wanted = f"a point of shape {shape}" if shape else "one real scalar (jnp.sum may help)"
             raise InputError(f"{self.role} returned {got}: it must return {wanted}.")
+        code = re.sub("0x[0-9a-f]+", "", str(program))  # addresses differ from trace to trace
+        arrays = (np.asarray(c) for c in program.consts if not _is_key(c))
+        constants = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+        return dataclasses.replace(self, code=hash(code), constants=constants)
 
     def _identity(self) -> tuple[Any, ...]:
         # A bound method is made anew at each access, and its owner may be unhashable.
         owner = getattr(self.function, "__self__", None)
         function = getattr(self.function, "__func__", self.function)
-        return id(owner), id(function), self.key_at, self.takes_args
+        return id(owner), id(function), self.key_at, self.takes_args, self.code, self.constants
 
     def __hash__(self) -> int:
         return hash(self._identity())
@@ -98,6 +107,10 @@ def host_values(returned: Any, count: int) -> Float[np.ndarray, " count"]:
         raise InputError(
             f"objective returned {shown(returned)}: it must return {wanted}."
         ) from None
+
+
+def _is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _parameters(role: str, function: Any) -> list[inspect.Parameter]:

@@ -127,9 +127,9 @@ class Problem:
                     "bind it to the objective with functools.partial instead."
                 )
         with jax.enable_x64(True):
-            self._objective.check_traces(self.dim, self.args, ())
+            self._objective = self._objective.traced(self.dim, self.args, ())
             if self._repair is not None:
-                self._repair.check_traces(self.dim, self.args, (self.dim,))
+                self._repair = self._repair.traced(self.dim, self.args, (self.dim,))
 
     def _check_rows(self, points: Any) -> Any:
         if points.ndim != 2 or points.shape[1] != self.dim:

@@ -180,6 +180,9 @@ def gather(results: Sequence[Result], seeds: Sequence[int]) -> Result:
     position = {seed: row for row, seed in enumerate(joined["seeds"].tolist())}
     rows = [position[seed] for seed in seeds]
     info = results[0].info | {"seconds": sum(result.info["seconds"] for result in results)}
+    # A study may have been resumed on another machine.
+    machines = [{key: result.info[key] for key in ("device", "versions")} for result in results]
+    info["computed_with"] = [m for i, m in enumerate(machines) if m not in machines[:i]]
     return _assembled({name: joined[name][rows] for name in joined} | results[0]._shared(), info)
 
 

@@ -15,7 +15,7 @@ _MARKS = (
 
 def decode(data: bytes, name: str, encoding: str | None, guess: bool = True) -> tuple[str, bool]:
     """The text with plain line ends, and whether its code page had to be guessed."""
-    encoding = encoding or _marked(data)
+    encoding = str(encoding) if encoding else _marked(data)
     guessed = False
     try:
         text = data.decode(encoding or "utf-8")

@@ -54,6 +54,9 @@ def test_a_plain_loop_with_failures_and_old_style_keys():
     state, _ = strategy.tell(key, population, fitness, asked)
     assert state.best_fitness == 2
     np.testing.assert_array_equal(strategy.ask(key, state)[0][0], population[7])  # the elite
+    assert strategy.init(key, population, fitness, strategy.default_params).best_fitness == 2
+    with pytest.raises(jecga.InputError, match="population_size=99"):
+        strategy.ask(key, state, strategy.default_params.replace(population_size=99))
     with pytest.raises(jecga.InputError, match=r"give shapes \(60, 2\) and \(60,\)"):
         strategy.tell(key, population, fitness[:5], asked)
 

@@ -28,6 +28,7 @@ def _nothing_compiles(monkeypatch):
         ({"lower": []}, "length of the bounds"),
         ({"lower": "zero"}, "lower='zero' is not numeric"),
         ({"lower": [[0, 0]]}, r"shape \(1, 2\)"),
+        ({"start": (0.5, 0.5)}, "no width to search"),
         ({"start": (0, 2)}, "not a range within the bounds"),
         ({"lower": [0.2, 0], "upper": 0.8, "integer": True}, "hold no integer"),
         ({"integer": [0, 1]}, "not a mask"),

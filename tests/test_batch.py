@@ -69,7 +69,7 @@ def test_a_callback_sees_progress_and_can_stop():
 
     def callback(progress):
         seen.append(progress.evaluations.sum())
-        return progress.finished.any()
+        return progress.finished.any() or "not True, so no request to stop"
 
     result = jecga.run_batch(bowl(), range(500), algorithm=SOD, budget=3000, callback=callback)
     assert len(seen) > 10

@@ -90,6 +90,7 @@ def test_every_schedule_is_feasible(read, algorithm, quick_compile):
     [
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        CLEAN + "Summe,250,1200,0.008322,23.74,949,650,0.1365\n",
         CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
@@ -145,6 +146,8 @@ def test_swapped_letters_are_questioned_and_can_be_settled(read):
     with pytest.raises(InputError, match=r"looks like the constant.*columns=\{'a': 'constant'\}"):
         read(swapped)
     assert_is_the_clean_table(read(swapped, columns={"a": "constant"}))
+    swapped = with_header("unit,pmin,pmax,a,b,c,f,e")
+    assert_is_the_clean_table(read(swapped, columns={"e": "frequency"}))
     assert_is_the_clean_table(read(with_header("unit,pmin,pmax,c ($/MW^2h),b,a ($/h),e,f")))
 
 
@@ -172,6 +175,12 @@ def test_an_ambiguous_number_is_questioned_and_can_be_settled(read):
         (CLEAN.replace(",f\n", ",f,Pmax\n"), 850, "mean the same"),
         (CLEAN.replace(",f\n", ",notes\n"), 850, "no frequency column"),
         (CLEAN.replace("pmax", "pmaxx"), 850, "Did you mean 'pmax'"),
+        (CLEAN + "Quarry,?,?,?,?,?,?,?\n", 850, "row 5, column 'pmin' holds"),
+        (CLEAN + CLEAN, 850, "'Süd' has 2 rows"),
+        (CLEAN.replace("\n", ",2\n").replace("f,2", "f,Fuel"), 850, "fuel column holds numbers"),
+        (with_header("unit,pmin (kW),pmax (MW),a,b,c,e,f"), 850, "mix KW and MW"),
+        (with_header("unit,pmin,pmax,c0,c1,c2,e,f"), 850, "c2 .* looks like the constant"),
+        (with_header("unit,pmin,pmax,a,b,c,f,e"), 850, "e .* looks like the frequency"),
         ("", 850, "no header row"),
     ],
 )

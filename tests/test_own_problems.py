@@ -150,3 +150,25 @@ def test_new_data_gives_new_answers_without_tracing_again():
 def test_evaluate_works_inside_jit():
     points = np.random.default_rng(0).random((4, 3))
     np.testing.assert_allclose(jax.jit(bowl().evaluate)(points), bowl().evaluate(points), rtol=1e-5)
+
+
+def test_a_repair_that_fails_never_gives_the_best_point(quick_compile):
+    def repair(x):
+        kept = jnp.where(x < 0.5, 0, x)
+        return kept / kept.sum()
+
+    problem = Problem(jnp.sum, 0, 1, dim=2, repair=repair)
+    result = jecga.run_batch(problem, [0], algorithm=small("fwh", local_search=None), budget=300)
+    assert result.best_solution.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", [float, lambda x: np.full(1, x)])
+def test_a_new_problem_sees_data_that_has_changed(kind):
+    data = {}
+
+    def objective(x):
+        return jnp.sum(x * data["weight"])
+
+    for weight in (2.0, 3.0):
+        data["weight"] = kind(weight)
+        assert Problem(objective, 0, 1, dim=1).evaluate([[1]]).tolist() == [weight]

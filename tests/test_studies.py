@@ -145,6 +145,8 @@ def test_format_1_studies_and_checkpoints_still_resume(tmp_path, computed, recwa
         ({"budgt": 5}, "Did you mean 'budget'"),
         ({"problems": ["sphere", "cec2005/f26"]}, "Did you mean 'cec2005/f"),
         ({"problems": [{"name": "rdp", "shufle": 1}]}, "Did you mean 'shuffle'"),
+        ({"problems": ["clasic"]}, "Did you mean 'classic'"),
+        ({"problems": [{"name": "rdp", "buget": 1}]}, "Did you mean 'budget'"),
         ({"problems": []}, "problems is missing or empty"),
         ({"problems": ["sphere", "sphere"]}, "listed twice"),
         ({"algorithms": ["sod", "mixtur"]}, "Did you mean 'mixture'"),
@@ -245,3 +247,17 @@ def test_two_processes_give_the_rows_of_one_even_if_one_is_killed(long_study, tm
     assert not (tmp_path / "runs.csv").exists()
     finish(*two_processes(study, tmp_path))
     assert rows(tmp_path) == expected
+
+
+def test_problem_files_get_their_own_neighbours_and_run_once(tmp_path, capsys):
+    for name, value in (("one", 1), ("two", 2)):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "plant_model.py").write_text(f"WEIGHT = {value}")
+        (tmp_path / name / "p.py").write_text(
+            "import jecga, plant_model\nprint('ran')\ndef problem(dim):\n"
+            "    return jecga.Problem(lambda x: plant_model.WEIGHT * x[0], 0, 1, dim=dim)"
+        )
+    files = [str(tmp_path / name / "p.py") for name in ("one", "two")]
+    cells = read_plan({"problems": files, "dims": (1, 2)}, {}).cells
+    assert [cell.job.problem.evaluate([[1]])[0] for cell in cells[::2]] == [1, 2]
+    assert capsys.readouterr().out == "ran\n" * 2

@@ -78,7 +78,9 @@ def run_batch(
             contextlib.closing(drive(tally, bar, batch_size, longest_segment)) as updates,
         ):
             for _ in updates:
-                if callback is not None and callback(Progress(*map(np.copy, view))):
+                answer: Any = callback(Progress(*map(np.copy, view))) if callback else None
+                # Only a real True: a callback may happen to return, say, what it has logged.
+                if answer is True or (getattr(answer, "dtype", None) == np.bool_ and answer.all()):
                     break
     except BaseException as error:
         vars(error)["partial_result"] = tally.result()

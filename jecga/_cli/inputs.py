@@ -8,14 +8,16 @@ from jecga._checks import InputError
 from jecga._problem import Problem
 from jecga._run.algorithm import Algorithm
 from jecga._run.presets import preset
-from jecga.problems._resolve import resolve
+from jecga.problems._catalogue import make
+from jecga.problems._resolve import find_maker
 
 
 def problem_from(arguments: argparse.Namespace) -> Problem:
     options = assignments("--option", arguments.option)
     if arguments.demand is not None:
         options["demand"] = arguments.demand
-    return resolve(arguments.problem, options.pop("dim", arguments.dim), options)
+    dim = options.pop("dim", arguments.dim)
+    return make(arguments.problem, find_maker(arguments.problem), dim, options)
 
 
 def algorithm_from(arguments: argparse.Namespace) -> Algorithm:
@@ -29,6 +31,8 @@ def assignments(flag: str, words: list[str]) -> dict[str, Any]:
         if not equals:
             raise InputError(f"{flag} {word} has no value: write {flag} {word}=VALUE.")
         table, dot, entry = name.partition(".")
+        if dot and not isinstance(values.get(table, {}), dict):
+            raise InputError(f"{flag} {word} clashes with {table}={values[table]}: keep one.")
         if dot:
             values[table] = {**values.get(table, {}), entry: _value(text)}
         else:

@@ -5,8 +5,10 @@ import importlib
 import io
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import jecga
@@ -44,15 +46,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             importlib.import_module(f"jecga._cli.{arguments.command}").execute(arguments)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except InputError as error:
         _say(str(error))
         return 2
     except OSError as error:
         if hasattr(error, "partial_result"):  # it came from the user's objective
             raise
-        _say(" ".join([str(error), *getattr(error, "__notes__", [])]))
+        origin = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+        if isinstance(error, BrokenPipeError) and origin.parent == Path(__file__).parent:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # as under `| head`
+            return 0
+        _say(" ".join([str(error) or repr(error), *getattr(error, "__notes__", [])]))
         return 1
     except KeyboardInterrupt:
         _say("interrupted")

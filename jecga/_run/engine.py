@@ -91,19 +91,20 @@ def advance(
     def step(phase: int, run: Run) -> Run:
         keys = step_keys(run.seed, run.steps)
         proposal, run = ask(algorithm, phase, task, run)
+        points, repaired = proposal.points, True
         if repair is not None:
-            repaired = repair.over_rows(keys[_REPAIR], proposal.points, task.args)
-            proposal = proposal._replace(points=task.space.confine(repaired))
+            points = repair.over_rows(keys[_REPAIR], points, task.args)
+            points, repaired = task.space.confine(points), ~jnp.isnan(points).any(axis=1)
         # Without the barrier, XLA may compute a point twice, and round the two differently.
-        proposal = proposal._replace(points=lax.optimization_barrier(proposal.points))
+        proposal = proposal._replace(points=lax.optimization_barrier(points))
         evaluate = functools.partial(objective.over_rows, keys[_NOISE], args=task.args)
         if algorithm.phases()[phase].gradient:
             values, pull_back = jax.vjp(evaluate, proposal.points)
-            return tell(
-                algorithm, phase, task, run, proposal, values, *pull_back(jnp.ones_like(values))
-            )
-        values = lax.optimization_barrier(evaluate(proposal.points))
-        return tell(algorithm, phase, task, run, proposal, values)
+            (gradient,) = pull_back(jnp.ones_like(values))
+        else:
+            values, gradient = lax.optimization_barrier(evaluate(proposal.points)), None
+        values = jnp.where(repaired, values, jnp.nan)  # an infeasible point must not be the best
+        return tell(algorithm, phase, task, run, proposal, values, gradient)
 
     def each_phase(run: Run) -> Run:
         for phase in range(len(algorithm.phases())):

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from jecga import _checks
@@ -47,13 +47,16 @@ def make(
     dim: int | None,
     options: dict[str, Any],
     insist: bool = True,
+    other_keys: Iterable[str] = (),
 ) -> Problem:
     """Call `maker` with checked options. A problem of fixed size ignores `dim` unless we insist."""
     parameters = inspect.signature(maker).parameters
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     for option in options:
         if option not in parameters and not open_ended:
-            raise _checks.unknown(f"option of {name}", option, parameters or ["(it has none)"])
+            raise _checks.unknown(
+                f"option of {name}", option, [*parameters, *other_keys] or ["(none)"]
+            )
     if dim is not None and "dim" in parameters:
         options = options | {"dim": dim}
     try:

@@ -5,15 +5,17 @@ import hashlib
 import importlib.util
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from jecga._checks import InputError
 from jecga._problem import Problem
-from jecga.problems._catalogue import make, maker_of, names
+from jecga.problems._catalogue import maker_of, names
 from jecga.problems._dispatch import dispatch
 
 _TABLES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".xls", ".ods")
+_problem_folders: set[Path] = set()
 
 
 def source_file(name: str, folder: Path) -> Path | None:
@@ -23,19 +25,24 @@ def source_file(name: str, folder: Path) -> Path | None:
     return path if is_file and name.lower() not in names() else None
 
 
-def resolve(
-    name: str, dim: int | None, options: dict[str, Any], folder: Path = Path(), insist: bool = True
-) -> Problem:
+def find_maker(name: str, folder: Path = Path()) -> Callable[..., Any]:
+    """What to pass to `make`. A Python file is run now, and only now."""
     path = source_file(name, folder)
     if path is None:
-        return make(name, maker_of(name), dim, options, insist)
+        return maker_of(name)
     if path.suffix.lower() != ".py":
-        return make(name, functools.partial(dispatch, path), dim, options, insist)
+        return functools.partial(dispatch, path)
     found = _run_file(path)
-    problem = make(name, found if callable(found) else lambda: found, dim, options, insist)
-    if problem.name in ("lambda", "objective", "problem"):
-        problem.name = path.stem
-    return problem
+    maker = found if callable(found) else lambda: found
+
+    @functools.wraps(maker)
+    def named(**options: Any) -> Any:
+        problem = maker(**options)
+        if isinstance(problem, Problem) and problem.name in ("lambda", "objective", "problem"):
+            problem.name = path.stem
+        return problem
+
+    return named
 
 
 def _run_file(path: Path) -> Any:
@@ -47,8 +54,7 @@ def _run_file(path: Path) -> Any:
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    if (folder := str(path.resolve().parent)) not in sys.path:
-        sys.path.append(folder)  # for its neighbours, as when it runs as a script
+    _offer_neighbours(path.resolve().parent)
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except Exception as error:
@@ -58,3 +64,18 @@ def _run_file(path: Path) -> Any:
     if not hasattr(module, "problem"):
         raise InputError(f"{path} defines no `problem`: add problem = jecga.Problem(...) to it.")
     return module.problem
+
+
+def _offer_neighbours(folder: Path) -> None:
+    """Let the file import from its own folder, and not a namesake from another problem's."""
+    others = _problem_folders - {folder}
+    for neighbour in folder.iterdir():
+        loaded = getattr(sys.modules.get(neighbour.stem), "__file__", None) or ""
+        if any(
+            Path(loaded) in (at / neighbour.name, at / neighbour.name / "__init__.py")
+            for at in others
+        ):
+            for name in [name for name in sys.modules if name.partition(".")[0] == neighbour.stem]:
+                del sys.modules[name]
+    _problem_folders.add(folder)
+    sys.path[:] = [str(folder), *(entry for entry in sys.path if entry != str(folder))]

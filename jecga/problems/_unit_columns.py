@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,19 @@ _SPELLINGS = {
     "generatorno id no number plant",
     "pmin": "pmin min minimum pgmin pimin pjmin minp minmw pminmw minoutput minimumoutput minpower",
     "pmax": "pmax max maximum pgmax pimax pjmax maxp maxmw pmaxmw maxoutput maximumoutput maxpower",
-    "quadratic": "quadratic quad c2 a2",
+    "quadratic": "quadratic quad",
     "linear": "linear c1 a1",
-    "constant": "constant const fixed fixedcost noload noloadcost c0 a0",
+    "constant": "constant const fixed fixedcost noload noloadcost",
     "amplitude": "amplitude valveamplitude",
     "frequency": "frequency valvefrequency",
-    "ignore": "ignore note notes comment comments remark remarks description fuel fueltype type "
+    "fuel": "fuel fueltype",
+    "ignore": "ignore note notes comment comments remark remarks description type "
     "owner location site bus",
 }
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
 _LETTERS = {letter + index: letter for letter in "abcdef" for index in ("", "i", "j")}
+_LETTERS |= {"c2": "a", "a2": "a", "c0": "c", "a0": "c"}
+_VALVE = "amplitude", "frequency"
 _UNSUPPORTED = {
     "transmission losses": r".*loss.*|b\d+|b0i|bij|bcoef.*",
     "ramp limits": r".*ramp.*|(ur|dr|ru|rd)i?|(up|down)rate|p0|pi0|pprev.*|pinit.*",
@@ -62,6 +65,9 @@ def assign_roles(headers: Mapping[int, str], overrides: Mapping[str, str]) -> di
         )
     valve = "de" if "d" in letters else "ef"
     by_letter = {"a": "a", "b": "linear", "c": "c", valve[0]: "amplitude", valve[1]: "frequency"}
+    if overrides.keys() & {key for key in keys.values() if _LETTERS.get(key) in tuple(valve)}:
+        # With one valve letter explained, the other has the remaining meaning.
+        by_letter |= dict.fromkeys(valve, _VALVE["amplitude" in overrides.values()])
     roles: dict[str, int] = {}
     for column, key in keys.items():
         role = overrides.get(key) or _ROLES.get(key) or by_letter.get(_LETTERS.get(key, ""))
@@ -87,19 +93,38 @@ def assign_roles(headers: Mapping[int, str], overrides: Mapping[str, str]) -> di
     return roles
 
 
-def settle_letters(values: dict[str, np.ndarray]) -> None:
-    """Take a as the quadratic term and c as the constant, unless the numbers speak against it."""
-    if "a" not in values:
-        return
-    a, c = values.pop("a"), values.pop("c")
-    if abs(a).sum() > abs(c).sum() > 0 or _dwarfs(a, values):
-        raise InputError(
-            f"column a (up to {abs(a).max():g}) looks like the constant, and c (up to "
-            f"{abs(c).max():g}) like the quadratic term; sources use these letters both ways. "
-            f"Rename them 'constant' and 'quadratic', or say so {_HOW.format('a', 'constant')}. "
-            "If a really is the quadratic term, give 'quadratic' there."
+def settle_letters(
+    values: dict[str, np.ndarray], header_of: Mapping[str, str], overrides: Mapping[str, str]
+) -> None:
+    """Take the letters in their usual meaning, unless the numbers speak against it."""
+
+    def swapped(one: str, other: str, usual: str, unusual: str) -> InputError:
+        header = header_of[one]
+        return InputError(
+            f"column {header} (up to {abs(values[one]).max():g}) looks like the {unusual}, and "
+            f"{header_of[other]} (up to {abs(values[other]).max():g}) like the {usual}; sources "
+            f"use such names both ways. Rename the columns, or say what they are "
+            f"{_HOW.format(header, unusual)}. If it really is the {usual}, give that there."
         )
-    values.update(quadratic=a, constant=c)
+
+    if "a" in values:
+        if abs(values["a"]).sum() > abs(values["c"]).sum() > 0 or _dwarfs(values["a"], values):
+            raise swapped("a", "c", "quadratic", "constant")
+        values.update(quadratic=values.pop("a"), constant=values.pop("c"))
+    valve = [_key(header_of.get(role, "")) for role in _VALVE]
+    lettered = all(key in _LETTERS and key not in overrides for key in valve)
+    if lettered and abs(values["frequency"]).sum() > 10 * abs(values["amplitude"]).sum() > 0:
+        raise swapped("amplitude", "frequency", "amplitude", "frequency")
+
+
+def check_measures(headers: Iterable[str]) -> None:
+    """Nothing is converted, so the headers must agree on their units."""
+    text = " ".join(headers)
+    powers = {power.upper() for power in re.findall(r"(?i)(?<![a-z])[kmg]w(?=h?(?![a-z]))", text)}
+    if len(powers) > 1:
+        raise InputError(f"its headers mix {' and '.join(sorted(powers))}: convert all to MW.")
+    if re.search(r"(?i)\bdeg|\xb0", text):
+        raise InputError("its valve frequency is in degrees: convert it to radians per MW.")
 
 
 def _dwarfs(quadratic: np.ndarray, values: Mapping[str, np.ndarray]) -> bool:
@@ -129,7 +154,7 @@ def _unusable(header: str, key: str) -> InputError:
                 f"schedule could be wrong. To solve without them, remove the column or skip it "
                 f"{_HOW.format(header, 'ignore')}."
             )
-    hint = _checks.unknown("column", header, [*list(_SPELLINGS)[:-1], *"abcdef"])
+    hint = _checks.unknown("column", header, [*list(_SPELLINGS)[:-2], *"abcdef"])
     return InputError(f"{hint} Rename it, or skip it {_HOW.format(header, 'ignore')}.")
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -76,8 +77,12 @@ def _parse(
     headers = {column: str(cell) for column, cell in enumerate(header) if cell != ""}
     roles = _unit_columns.assign_roles(headers, overrides)
     name_column = roles.pop("unit", 0 if 0 not in headers else None)
+    fuel_column = roles.pop("fuel", None)
+    _unit_columns.check_measures(headers[column] for column in roles.values())
     rows = [(number, cells + [""] * (len(header) - len(cells))) for number, cells in rest]
-    rows = [row for row in rows if _describes_unit(row[1], header, roles)]
+    rows = [row for row in rows if _describes_unit(row[1], header)]
+    if rows and _gives_measures([str(rows[0][1][column]) for column in roles.values()]):
+        _unit_columns.check_measures(map(str, rows.pop(0)[1]))
     if not 1 <= len(rows) <= MAX_DIM:
         raise InputError(f"it has {len(rows)} units below its header: give 1 to {MAX_DIM:,}.")
     numeric = [cells[column] for _, cells in rows for column in roles.values()]
@@ -91,25 +96,49 @@ def _parse(
                     "the column or empty it; if numbers hold commas, separate cells by semicolons."
                 )
         table.append(_numbers(number, cells, roles, headers, decimal))
+    if _ends_in_totals(table):
+        del table[-1], rows[-1]
     values = {role: np.array([row[role] for row in table]) for role in table[0]}
-    _unit_columns.settle_letters(values)
+    _unit_columns.settle_letters(values, {r: headers[c] for r, c in roles.items()}, overrides)
     names = [
         str(index if name_column is None or cells[name_column] == "" else cells[name_column])
         for index, (_, cells) in enumerate(rows, 1)
     ]
+    fuels = [cells[fuel_column] for _, cells in rows if fuel_column is not None]
+    name, copies = Counter(names).most_common(1)[0]
+    if copies > 1 and (fuels or header in [cells for _, cells in rest]):
+        raise InputError(
+            f"unit {name!r} has {copies} rows, as for several fuels or several tables. Keep one "
+            "row for each unit, and one table in the file."
+        )
+    if any(parse_number(fuel, decimal) is not None for fuel in fuels):
+        raise InputError(
+            "its fuel column holds numbers, which jecga would not use. Multiply prices into the "
+            "cost terms, then skip it with columns={'fuel': 'ignore'} "
+            "(--option columns.fuel=ignore)."
+        )
     return names, Units(**values)
 
 
-def _describes_unit(cells: list[Any], header: list[Any], roles: Mapping[str, int]) -> bool:
-    """False for empty rows, notes, totals, a repeated header and a row of measuring units."""
+def _describes_unit(cells: list[Any], header: list[Any]) -> bool:
+    """False for empty rows, notes, labelled totals and a repeated header."""
     filled = [str(cell) for cell in cells if cell != ""]
     if not filled or cells == header or re.fullmatch(r"(?i)(grand )?(total|sum)s?:?", filled[0]):
         return False
-    if len(filled) == 1 and re.match(r"(?i)#|\*|(notes?|sources?)\b|.*\w \w+ \w", filled[0]):
-        return False
-    numbers = [str(cells[column]) for column in roles.values()]
-    measure = r"(?i)(\W|[MK]Wh?\W*[2\xb2]?|hr?|rad|USD|EUR|1/)*"
-    return not (any(numbers) and all(re.fullmatch(measure, cell) for cell in numbers))
+    return len(filled) > 1 or not re.match(
+        r"(?i)#|\*|(notes?|sources?)\b|.*[:.]( |$)|(\S+ ){4}", filled[0]
+    )
+
+
+def _gives_measures(cells: list[str]) -> bool:
+    measure = r"(?i)([^\w?]|[MK]Wh?\W*[2\xb2]?|hr?|rad|USD|EUR|1/)*"
+    return any(cells) and all(re.fullmatch(measure, cell) for cell in cells)
+
+
+def _ends_in_totals(table: list[dict[str, float]]) -> bool:
+    *units, last = table
+    sums = {role: sum(unit[role] for unit in units) for role in ("pmin", "pmax", "linear")}
+    return len(units) > 1 and all(math.isclose(last[r], sums[r], rel_tol=1e-4) for r in sums)
 
 
 def _numbers(

@@ -1,6 +1,7 @@
 """Reading a study file into the batches it asks for. Every check happens here, before any run."""
 
 import contextlib
+import functools
 import hashlib
 import itertools
 import json
@@ -20,8 +21,9 @@ from jecga._problem import Problem, PythonProblem
 from jecga._run.algorithm import Algorithm
 from jecga._run.presets import plain_settings, preset
 from jecga._text import decode
+from jecga.problems._catalogue import make, names
 from jecga.problems._classic import CLASSIC
-from jecga.problems._resolve import resolve, source_file
+from jecga.problems._resolve import find_maker, source_file
 from jecga.studies._sizing import Sizing
 
 _LIMITS = "budget", "budget_per_dim", "target"
@@ -79,6 +81,8 @@ def read_plan(study: PathLike | Mapping[str, Any], overrides: Mapping[str, Any])
 
 
 def _plan(document: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Plan:
+    if overrides.keys() & {"budget", "budget_per_dim"}:
+        document = {key: value for key, value in document.items() if not key.startswith("budget")}
     for key, value in overrides.items():
         both_tables = isinstance(value, Mapping) and isinstance(document.get(key), Mapping)
         document[key] = {**document[key], **value} if both_tables else value
@@ -137,8 +141,11 @@ def _algorithms(document: Mapping[str, Any]) -> Iterator[tuple[str, Algorithm]]:
 
 
 def _cases(document: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
+    maker_of = functools.cache(lambda name: find_maker(name, folder))
     for entry in _entries("problems", document.get("problems")):
         name, label = entry.pop("name"), entry.pop("label", None)
+        if source_file(name, folder) is None:
+            name = _checks.one_of("problem", name.lower(), [*_SUITES, *names()])
         own = {key: entry.pop(key) for key in _LIMITS if key in entry}
         budgets = own if own.keys() & {"budget", "budget_per_dim"} else document
         if "budget" in budgets and "budget_per_dim" in budgets:
@@ -147,7 +154,7 @@ def _cases(document: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
         for member, (options, varied) in itertools.product(_SUITES.get(name, [name]), _grid(entry)):
             text = label if label and member == name else member
             text = _labelled(text, {key: options[key] for key in (varied if label else options)})
-            for problem in _problems(member, options, dims, document.get("dims"), folder):
+            for problem in _problems(member, maker_of(member), options, dims, document.get("dims")):
                 budget = budgets.get("budget")
                 if "budget_per_dim" in budgets:
                     share = budgets["budget_per_dim"]
@@ -160,14 +167,14 @@ def _cases(document: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
 
 
 def _problems(
-    name: str, options: dict[str, Any], own: Any, shared: Any, folder: Path
+    name: str, maker: Any, options: dict[str, Any], own: Any, shared: Any
 ) -> Iterator[Problem]:
     """A problem of fixed size ignores the study's dims, and appears once."""
     dims = shared if own is None else own
     seen = set()
-    for dim in dims if isinstance(dims, list) and dims else [dims]:
+    for dim in dims if isinstance(dims, list | tuple | range) and dims else [dims]:
         dim = None if dim is None else _checks.whole_number("dims", dim, 1, _checks.MAX_DIM)
-        problem = resolve(name, dim, options, folder, insist=own is not None)
+        problem = make(name, maker, dim, options, own is not None, ("label", *_LIMITS))
         if problem.dim not in seen:
             seen.add(problem.dim)
             yield problem
@@ -195,6 +202,7 @@ def _digest(problem: Problem, name: str, options: dict[str, Any], folder: Path) 
     data = jax.tree.leaves(problem.args)
     if isinstance(problem, PythonProblem):
         data = [leaf for leaf in data if np.asarray(leaf).dtype.kind in "biufc"]
+    digest.update(problem._objective.constants.encode())
     for array in (*problem._box, *data):
         digest.update(np.asarray(array).tobytes())
     return digest.hexdigest()[:16]

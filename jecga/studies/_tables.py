@@ -33,7 +33,7 @@ def overview(results: Results) -> Table:
         ranks.append(rankdata([np.median(statistics.scores(batch)) for batch in batches]))
         cells = []
         for algorithm, batch, rank in zip(algorithms, batches, ranks[-1], strict=True):
-            text = _figure(_measure(batch, batch.best_fitness)[(len(batch.seeds) - 1) // 2], batch)
+            text = _figure(_median(_measure(batch, batch.best_fitness)), batch)
             if statistics.success_level(batch) is not None:
                 successes = int(np.isfinite(statistics.evaluations_to_success(batch)).sum())
                 solved[algorithm] += successes
@@ -120,9 +120,10 @@ def provenance(results: Results) -> Table:
     for algorithm in distinct(label.algorithm for label in results):
         infos = [result.info for label, result in results.items() if label.algorithm == algorithm]
         machines = distinct(
-            f"{info['device']}, {info['precision']}, "
-            + ", ".join(f"{name} {version}" for name, version in info["versions"].items())
+            f"{machine['device']}, {info['precision']}, "
+            + ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
             for info in infos
+            for machine in info["computed_with"]
         )
         settings = ", ".join(f"{name}={value}" for name, value in infos[0]["settings"].items())
         rows.append([algorithm, settings, "; ".join(machines)])
@@ -172,9 +173,15 @@ def _measure(result: Result, values: np.ndarray) -> np.ndarray:
 
 def _spread(ordered: np.ndarray, averaged: np.ndarray) -> list[float]:
     ranks = [ordered[int(quantile * (len(ordered) - 1))] for quantile in _QUANTILES]
+    ranks[2] = _median(ordered)
     with np.errstate(invalid="ignore"):
         mean = averaged.mean() if len(averaged) else np.nan
         return [*ranks, mean, averaged.std(ddof=1) if len(averaged) > 1 else np.nan]
+
+
+def _median(ordered: np.ndarray) -> float:
+    """Unlike NumPy's, it ignores failed runs that rank behind it."""
+    return float(ordered[[(len(ordered) - 1) // 2, len(ordered) // 2]].mean())
 
 
 def _figure(value: float, result: Result) -> str:
