@@ -27,7 +27,7 @@ study su-yu-cec2005-long --set seeds=10
 study fossati-bins "${few[@]}" --set 'dims=[8, 16, 32]'
 study fossati-tournaments "${few[@]}" --set 'dims=[8, 16]' \
     --set 'algorithms=[{"name": "simple", "tournament_size": [2, 4, 8, 16]}]'
-study lanzi-rdp "${few[@]}" --set 'dims=[8, 16, 32]' --set 'algorithms=[
+study lanzi-rdp "${few[@]}" --set 'dims=[6, 10, 20]' --set 'algorithms=[
     "mixture", {"name": "mixture", "linkage": false},
     {"name": "mixture", "selection_clustering": "leader"},
     {"name": "mixture", "fitting_clustering": "kmeans", "fitting_clusters": 1}]'

@@ -130,7 +130,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     splits = kinds.add_parser("splits", help="one run's bins in its first two variables")
     _add_problem(splits)
     _add_algorithm(splits, "sod")
-    splits.add_argument("--generations", type=_count, nargs="+", default=[1, 10, 20])
+    splits.add_argument("--generations", type=_count, nargs="+", default=[1, 3, 10])
     for kind in (convergence, linkage, splits):
         kind.add_argument("--out", "-o", metavar="FILE", required=True, help=".png, .svg or .pdf")
 

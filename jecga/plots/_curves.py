@@ -79,7 +79,7 @@ def target_panels(results: Mapping[Any, Result]) -> Figure:
             share = np.searchsorted(hits, spent, side="right") / max(len(hits), 1)
             axes.step(spent, share, where="post", **line_style(index))
         title(axes, f"D = {dim}")
-        axes.set(xscale="log", xlabel="evaluations", ylabel="share of targets", ylim=(0, 1.02))
+        axes.set(xscale="log", xlabel="evaluations", ylabel="share of targets", ylim=(-0.02, 1.02))
         axes.grid(alpha=0.25)
     legend(figure, names)
     return figure

@@ -44,7 +44,7 @@ def linkage(result: Result, run: int | None = None) -> Figure:
 
 def splits(
     problem: Problem,
-    generations: Sequence[int] = (1, 10, 20),
+    generations: Sequence[int] = (1, 3, 10),
     *,
     algorithm: str | Algorithm = "sod",
     seed: int = 0,

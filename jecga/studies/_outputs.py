@@ -47,10 +47,9 @@ def write_results(plan: Plan, results: Mapping[Label, Result], folder: Path) -> 
         (problem, dim): {name: results[Label(problem, dim, name)] for name in algorithms}
         for problem, dim in tables.distinct(label[:2] for label in results)
     }
-    report.note(
-        f"{len(rows):,} runs: {len(cases)} problems \N{MULTIPLICATION SIGN} {len(algorithms)} "
-        f"algorithms \N{MULTIPLICATION SIGN} {len(plan.seeds)} seeds. Each has a row in runs.csv."
-    )
+    counts = {"problem": len(cases), "algorithm": len(algorithms), "seed": len(plan.seeds)}
+    factors = " \N{MULTIPLICATION SIGN} ".join(f"{n} {s}{'s' * (n > 1)}" for s, n in counts.items())
+    report.note(f"{factors}. Each run has a row in runs.csv.")
     report.table(tables.overview(results))
     panels = {f"{problem}, D = {dim}": batches for (problem, dim), batches in cases.items()}
     report.figure(
