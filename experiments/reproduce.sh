@@ -12,7 +12,7 @@ study() {
     local name=$1
     shift
     if [[ $wanted == "  " || $wanted == *" $name "* ]]; then
-        jecga study "$here/$name.toml" --out "$out/$name" "$@"
+        jecga study "$here/${name%.*}.toml" --out "$out/$name" "$@"
     fi
 }
 
@@ -23,15 +23,13 @@ study chen2010-dispatch
 study chen2010-discretizers
 study su-yu-exploration --set seeds=100
 study su-yu-cec2005-short --set seeds=15
-study su-yu-cec2005-long --set seeds=10
 study fossati-bins "${few[@]}" --set 'dims=[8, 16, 32]'
 study fossati-tournaments "${few[@]}" --set 'dims=[8, 16]' \
     --set 'algorithms=[{"name": "simple", "tournament_size": [2, 4, 8, 16]}]'
-study lanzi-rdp "${few[@]}" --set 'dims=[6, 10, 20]' --set 'algorithms=[
-    "mixture", {"name": "mixture", "linkage": false},
+study lanzi-rdp "${few[@]}" --set 'dims=[8, 16, 32]' --set algorithms=mixture
+study lanzi-rdp.variants "${few[@]}" --set 'dims=[8, 16]' --set 'algorithms=[
+    {"name": "mixture", "linkage": false},
     {"name": "mixture", "selection_clustering": "leader"},
     {"name": "mixture", "fitting_clustering": "kmeans", "fitting_clusters": 1}]'
-study lanzi-sphere "${few[@]}" --set sizing.upper=1024 --set sizing.generations=500 \
-    --set 'dims=[4, 8, 16]' --set 'algorithms=[
-    "mixture", {"name": "mixture", "linkage": false},
-    {"name": "mixture", "selection_clustering": "leader"}]'
+study lanzi-sphere "${few[@]}" --set sizing.upper=256 --set sizing.generations=1000 \
+    --set 'dims=[4, 8, 16]' --set 'algorithms=["mixture", {"name": "mixture", "linkage": false}]'

@@ -157,7 +157,8 @@ SUMMARIES = {
     "su-yu-exploration": exploration,
     "su-yu-cec2005-short": expected_values,
     "su-yu-cec2005-long": expected_values,
-    **dict.fromkeys(["fossati-bins", "fossati-tournaments", "lanzi-rdp", "lanzi-sphere"], sizing),
+    **dict.fromkeys(["fossati-bins", "fossati-tournaments"], sizing),
+    **dict.fromkeys(["lanzi-rdp", "lanzi-rdp.variants", "lanzi-sphere"], sizing),
 }
 
 if __name__ == "__main__":

@@ -141,9 +141,9 @@ def test_equal_mass_by_hand():
 def test_differential_model_by_hand():
     memory = remembered(8, 3, 0)
     bins, memory = split(parts.ExpectedValue(EqualMass(3), True), KEY, column(*INDIVIDUALS), memory)
-    # 2 E - last is (2, -3, 2), and counts as (2, 0, 2): an integral of 6.
-    np.testing.assert_allclose(bins.upper[: bins.used], [2, 3, 4])
-    np.testing.assert_allclose(memory.expected[:3], [2.5, 1, 1])
+    # E + |E - last| is (8, 3, 2), whose integral of 15 reaches 5 at 5/8 and 10 at 5/3.
+    np.testing.assert_allclose(bins.upper[: bins.used], [5 / 8, 5 / 3, 4])
+    np.testing.assert_allclose(memory.expected[:3], [5, 1.8, 6 / 7])
 
 
 def test_a_worthless_model_keeps_the_bins():

@@ -133,7 +133,7 @@ class ExpectedValue(Discretizer):
     """Values each old bin by its mean fitness, and lets `splitting` divide that landscape.
 
     A bin is worth the worst selected fitness minus its own mean, and 0 if it is empty.
-    `differential` adds the change since the last generation; what turns negative is worth 0.
+    `differential` adds the size of the change since the last generation, whatever its sign.
     If nothing is worth anything, all old bins count the same, which keeps them about as they are.
     """
 
@@ -151,7 +151,7 @@ class ExpectedValue(Discretizer):
         expected = expected_values(old, column)
         worth = expected
         if self.differential:
-            worth = jnp.maximum(2 * expected - memory.expected, 0)
+            worth = expected + abs(expected - memory.expected)
         worth = worth / jnp.where(worth.max() > 0, worth.max(), 1)
         curve = Curve.of(old, worth)
         even = jnp.append(0, jnp.cumsum(old[1:] > old[:-1])).astype(old.dtype)
