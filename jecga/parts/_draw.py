@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from jecga.parts._control import separately
 from jecga.parts._index import take
 
-_SHUFFLE_ROUNDS = (6, 2)  # passes of a loop, and rounds in each
+_SHUFFLE_ROUNDS = (2, 6)  # passes of a loop, and rounds in each
 
 
 def bits(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> UInt32[Array, "..."]:

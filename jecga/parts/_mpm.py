@@ -10,7 +10,7 @@ other pair has a size bounded by N alone. Groups are labelled by their lowest va
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jecga.parts._control import repeat_while, separately, when, while_any
 from jecga.parts._index import add_at, take
 from jecga.parts._order import argmax
+
+_GENES_AT_ONCE = 1 << 15  # joint codes counted in one pass
 
 
 class _Groups(NamedTuple):
@@ -50,13 +52,13 @@ def search_groups(
     count_log_count = jnp.asarray(counts * np.log2(np.maximum(counts, 1)))
     cell_cost = jnp.log2(size.astype(float))
 
-    def description_bits(rows: Callable[[], Int[Array, "D N"]], cells: int) -> Float[Array, " D"]:
-        # One more cell in each row takes the padding, and the codes of hopeless pairs.
-        offsets = variable[:, None] * (cells + 1)
+    def description_bits(rows: Callable[[], Int[Array, "... N"]], cells: int, shape: Any) -> Array:
+        # One more cell in each table takes the padding, and the codes of hopeless pairs.
+        offsets = np.arange(math.prod(shape), dtype=np.int32).reshape(*shape, 1) * (cells + 1)
         index = separately(lambda: jnp.where(valid, jnp.minimum(rows(), cells), cells) + offsets)
-        table = add_at(jnp.zeros(dim * (cells + 1), np.int32), index, jnp.int32(1))
-        terms = take(count_log_count, table).reshape(dim, cells + 1)
-        return take(count_log_count, size) - terms[:, :cells].sum(axis=1)
+        table = add_at(jnp.zeros(offsets.size * (cells + 1), np.int32), index, jnp.int32(1))
+        terms = take(count_log_count, table).reshape(*shape, cells + 1)
+        return take(count_log_count, size) - terms[..., :cells].sum(axis=-1)
 
     def penalty(cells_a: Array, cells_b: Array) -> Array:
         return cell_cost * (cells_a - 1) * (cells_b - 1)
@@ -65,21 +67,36 @@ def search_groups(
         cost = penalty(a.cells, b.cells)
         return (cost > 0) & (cost < jnp.minimum(a.bits, b.bits))
 
-    def gains(a: _Groups, b: _Groups) -> Float[Array, " D"]:
+    def gains(a: _Groups, b: _Groups) -> Float[Array, "..."]:
         joint = description_bits(
-            lambda: a.codes * b.cells[:, None] + b.codes, joint_capacity(capacity)
+            lambda: a.codes * b.cells[..., None] + b.codes, most_cells, b.cells.shape
         )
         return jnp.where(hopeful(a, b), a.bits + b.bits - joint - penalty(a.cells, b.cells), 0)
 
-    singles = _Groups(codes, cardinality, description_bits(lambda: codes, max_code))
-    twice = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), singles)
+    # A variable with over half the cells of a joint table is in no hopeful pair: skip its entropy.
+    most_cells = joint_capacity(capacity)
+    counted = min(max_code, most_cells // 2)
+    bits = jnp.where(cardinality > counted, 0, description_bits(lambda: codes, counted, (dim,)))
+    singles = _Groups(codes, cardinality, bits)
+    stride = min(dim // 2, max(1, _GENES_AT_ONCE // codes.size))
 
-    def score_distance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Pairing each variable with the one `distance` further on keeps all rows contiguous.
+    def shifted(leaf: Array, distance: Array) -> Array:
+        """Entry (s, i) is row i + distance + s, wrapping round; rows stay contiguous."""
+        first = lax.dynamic_slice_in_dim(jnp.concatenate([leaf, leaf]), distance, dim)
+        repeated = lax.broadcast(first, (stride + 1,)).reshape(-1, *leaf.shape[1:])
+        return repeated[: stride * (dim + 1)].reshape(stride, dim + 1, *leaf.shape[1:])[:, :dim]
+
+    def score_distances(state: tuple[Array, Array]) -> tuple[Array, Array]:
         distance, table = state
-        ahead = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, distance, dim), twice)
-        row = when(hopeful(singles, ahead).any(), lambda _: gains(singles, ahead), table[0])
-        return distance + 1, lax.dynamic_update_index_in_dim(table, row, distance, 0)
+
+        def score(_: Array) -> Float[Array, "stride D"]:
+            return gains(
+                singles, ahead._replace(codes=separately(lambda: shifted(codes, distance)))
+            )
+
+        ahead = _Groups(codes, shifted(cardinality, distance), shifted(bits, distance))
+        rows = when(hopeful(singles, ahead).any(), score, jnp.zeros((stride, dim)))
+        return distance + stride, lax.dynamic_update_slice_in_dim(table, rows, distance, 0)
 
     def merge_best(search: _Search) -> _Search:
         a, b = jnp.divmod(argmax(search.gain.ravel()), dim)
@@ -98,8 +115,8 @@ def search_groups(
         gain = jnp.where((variable == b) | (variable[:, None] == b), 0, jnp.triu(gain, 1))
         return _Search(jnp.where(search.labels == b, a, search.labels), groups, gain)
 
-    start = jnp.int32(1), jnp.zeros((dim // 2 + 1, dim))
-    by_distance = while_any(lambda state: state[0] <= dim // 2, score_distance, start)[1]
+    start = jnp.int32(1), jnp.zeros((dim // 2 + stride, dim))
+    by_distance = while_any(lambda state: state[0] <= dim // 2, score_distances, start)[1]
     low, high = variable[:, None], variable[None, :]
     apart = jnp.maximum(high - low, 0)
     entry = jnp.where(apart <= dim // 2, apart * dim + low, (dim - apart) * dim + high)

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jecga.parts import _draw
+from jecga.parts._index import add_at
 from jecga.parts._settings import Part, count, number
 
 
@@ -30,7 +31,10 @@ class Tournament(Selection):
         ranks = lax.iota(np.int32, capacity)
         players = _draw.rotations(key, size, ranks, lax.iota(np.int32, self.tournament_size))
         winners = jnp.where(ranks < size, players.min(axis=0), size - 1)
-        return lax.sort(winners, is_stable=False), size
+        # A counting sort: rank r starts where the wins of all better ranks end.
+        ends = jnp.cumsum(add_at(jnp.zeros(capacity, np.int32), winners, jnp.int32(1)))
+        steps = add_at(jnp.zeros(capacity + 1, np.int32), ends, jnp.int32(1))
+        return jnp.cumsum(steps[:-1]), size
 
 
 class Truncation(Selection):
