@@ -9,12 +9,14 @@ one is named. Each part writes results/benchmark-PART.md.
 import json
 import os
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
+
+import numpy as np
 
 RESULTS = Path(__file__).parent / "results"
 RUNS, POPULATION, BUDGET, DIM = 64, 250, 100_000, 10
@@ -25,6 +27,11 @@ def jecga_rate(name="sod", runs=RUNS, budget=BUDGET, dim=DIM, **settings):
     from jecga._cli.bench import flat_out, measure
 
     return measure(flat_out(name, **settings), runs, budget, dim=dim)
+
+
+def jecga_samples():
+    rows = [jecga_rate() for _ in range(ROUNDS)]
+    return rows[0] | {"samples": [row["run_seconds"] for row in rows]}
 
 
 def scanned_rate(what):
@@ -57,14 +64,8 @@ def scanned_rate(what):
     keys, began = jax.random.split(jax.random.key(0), RUNS), time.perf_counter()
     program = jax.jit(jax.vmap(run)).lower(keys).compile()
     compiled = time.perf_counter()
-    program(keys).block_until_ready()
-    seconds = time.perf_counter() - compiled
-    rate = RUNS * BUDGET / seconds
-    return {
-        "compile_seconds": compiled - began,
-        "run_seconds": seconds,
-        "evaluations_per_second": rate,
-    }
+    samples = timeit.repeat(lambda: program(keys).block_until_ready(), number=1, repeat=ROUNDS)
+    return {"compile_seconds": compiled - began, "samples": samples}
 
 
 def loop_steps(names):
@@ -110,38 +111,22 @@ def in_process(function, cores, **arguments):
 def speed():
     cases = {
         "evosax CMA-ES, one core": lambda: in_process(scanned_rate, 1, what="evosax"),
-        "jecga sod, one core": lambda: in_process(jecga_rate, 1),
-        "jecga sod, two cores": lambda: in_process(jecga_rate, 2),
+        "jecga sod, one core": lambda: in_process(jecga_samples, 1),
+        "jecga sod, two cores": lambda: in_process(jecga_samples, 2),
         "the objective alone, one core": lambda: in_process(scanned_rate, 1, what="objective"),
     }
     # The cases take turns, so that a slow spell of the machine hits them all.
-    rounds = [{name: case() for name, case in cases.items()} for _ in range(ROUNDS)]
-    yield (
-        "",
-        "compile (s)",
-        "run (s)",
-        "range (s)",
-        "million evaluations a second",
-        "against evosax",
-    )
+    rounds = [{name: case() for name, case in cases.items()} for _ in range(2)]
+    header = "compile (s)", "run (s): fastest; median", "million evaluations a second"
+    yield "", *header, "against evosax"
     reference = None
     for name in cases:
-        compiling, running, rates = zip(
-            *(
-                (
-                    r[name]["compile_seconds"],
-                    r[name]["run_seconds"],
-                    r[name]["evaluations_per_second"],
-                )
-                for r in rounds
-            ),
-            strict=True,
-        )
-        rate = statistics.median(rates)
-        reference = reference or rate
-        times = (f"{statistics.median(column):.1f}" for column in (compiling, running))
-        spread = f"{min(running):.1f} to {max(running):.1f}"
-        yield name, *times, spread, f"{rate / 1e6:.2f}", f"{rate / reference:.2f}"
+        samples = [seconds for row in rounds for seconds in row[name]["samples"]]
+        seconds = np.array([min(samples), np.median(samples)])
+        reference = seconds if reference is None else reference
+        columns = seconds, RUNS * BUDGET / seconds / 1e6, reference / seconds
+        compiling = min(row[name]["compile_seconds"] for row in rounds)
+        yield name, f"{compiling:.1f}", *("{:.2f}; {:.2f}".format(*pair) for pair in columns)
 
 
 def wait():
@@ -157,20 +142,20 @@ def wait():
     for words in (f"{main_job} --algorithm sod", main_job, "--help"):
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = (seconds(cache, *words.split()) for _ in range(1 + ROUNDS))
-        yield f"`jecga {words}`", f"{cold:.2f}", f"{statistics.median(warm):.2f}"
+        yield f"`jecga {words}`", f"{cold:.2f}", f"{np.median(warm):.2f}"
 
 
 def growth():
     cases = [
         {},
         {"runs": 1000},
-        {"runs": 1000, "budget": 10_000},
-        {"runs": 10_000, "budget": 10_000},
+        {"runs": 1000, "budget": 5_000},
+        {"runs": 10_000, "budget": 5_000},
         {"runs": 8, "budget": 1_000_000},
         {"runs": 8, "budget": 1_000_000, "epsilon": 0.9998},
-        {"runs": 8, "budget": 1_000_000, "population_size": 2_500},
+        {"runs": 4, "budget": 1_000_000, "population_size": 2_500},
         {"runs": 2, "budget": 10_000_000, "population_size": 25_000},
-        {"runs": 8, "dim": 100},
+        {"runs": 4, "dim": 100},
     ]
     yield (
         "runs",
