@@ -91,7 +91,7 @@ def advance(
     def step(phase: int, run: Run) -> Run:
         keys = step_keys(run.seed, run.steps)
         proposal, run = ask(algorithm, phase, task, run)
-        points, repaired = proposal.points, True
+        points, repaired = proposal.points, jnp.array(True)
         if repair is not None:
             points = repair.over_rows(keys[_REPAIR], points, task.args)
             points, repaired = task.space.confine(points), ~jnp.isnan(points).any(axis=1)
