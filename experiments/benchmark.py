@@ -1,6 +1,6 @@
 """Speed and memory, on Linux. Needs `pip install ".[peers]"`, and an otherwise idle machine.
 
-    python experiments/benchmark.py [speed] [wait] [growth] [loops]
+    python experiments/benchmark.py [speed] [wait] [memory] [growth] [loops]
 
 Each measurement has a process of its own, pinned to its cores, with no compilation cache unless
 one is named. Each part writes results/benchmark-PART.md.
@@ -145,10 +145,15 @@ def wait():
         yield f"`jecga {words}`", f"{cold:.2f}", f"{np.median(warm):.2f}"
 
 
+def memory():
+    row = in_process(jecga_rate, 2, runs=1000)
+    yield "runs", "run (s)", "peak memory (GB)"
+    yield "1,000", f"{row['run_seconds']:.1f}", f"{row['gigabytes']:.2f}"
+
+
 def growth():
     cases = [
         {},
-        {"runs": 1000},
         {"runs": 1000, "budget": 5_000},
         {"runs": 10_000, "budget": 5_000},
         {"runs": 8, "budget": 1_000_000},
@@ -197,7 +202,7 @@ def report(part):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, wait, growth, loops)}
+    parts = {part.__name__: part for part in (speed, wait, memory, growth, loops)}
     if sys.argv[1:2] == ["--measure"]:
         measure_here(*sys.argv[2:])
     elif set(sys.argv[1:]) <= set(parts):

@@ -18,7 +18,7 @@ VARIANTS = {
     "no abandoning": {"abandon": 0},
     "no bonus for the leader": {"leader_bonus": 1},
 }
-PROBLEMS = [*(problems.cec2005(n) for n in (9, 10, 11, 12, 15)), problems.rdp(30, shuffle=2026)]
+PROBLEMS = [*(problems.cec2005(n) for n in (9, 10, 11, 12)), problems.rdp(30, shuffle=2026)]
 
 if __name__ == "__main__":
     with open(Path(__file__).parent / "results" / "ingredients.md", "w", buffering=1) as file:
