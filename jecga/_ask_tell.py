@@ -91,8 +91,8 @@ class AskTell:
     def tell(
         self,
         key: PRNGKeyArray,
-        population: Float[ArrayLike, "N D"],
-        fitness: Float[ArrayLike, " N"],
+        population: Float[np.ndarray, "N D"] | ArrayLike,
+        fitness: Float[np.ndarray, " N"] | ArrayLike,
         state: AskTellState,
         params: Evolution | None = None,
     ) -> tuple[AskTellState, dict[str, Array]]:

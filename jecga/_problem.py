@@ -96,7 +96,9 @@ class Problem:
         problem._set_args(args)
         return problem
 
-    def evaluate(self, points: Float[ArrayLike, "n D"], seed: int = 0) -> Float[np.ndarray, " n"]:
+    def evaluate(
+        self, points: Float[np.ndarray, "n D"] | ArrayLike, seed: int = 0
+    ) -> Float[np.ndarray, " n"]:
         """The objective at each row, as given: no clipping, rounding or repair.
 
         `seed` sets the noise of a noisy problem. The result is a float64 NumPy array, except
@@ -165,7 +167,9 @@ class PythonProblem(Problem):
                 "in one call: use one of the two."
             )
 
-    def evaluate(self, points: Float[ArrayLike, "n D"], seed: int = 0) -> Float[np.ndarray, " n"]:
+    def evaluate(
+        self, points: Float[np.ndarray, "n D"] | ArrayLike, seed: int = 0
+    ) -> Float[np.ndarray, " n"]:
         rows = self._check_rows(np.asarray(points, dtype=float))
         values = np.empty(len(rows))
         for row, value in self._values(rows):

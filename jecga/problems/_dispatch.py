@@ -52,7 +52,7 @@ class Dispatch(Problem):
         arguments = units, self.demand
         super().__init__(_cost, units.pmin, units.pmax, repair=_balance, args=arguments, name=name)
 
-    def schedule(self, outputs: Float[ArrayLike, " D"]) -> list[UnitOutput]:
+    def schedule(self, outputs: Float[np.ndarray, " D"] | ArrayLike) -> list[UnitOutput]:
         """A solution, unit by unit."""
         power = self._check_rows(np.asarray(outputs, float)[None])[0]
         with jax.enable_x64(True):
