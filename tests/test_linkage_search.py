@@ -1,5 +1,6 @@
 """Both greedy searches, against plain versions that score every whole partition."""
 
+import functools
 import itertools
 
 import jax
@@ -11,7 +12,12 @@ from jecga.parts._gaussian_groups import correlation, search_gaussian_groups
 from jecga.parts._mpm import joint_capacity, search_groups
 
 pytestmark = pytest.mark.usefixtures("x64")
-search = jax.jit(search_groups, static_argnums=3)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def search(codes, cardinality, size, max_code):
+    copies = (jnp.arange(codes.shape[1]) < size).astype(np.int32)
+    return search_groups(codes, cardinality, copies, codes.shape[1], max_code)
 
 
 def greedy(dim, cost):
@@ -56,6 +62,18 @@ def test_mpm_search_matches_the_reference(dim, capacity, linked):
         assert search(codes, cardinality, np.int32(size), 5).tolist() == expected
         largest = max(largest, np.bincount(expected).max())
     assert largest >= linked
+
+
+def test_mpm_search_counts_copies_like_repeated_columns():
+    weighted, changed = jax.jit(search_groups, static_argnums=(3, 4)), 0
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        codes, cardinality = linked_codes(random, 9, 64)
+        copies = random.integers(0, 8, 64).astype(np.int32)
+        expected = greedy(9, description_length(np.repeat(codes, copies, axis=1), cardinality))
+        assert weighted(codes, cardinality, copies, 512, 5).tolist() == expected
+        changed += expected != greedy(9, description_length(codes, cardinality))
+    assert changed
 
 
 def test_mpm_search_is_the_same_in_a_batch():

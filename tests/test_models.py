@@ -6,6 +6,7 @@ from support import population, space
 
 from jecga import parts
 from jecga.parts._clustering import kmeans_clusters, leader_clusters
+from jecga.parts._distinct import Distinct
 
 pytestmark = pytest.mark.usefixtures("x64")
 SIZE, CAPACITY = 1000, 1024
@@ -74,6 +75,21 @@ def test_shuffling_keeps_the_frequency_of_every_bin(copies):
         np.histogram(x[:, 1], 5, (0, 1))[0] for x in (selected, breed(MODELS["fwh"], selected)[0])
     )
     np.testing.assert_array_equal(new, copies * old)
+
+
+@pytest.mark.parametrize("discretizer", ["sod", "fhh", "ev"])
+def test_leaving_out_copies_changes_no_offspring(discretizer):
+    origin = np.sort(np.random.default_rng(0).integers(0, 300, SIZE))
+    model = parts.Histogram(discretizer=discretizer)
+    model = model if discretizer == "sod" else model.replace(bins=4)
+    selected = population(twins()[origin], origin, CAPACITY)
+    distinct = Distinct.among(jnp.pad(origin, (0, CAPACITY - SIZE)), selected.size, 320)
+    full, brief = (
+        _breed(model, rows, space(0, 1, 3))
+        for rows in (selected, selected._replace(distinct=distinct))
+    )
+    assert brief.groups.tolist() == full.groups.tolist() == [0, 1, 0]
+    np.testing.assert_allclose(brief.points[:SIZE], full.points[:SIZE], atol=1e-12)
 
 
 def test_virtual_chromosomes_by_hand():

@@ -8,7 +8,7 @@ from scipy import stats
 
 from jecga.parts import _draw, _order
 from jecga.parts._bins import locate
-from jecga.parts._index import add_at, put, take
+from jecga.parts._index import add_at, put, running_total, take
 
 pytestmark = pytest.mark.usefixtures("x64")
 floats = st.floats(allow_nan=False, allow_subnormal=False)
@@ -79,3 +79,9 @@ def test_batched_indexing_matches_plain_indexing(axes):
         (lambda t, i: add_at(t, i, 5), lambda t, i: t.at[i].add(5)),
     ]:
         np.testing.assert_array_equal(*(jax.vmap(f, axes)(*arguments) for f in (ours, plain)))
+
+
+@pytest.mark.parametrize("length", [16, 24, 256, 1024])
+def test_running_total(length):
+    counts = np.random.default_rng(0).integers(0, 9, length)
+    np.testing.assert_array_equal(running_total(jnp.asarray(counts)), np.cumsum(counts))

@@ -6,6 +6,7 @@ from support import population, space
 
 import jecga
 from jecga import parts, problems
+from jecga.parts._distinct import Distinct
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -27,6 +28,24 @@ def test_tournaments_are_without_replacement():
     chance = behind * (behind - 1) * (behind - 2) / (49 * 48 * 47)
     np.testing.assert_allclose(wins.mean(axis=0), players * chance, atol=0.06)
     np.testing.assert_allclose(wins.var(axis=0), players * chance * (1 - chance), atol=0.2)
+
+
+@pytest.mark.parametrize(("players", "size"), [(2, 256), (8, 32), (8, 256), (32, 1024)])
+def test_the_room_for_distinct_winners_is_seven_deviations_away(players, size):
+    selection = parts.Tournament(players)
+    select = jax.jit(jax.vmap(lambda key: selection.select(key, jnp.int32(size), size)[0]))
+    distinct = [len(set(row)) for row in select(jax.random.split(jax.random.key(0), 500)).tolist()]
+    assert np.mean(distinct) + 7 * np.std(distinct) < selection.most_distinct(size) < size
+
+
+def test_distinct_individuals_by_hand():
+    origin = jnp.array([4, 4, 0, 7, 7, 7, 2, 9])
+    found = Distinct.among(origin, jnp.int32(7), 5)
+    assert found.rows[:4].tolist() == [0, 2, 3, 6]
+    assert found.copies.tolist() == [2, 1, 3, 1, 0]
+    assert found.place[:7].tolist() == [0, 0, 1, 2, 2, 2, 3]
+    crowded = Distinct.among(origin, jnp.int32(7), 3)
+    assert (crowded.rows.tolist(), crowded.copies.tolist()) == ([0, 2, 3], [2, 1, 4])
 
 
 def test_truncation_keeps_the_best_share():

@@ -15,7 +15,7 @@ from jecga._run.evolution import Evolution, Generation, spread
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
 from jecga.parts import Evaluated, Population, Space
-from jecga.parts._control import when
+from jecga.parts._control import when, zeros_like
 from jecga.parts._nelder_mead import Simplex
 from jecga.parts._order import ranking
 from jecga.parts._polish import GradientPolish, SimplexPolish
@@ -205,5 +205,4 @@ class ECGA(Algorithm):
 
 def _zeros(start: Any, *arguments: Any) -> Any:
     """A placeholder with the shapes of `start(*arguments)`, which compiles to nothing."""
-    shapes = jax.eval_shape(start, *arguments)
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return zeros_like(jax.eval_shape(start, *arguments))

@@ -23,6 +23,7 @@ from jecga.parts import (
     _draw,
 )
 from jecga.parts._control import pick, when
+from jecga.parts._distinct import Distinct
 from jecga.parts._index import take
 from jecga.parts._order import extent, ranking, to_ordinal
 from jecga.parts._replacement import REPLACEMENTS, overwrite
@@ -89,7 +90,10 @@ class Evolution(Part):
         size = population.size
         order = ranking(population.fitness, size, _draw.below(tie_key, (), size))
         ranks, chosen = self.selection.select(selection_key, size, population.capacity)
-        return population.rows(take(order, ranks), chosen), model_key
+        selected = population.rows(take(order, ranks), chosen)
+        if (most := self.selection.most_distinct(population.capacity)) < population.capacity:
+            selected = selected._replace(distinct=Distinct.among(ranks, chosen, most))
+        return selected, model_key
 
     def ask(
         self, key: PRNGKeyArray, state: Generation, space: Space

@@ -21,14 +21,18 @@ class Column(NamedTuple):
     values: Float[Array, " N"]
     fitness: Float[Array, " N"]  # lower is better; may be infinite
     valid: Bool[Array, " N"]
-    size: Int[Array, ""]  # the number of valid rows
+    size: Int[Array, ""]  # the number of individuals
     lower: Float[Array, ""]  # a finite range that holds every value
     upper: Float[Array, ""]
     generation: Int[Array, ""]  # 0 for the first model
+    copies: Int[Array, " N"] | None = None  # for built-in discretizers: what each row counts for
 
 
 class Bins(NamedTuple):
-    """A table of intervals, of which the first `used` count, and the bin of each value."""
+    """A table of intervals, of which the first `used` count, and the bin of each value.
+
+    Equal values must get equal codes.
+    """
 
     lower: Float[Array, " K"]
     upper: Float[Array, " K"]

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -65,12 +66,20 @@ def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], value
 
 
 def separately(compute: Callable[[], T]) -> T:
-    """`compute()`, in a kernel of its own.
+    """`compute()`, in kernels of its own on a CPU.
 
-    On a CPU, XLA fuses through `optimization_barrier`, and arithmetic that is fused into a gather
-    is not vectorized. It does not fuse through a branch.
+    There XLA fuses through `optimization_barrier`, and arithmetic that is fused into a gather is
+    not vectorized. It does not fuse through a branch. Elsewhere the branch is compiled away.
     """
     result = jax.jit(compute)  # traced once, for its shapes and for its branch
     shapes = jax.eval_shape(result)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return lax.cond(lax.optimization_barrier(jnp.array(True)), result, lambda: blank)
+    return lax.cond(_hidden_truth(), result, lambda: zeros_like(shapes))
+
+
+def zeros_like(shapes: T) -> T:
+    return jax.tree.map(lambda leaf: lax.full(leaf.shape, 0, leaf.dtype), shapes)
+
+
+@jax.jit
+def _hidden_truth() -> Bool[Array, ""]:
+    return lax.platform_dependent(np.True_, cpu=lax.optimization_barrier, default=lambda x: x)

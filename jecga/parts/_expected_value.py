@@ -172,7 +172,8 @@ def expected_values(edges: Float[Array, " K+1"], column: Column) -> Float[Array,
     advantage = jnp.where(finite, worst - column.fitness, 0)
     used = jnp.maximum(jnp.sum(edges < edges[-1], dtype=np.int32), 1)
     codes = Bins.from_edges(edges, column.values, used).codes
-    rows = jnp.stack([advantage, column.valid], axis=1)
+    copies = column.valid if column.copies is None else column.copies
+    rows = jnp.stack([advantage * copies, copies], axis=1)
     total, members = add_at(jnp.zeros((len(edges) - 1, 2), edges.dtype), codes, rows).T
     return total / jnp.maximum(members, 1)
 

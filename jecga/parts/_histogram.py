@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jecga.parts import _draw
 from jecga.parts._bins import Bins, Column, Discretizer, FixedHeight, FixedWidth
 from jecga.parts._control import separately
+from jecga.parts._distinct import Distinct
 from jecga.parts._expected_value import ExpectedValue
 from jecga.parts._index import take
 from jecga.parts._model import Model, Offspring, shuffle_parents
@@ -27,6 +28,8 @@ DISCRETIZERS = {
     "fwh": FixedWidth(),
     "ev": ExpectedValue(),
 }
+# These get each distinct individual once. A subclass may not know of `Column.copies`.
+_COUNT_COPIES = (SplitOnDemand, FixedWidth, ExpectedValue)
 
 
 class Histogram(Model):
@@ -53,9 +56,10 @@ class Histogram(Model):
         memory: Any,
     ) -> Offspring:
         bins, memory = self.encode(key, selected, generation, space, memory)
+        copies, max_code = _distinct(selected).copies, bins.lower.shape[1]
         groups = self.groups(
             space.dim,
-            lambda: search_groups(bins.codes, bins.used, selected.size, bins.lower.shape[1]),
+            lambda: search_groups(bins.codes, bins.used, copies, selected.capacity, max_code),
         )
         points = self.sample(key, bins, selected, size, groups)
         return Offspring(points, groups, memory, jnp.any(bins.overflow))
@@ -70,7 +74,8 @@ class Histogram(Model):
     ) -> Float[Array, "N D"]:
         """Shuffle the codes by group, and decode each uniformly within its bin."""
         _, shuffle_key, virtual_key, code_key, decode_key = _draw.split(key, 5)
-        codes = jax.vmap(take)(bins.codes, shuffle_parents(shuffle_key, selected, size, groups))
+        parents = shuffle_parents(shuffle_key, selected, size, groups, _distinct(selected).place)
+        codes = jax.vmap(take)(bins.codes, parents)
         if self.virtual_share is not None:
             virtual = self.virtual_share * size
             is_virtual, anywhere = separately(
@@ -92,14 +97,21 @@ class Histogram(Model):
         space: Space,
         memory: Any,
     ) -> tuple[Bins, Any]:
-        """Every variable's bins, along a leading axis: the ones that `breed` uses with this key."""
-        columns = selected.points.T
-        least, greatest = extent(to_ordinal(columns), selected.valid)
+        """Every variable's bins, along a leading axis: the ones that `breed` uses with this key.
+
+        The codes are those of the distinct individuals.
+        """
+        distinct = _distinct(selected)
+        points, fitness, valid, copies = selected.points, selected.fitness, selected.valid, None
+        if selected.distinct is not None and type(self.discretizer) in _COUNT_COPIES:
+            points, fitness = take(points, distinct.rows), take(fitness, distinct.rows)
+            valid, copies = distinct.copies > 0, distinct.copies
+        # Flat, or else XLA keeps the old layout, and strides through it.
+        columns = separately(lambda: points.T.ravel()).reshape(space.dim, -1)
+        least, greatest = extent(to_ordinal(columns), valid)
 
         def split(key: Array, values: Array, lower: Array, upper: Array, memory: Any) -> Any:
-            column = Column(
-                values, selected.fitness, selected.valid, selected.size, lower, upper, generation
-            )
+            column = Column(values, fitness, valid, selected.size, lower, upper, generation, copies)
             return self.discretizer.split(key, column, memory)
 
         bins, memory = jax.vmap(split)(
@@ -112,7 +124,14 @@ class Histogram(Model):
         bins = bins._replace(codes=bins.codes.astype(np.int32), used=bins.used.astype(np.int32))
         if space.integer is not None:
             bins = jax.vmap(_with_symbols)(bins, columns, space.integer, space.lower, space.upper)
+        if selected.distinct is not None and copies is None:
+            rows = jnp.tile(distinct.rows, (space.dim, 1))  # so that the codes keep their layout
+            bins = bins._replace(codes=jax.vmap(take)(bins.codes, rows))
         return bins, memory
+
+
+def _distinct(selected: Population) -> Distinct:
+    return selected.distinct or Distinct.each_row(selected.capacity, selected.size)
 
 
 def _with_symbols(bins: Bins, values: Array, integer: Array, lower: Array, upper: Array) -> Bins:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 _UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_ROW, _MOST_MASKED = 16, 512
 
 
 @jax.custom_batching.custom_vmap
@@ -59,6 +60,17 @@ def _scatter(method: str) -> Callable[[Array, Array, Array], Array]:
 
 put = _scatter("set")  # table.at[index].set(values)
 add_at = _scatter("add")  # table.at[index].add(values)
+
+
+def running_total(counts: Array) -> Int[Array, " N"]:
+    """`jnp.cumsum` in 32 bits, for turning counts into indices."""
+    if len(counts) > _MOST_MASKED or len(counts) % _ROW:
+        return jnp.cumsum(counts, dtype=np.int32)
+    # For a short array, two masked sums take fewer kernels and half the time.
+    rows = counts.astype(np.int32).reshape(-1, _ROW)
+    within = jnp.sum(rows[:, None] * np.tri(_ROW, dtype=np.int32), axis=2, dtype=np.int32)
+    earlier = within[:, -1] * np.tri(len(rows), k=-1, dtype=np.int32)
+    return (within + earlier.sum(axis=1, keepdims=True, dtype=np.int32)).ravel()
 
 
 def _folded(table: Array, index: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga._checks import InputError, shown
 from jecga.parts import _draw
+from jecga.parts._index import take
 from jecga.parts._settings import Part, setting
 from jecga.parts._types import Population, Space
 
@@ -74,12 +75,17 @@ class Model(Part):
 
 
 def shuffle_parents(
-    key: PRNGKeyArray, selected: Population, size: Int[Array, ""], groups: Int[Array, " D"]
+    key: PRNGKeyArray,
+    selected: Population,
+    size: Int[Array, ""],
+    groups: Int[Array, " D"],
+    labels: Int[Array, " N"] | None = None,
 ) -> Int[Array, "D N"]:
     """The selected row that hands each variable to each offspring: one row for a whole group.
 
     As in Harik's ECGA, groups are shuffled and not drawn, so that frequencies do not drift.
+    With `labels`, each row is given by its label.
     """
     slot = jnp.arange(selected.capacity) + 0.5
-    rows = (slot * (selected.size / size)).astype(np.int32)
-    return _draw.rotations(key, size, jnp.minimum(rows, selected.size - 1), groups)
+    rows = jnp.minimum((slot * (selected.size / size)).astype(np.int32), selected.size - 1)
+    return _draw.rotations(key, size, rows if labels is None else take(labels, rows), groups)

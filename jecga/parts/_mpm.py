@@ -10,16 +10,16 @@ other pair has a size bounded by N alone. Groups are labelled by their lowest va
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jecga.parts._control import repeat_while, separately, when, while_any
-from jecga.parts._index import add_at, take
+from jecga.parts._control import repeat_while, separately, when
+from jecga.parts._index import add_at, put, take
 from jecga.parts._order import argmax
 
 _GENES_AT_ONCE = 1 << 15  # joint codes counted in one pass
@@ -28,7 +28,7 @@ _GENES_AT_ONCE = 1 << 15  # joint codes counted in one pass
 class _Groups(NamedTuple):
     """Each group is in the row of its label. Other rows have one cell."""
 
-    codes: Int[Array, "D N"]
+    codes: Int[Array, "D M"]
     cells: Int[Array, " D"]
     bits: Float[Array, " D"]  # N times the entropy
 
@@ -40,88 +40,94 @@ class _Search(NamedTuple):
 
 
 def search_groups(
-    codes: Int[Array, "D N"], cardinality: Int[Array, " D"], size: Int[Array, ""], max_code: int
+    codes: Int[Array, "D M"],
+    cardinality: Int[Array, " D"],
+    copies: Int[Array, " M"],
+    capacity: int,
+    max_code: int,
 ) -> Int[Array, " D"]:
-    """Each variable's group. Only the first `size` columns count; codes are below `max_code`."""
-    dim, capacity = codes.shape
+    """Each variable's group. The `copies` sum to at most `capacity`; codes are below `max_code`."""
+    dim = len(codes)
     variable = lax.iota(np.int32, dim)
     if dim == 1:
         return variable
-    valid = lax.iota(np.int32, capacity) < size
-    counts = np.arange(capacity + 1)
-    count_log_count = jnp.asarray(counts * np.log2(np.maximum(counts, 1)))
-    cell_cost = jnp.log2(size.astype(float))
+    size, most_cells = copies.sum(dtype=np.int32), joint_capacity(capacity)
+    cell_cost, count = jnp.log2(size.astype(float)), np.arange(capacity + 1)
+    count_log_count = jnp.asarray(count * np.log2(np.maximum(count, 1)))
 
-    def description_bits(rows: Callable[[], Int[Array, "... N"]], cells: int, shape: Any) -> Array:
-        # One more cell in each table takes the padding, and the codes of hopeless pairs.
-        offsets = np.arange(math.prod(shape), dtype=np.int32).reshape(*shape, 1) * (cells + 1)
-        index = separately(lambda: jnp.where(valid, jnp.minimum(rows(), cells), cells) + offsets)
-        table = add_at(jnp.zeros(offsets.size * (cells + 1), np.int32), index, jnp.int32(1))
-        terms = take(count_log_count, table).reshape(*shape, cells + 1)
-        return take(count_log_count, size) - terms[..., :cells].sum(axis=-1)
+    def bits(rows: Callable[[], Int[Array, "P M"]], cells: int) -> Float[Array, " P"]:
+        terms = take(count_log_count, _histograms(rows, copies, cells))
+        return take(count_log_count, size) - terms @ jnp.ones(cells)  # faster than a sum
 
     def penalty(cells_a: Array, cells_b: Array) -> Array:
         return cell_cost * (cells_a - 1) * (cells_b - 1)
 
-    def hopeful(a: _Groups, b: _Groups) -> Bool[Array, "..."]:
-        cost = penalty(a.cells, b.cells)
-        return (cost > 0) & (cost < jnp.minimum(a.bits, b.bits))
-
-    def gains(a: _Groups, b: _Groups) -> Float[Array, "..."]:
-        joint = description_bits(
-            lambda: a.codes * b.cells[..., None] + b.codes, most_cells, b.cells.shape
+    def gains(groups: _Groups, a: Int[Array, " P"], b: Int[Array, " P"]) -> Float[Array, " P"]:
+        (cells_a, bits_a), (cells_b, bits_b) = (
+            (take(groups.cells, side), take(groups.bits, side)) for side in (a, b)
         )
-        return jnp.where(hopeful(a, b), a.bits + b.bits - joint - penalty(a.cells, b.cells), 0)
+        cost = penalty(cells_a, cells_b)
+        hopeful = (cost > 0) & (cost < jnp.minimum(bits_a, bits_b))
 
-    # A variable with over half the cells of a joint table is in no hopeful pair: skip its entropy.
-    most_cells = joint_capacity(capacity)
-    counted = min(max_code, most_cells // 2)
-    bits = jnp.where(cardinality > counted, 0, description_bits(lambda: codes, counted, (dim,)))
-    singles = _Groups(codes, cardinality, bits)
-    stride = min(dim // 2, max(1, _GENES_AT_ONCE // codes.size))
+        def joint_codes() -> Int[Array, "P M"]:
+            return take(groups.codes, a) * cells_b[:, None] + take(groups.codes, b)
 
-    def shifted(leaf: Array, distance: Array) -> Array:
-        """Entry (s, i) is row i + distance + s, wrapping round; rows stay contiguous."""
-        first = lax.dynamic_slice_in_dim(jnp.concatenate([leaf, leaf]), distance, dim)
-        repeated = lax.broadcast(first, (stride + 1,)).reshape(-1, *leaf.shape[1:])
-        return repeated[: stride * (dim + 1)].reshape(stride, dim + 1, *leaf.shape[1:])[:, :dim]
+        def score(_: Array) -> Float[Array, " P"]:
+            return jnp.where(hopeful, bits_a + bits_b - bits(joint_codes, most_cells) - cost, 0)
 
-    def score_distances(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        distance, table = state
-
-        def score(_: Array) -> Float[Array, "stride D"]:
-            return gains(
-                singles, ahead._replace(codes=separately(lambda: shifted(codes, distance)))
-            )
-
-        ahead = _Groups(codes, shifted(cardinality, distance), shifted(bits, distance))
-        rows = when(hopeful(singles, ahead).any(), score, jnp.zeros((stride, dim)))
-        return distance + stride, lax.dynamic_update_slice_in_dim(table, rows, distance, 0)
+        return when(hopeful.any(), score, jnp.zeros(len(a)))
 
     def merge_best(search: _Search) -> _Search:
         a, b = jnp.divmod(argmax(search.gain.ravel()), dim)
-        one, other = (jax.tree.map(lambda leaf, i=i: leaf[i], search.groups) for i in (a, b))
-        saved = search.gain[a, b] + penalty(one.cells, other.cells)
+        one, other = (jax.tree.map(lambda leaf, i=i: take(leaf, i), search.groups) for i in (a, b))
+        saved = search.gain.max() + penalty(one.cells, other.cells)
         joined = _Groups(
             one.codes * other.cells + other.codes,
             one.cells * other.cells,
             one.bits + other.bits - saved,
         )
-        groups = jax.tree.map(lambda table, row: table.at[a].set(row), search.groups, joined)
-        groups = groups._replace(cells=groups.cells.at[b].set(1))
-        row = gains(joined, groups)
+        groups = jax.tree.map(lambda table, row: put(table, a, row), search.groups, joined)
+        groups = groups._replace(cells=put(groups.cells, b, jnp.int32(1)))
+        row = gains(groups, jnp.full(dim, a), variable)
         gain = jnp.where(variable == a, row[:, None], search.gain)
         gain = jnp.where(variable[:, None] == a, row, gain)
         gain = jnp.where((variable == b) | (variable[:, None] == b), 0, jnp.triu(gain, 1))
         return _Search(jnp.where(search.labels == b, a, search.labels), groups, gain)
 
-    start = jnp.int32(1), jnp.zeros((dim // 2 + stride, dim))
-    by_distance = while_any(lambda state: state[0] <= dim // 2, score_distances, start)[1]
-    low, high = variable[:, None], variable[None, :]
-    apart = jnp.maximum(high - low, 0)
-    entry = jnp.where(apart <= dim // 2, apart * dim + low, (dim - apart) * dim + high)
-    search = _Search(variable, singles, take(by_distance.ravel(), entry))
+    # A variable with over half the cells of a joint table is in no hopeful pair: skip its entropy.
+    counted = min(max_code, most_cells // 2)
+    singles = _Groups(
+        codes, cardinality, jnp.where(cardinality > counted, 0, bits(lambda: codes, counted))
+    )
+    pairs, entry = _pairs(dim, max(1, _GENES_AT_ONCE // len(copies)))
+    gain = lax.map(lambda pair: gains(singles, *pair), pairs)
+    search = _Search(variable, singles, jnp.triu(take(gain.ravel(), entry), 1))
     return repeat_while(lambda search: jnp.any(search.gain > 0), merge_best, search).labels
+
+
+def _histograms(
+    rows: Callable[[], Int[Array, "P M"]], copies: Int[Array, " M"], cells: int
+) -> Int[Array, "P cells"]:
+    """Codes that do not fit, which only hopeless pairs have, go to the nearest cell."""
+
+    def flat_index() -> Int[Array, "P M"]:
+        # Padding adds nothing, but adding it to one cell again and again would stall a CPU.
+        spread = np.arange(len(copies), dtype=np.int32) % cells
+        inside = jnp.where(copies > 0, jnp.clip(rows(), 0, cells - 1), spread)
+        return inside + cells * lax.broadcasted_iota(np.int32, inside.shape, 0)
+
+    index = separately(flat_index)
+    return add_at(jnp.zeros(len(index) * cells, np.int32), index, copies).reshape(-1, cells)
+
+
+def _pairs(dim: int, at_once: int) -> tuple[Int[Array, "passes 2 P"], Int[Array, "D D"]]:
+    """All pairs of variables in equal passes, and each pair's place among them."""
+    pairs = np.transpose(np.triu_indices(dim, 1))
+    entry = np.zeros((dim, dim), np.int32)
+    entry[*pairs.T] = np.arange(len(pairs))
+    passes = -(-len(pairs) // at_once)
+    padded = np.resize(pairs, (passes, -(-len(pairs) // passes), 2))
+    return jnp.asarray(padded.transpose(0, 2, 1), np.int32), jnp.asarray(entry)
 
 
 def joint_capacity(size: int) -> int:

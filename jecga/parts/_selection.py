@@ -1,12 +1,14 @@
 """Choosing the individuals that the model is fitted to."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jecga.parts import _draw
-from jecga.parts._index import add_at
+from jecga.parts._index import add_at, running_total
 from jecga.parts._settings import Part, count, number
 
 
@@ -18,6 +20,10 @@ class Selection(Part):
     ) -> tuple[Int[Array, " N"], Int[Array, ""]]:
         """The chosen ranks in ascending order, padded to `capacity`, and how many there are."""
         raise NotImplementedError
+
+    def most_distinct(self, capacity: int) -> int:
+        """How many different ranks `select` can choose. Fewer make a histogram cheaper."""
+        return capacity
 
 
 class Tournament(Selection):
@@ -32,9 +38,15 @@ class Tournament(Selection):
         players = _draw.rotations(key, size, ranks, lax.iota(np.int32, self.tournament_size))
         winners = jnp.where(ranks < size, players.min(axis=0), size - 1)
         # A counting sort: rank r starts where the wins of all better ranks end.
-        ends = jnp.cumsum(add_at(jnp.zeros(capacity, np.int32), winners, jnp.int32(1)))
+        ends = running_total(add_at(jnp.zeros(capacity, np.int32), winners, jnp.int32(1)))
         steps = add_at(jnp.zeros(capacity + 1, np.int32), ends, jnp.int32(1))
-        return jnp.cumsum(steps[:-1]), size
+        return running_total(steps[:-1]), size
+
+    def most_distinct(self, capacity: int) -> int:
+        """The expected number of winners, plus at least seven standard deviations."""
+        players, beaten = self.tournament_size, (np.arange(capacity) + 0.5) / capacity
+        expected = np.sum(1 - (1 - beaten ** (players - 1)) ** players)
+        return min(capacity, 8 * math.ceil((expected + 2 * math.sqrt(capacity)) / 8))
 
 
 class Truncation(Selection):

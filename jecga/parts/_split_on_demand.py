@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jecga.parts import _draw
 from jecga.parts._bins import Bins, Column, Discretizer
-from jecga.parts._control import while_any
+from jecga.parts._control import separately, while_any
 from jecga.parts._index import put, take
 from jecga.parts._order import extent, from_ordinal, to_ordinal
 from jecga.parts._settings import number
@@ -42,6 +42,14 @@ class _Splitting(NamedTuple):
     cut: _Cut
 
 
+class _Halved(NamedTuple):
+    halves: Float[Array, "2 7"]
+    rows: Int[Array, " 2"]  # where they go in the table
+    codes: Int[Array, " N"]
+    used: Int[Array, ""]
+    following: Int[Array, ""]  # the row to cut next
+
+
 class SplitOnDemand(Discretizer):
     """SoD: cut at random while a bin holds `gamma` of the individuals.
 
@@ -58,29 +66,36 @@ class SplitOnDemand(Discretizer):
         ordinals = to_ordinal(column.values)
         first, last = extent(ordinals, column.valid)
         ordinals = jnp.where(column.valid, ordinals, np.iinfo(ordinals.dtype).max)
+        copies = (column.valid if column.copies is None else column.copies).astype(ordinals.dtype)
 
-        def cut_one(state: _Splitting) -> _Splitting:
+        def halve(state: _Splitting) -> _Halved:
             row, (lower, upper, first, last, before, through, after), at = state.cut
             active = row != _NONE
-            left_last, right_first, below = _around(ordinals, at)
+            left_last, right_first, below = _around(ordinals, copies, at)
             below = below.astype(dtype)
             crowded_right = (through - below >= crowd) & (right_first < last)
             crowded_left = (below - before >= crowd) & (first < left_last)
             after_left = jnp.where(crowded_right, state.used, after)
             edge = from_ordinal(at)
-            halves = jnp.array(
-                [
-                    [lower, edge, first, left_last, before, below, after_left],
-                    [edge, upper, right_first, last, below, through, after],
-                ]
+            left = [lower, edge, first, left_last, before, below, after_left]
+            right = [edge, upper, right_first, last, below, through, after]
+            return _Halved(
+                jnp.array([left, right]),
+                jnp.where(active, jnp.stack([row, state.used]), capacity),  # a spare row
+                # Written as arithmetic because XLA does not vectorize this `where`.
+                state.codes + ((state.codes == row) & (ordinals >= at)) * (state.used - row),
+                state.used + active,
+                jnp.where(crowded_left | ~active, row, after_left.astype(np.int32)),
             )
-            rows = jnp.where(active, jnp.stack([row, state.used]), capacity)  # a spare row
+
+        def cut_one(state: _Splitting) -> _Splitting:
+            # In pieces, because XLA's CPU runtime has a fast path for eight kernels or fewer.
+            halves, rows, codes, used, row = separately(lambda: halve(state))
             table = put(state.table, rows, halves)
-            # Written as arithmetic because XLA does not vectorize this `where`.
-            codes = state.codes + ((state.codes == row) & (ordinals >= at)) * (state.used - row)
-            row = jnp.where(crowded_left | ~active, row, after_left.astype(np.int32))
-            following = _draw_cut(key, state.used, row, take(table, jnp.maximum(row, 0)))
-            return _Splitting(table, codes, state.used + active, following)
+            cut = separately(
+                lambda: _draw_cut(key, used - 1, row, take(table, jnp.maximum(row, 0)))
+            )
+            return _Splitting(table, codes, used, cut)
 
         whole = jnp.array([column.lower, column.upper, first, last, 0, column.size, _NONE], dtype)
         start = _Splitting(
@@ -90,7 +105,7 @@ class SplitOnDemand(Discretizer):
             _draw_cut(key, 0, jnp.where(first < last, 0, _NONE).astype(np.int32), whole),
         )
         end = while_any(lambda state: state.cut.row != _NONE, cut_one, start)
-        return Bins(end.table[:-1, 0], end.table[:-1, 1], end.used, end.codes), None
+        return Bins(end.table[:, 0], end.table[:, 1], end.used, end.codes), None
 
 
 def _draw_cut(key: PRNGKeyArray, draw: Array | int, row: Array, bin: Float[Array, " 7"]) -> _Cut:
@@ -105,15 +120,17 @@ def _draw_cut(key: PRNGKeyArray, draw: Array | int, row: Array, bin: Float[Array
     return _Cut(row, jnp.hstack([lower, upper, bin[2:]]), at)
 
 
-def _around(ordinals: Int[Array, " N"], cut: Int[Array, ""]) -> tuple[Array, Array, Array]:
-    """The nearest value below the cut, the nearest at or above it, and the number below."""
+def _around(
+    ordinals: Int[Array, " N"], copies: Int[Array, " N"], cut: Int[Array, ""]
+) -> tuple[Array, Array, Array]:
+    """The nearest value below the cut, the nearest at or above it, and the copies below."""
     limits = np.iinfo(ordinals.dtype)
     top, bottom, zero = np.array([limits.max, limits.min, 0], ordinals.dtype)
     # Counting from the cut with wrap-around puts both neighbours at the extremes: no masks.
     origin = cut ^ bottom
     wrapped = ordinals - origin
     greatest, least, below = lax.reduce(
-        (wrapped, wrapped, (ordinals < cut).astype(ordinals.dtype)),
+        (wrapped, wrapped, jnp.where(ordinals < cut, copies, zero)),
         (bottom, top, zero),
         lambda a, b: (lax.max(a[0], b[0]), lax.min(a[1], b[1]), a[2] + b[2]),
         (0,),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jecga.parts._distinct import Distinct
 from jecga.parts._index import take
 
 
@@ -58,6 +59,7 @@ class Population(NamedTuple):
     fitness: Float[Array, " N"]
     size: Int[Array, ""]
     origin: Int[Array, " N"] | None = None  # after selection: the row that each came from
+    distinct: Distinct | None = None  # after a selection that makes many copies
 
     @property
     def capacity(self) -> int:
