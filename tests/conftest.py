@@ -38,8 +38,7 @@ def quick_compile(monkeypatch):
     """
     from jecga._batch import programs
 
-    program = programs.advance_program(xla_cpu_use_fusion_emitters=False)
-    monkeypatch.setattr(programs, "advance_program", lambda: program)
+    monkeypatch.setitem(programs.WANTED_OPTIONS, "xla_cpu_use_fusion_emitters", False)
 
 
 @pytest.fixture

@@ -1,30 +1,39 @@
-"""JAX's persistent compilation cache, for the command line and studies."""
+"""Keeping programs between processes, for the command line and studies."""
 
 import contextlib
+import contextvars
 import os
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
+# Where traced programs go: set only inside `persistent_cache`.
+trace_folder = contextvars.ContextVar[Path | None]("trace_folder", default=None)
+
 
 @contextlib.contextmanager
 def persistent_cache() -> Iterator[None]:
-    """Keep compiled programs in the user's cache folder, unless JAX already has one."""
+    """Keep traced and compiled programs in JAX's cache folder, or else in one of the user's."""
     settings: dict[str, object] = {"jax_persistent_cache_min_compile_time_secs": 0.1}
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = platformdirs.user_cache_path("jecga")
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if folder is None:
+        own = platformdirs.user_cache_path("jecga")
         with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            settings["jax_compilation_cache_dir"] = str(folder)
+            own.mkdir(parents=True, exist_ok=True)
+        if os.access(own, os.W_OK):
+            settings["jax_compilation_cache_dir"] = folder = str(own)
+    local = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
     before = {name: jax.config.values[name] for name in settings}
+    token = trace_folder.set(Path(folder) if local else None)
     try:
         _apply(settings)
         yield
     finally:
         _apply(before)
+        trace_folder.reset(token)
 
 
 def _apply(settings: dict[str, object]) -> None:

@@ -4,6 +4,7 @@ Threads only wait on compiled programs. Everything else happens in the caller's 
 segments, which is what lets Ctrl-C, callbacks and checkpoints come promptly.
 """
 
+import functools
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -14,7 +15,9 @@ import numpy as np
 from jaxtyping import Int
 
 from jecga._batch import programs
+from jecga._batch.cache import trace_folder
 from jecga._batch.job import Job, seed_words
+from jecga._batch.traces import stored_advance
 from jecga._batch.update import Update, lane_of, stacked
 from jecga._run.engine import Run
 
@@ -39,6 +42,8 @@ def run_chunks(
     devices = jax.local_devices()
     width = width or programs.chunk_width(job, len(seeds), devices)
     advance, workers = programs.advance_program(), programs.worker_count(devices)
+    if (folder := trace_folder.get()) is not None:
+        advance = functools.partial(stored_advance, folder)
     functions = job.problem._objective, job.problem._repair
     with job.scope():
         shared = [jax.device_put((job.algorithm, job.task), device) for device in devices]

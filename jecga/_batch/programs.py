@@ -16,6 +16,8 @@ from jecga._run.algorithm import Algorithm
 from jecga._run.engine import Run
 from jecga._run.task import Task
 
+# YNNPACK's float64 reductions are several times slower than XLA's own.
+WANTED_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _PROBE_WIDTH = 8
 _MEMORY_SHARE = 0.6
 _ASSUMED_MEMORY = 4 << 30  # for a device that does not report its own
@@ -26,14 +28,20 @@ def start(algorithm: Algorithm, task: Task, seeds: Any) -> Run:
     return _over_runs(functools.partial(engine.init, algorithm, task), seeds)
 
 
+def advance_program() -> Any:
+    return _jitted_advance(**compiler_options())
+
+
 @functools.cache
-def advance_program(**extra_options: Any) -> Any:
-    """`advance`, jitted without YNNPACK, whose float64 reductions are several times slower."""
-    wanted = {"xla_cpu_experimental_ynn_fusion_type": ""} | extra_options
-    options = {name: value for name, value in wanted.items() if _is_known(name, value)}
+def _jitted_advance(**options: Any) -> Any:
     return jax.jit(advance, static_argnums=(0, 1), compiler_options=options)
 
 
+def compiler_options() -> dict[str, Any]:
+    return {name: value for name, value in WANTED_OPTIONS.items() if _is_known(name, value)}
+
+
+@functools.cache
 def _is_known(option: str, value: Any) -> bool:
     try:
         jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()

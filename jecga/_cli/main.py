@@ -1,6 +1,8 @@
 """Parsing the command line. Nothing here imports JAX, so help is instant."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -29,6 +31,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser, commands = _parsers()
+    if argv is None:
+        atexit.register(gc.freeze)  # the last collection would walk all of JAX, for nothing
     argv = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # names may not fit the terminal's encoding

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
 from jecga.parts import Evaluated
+from jecga.parts._draw import KeyFn
 from jecga.parts._settings import Part
 
 CONVERGED = -1  # the phase of a run that has nothing left to try
@@ -23,10 +24,13 @@ class Proposal(NamedTuple):
 
 
 class Phase(NamedTuple):
-    """Steps that all propose the same number of rows. `state.phase` says whose turn it is."""
+    """Steps that all propose the same number of rows. `state.phase` says whose turn it is.
+
+    `tell` gets a function for its key: deriving one is a fifth of a step of a single point.
+    """
 
     ask: Callable[[PRNGKeyArray, Any, Task, Ledger], tuple[Proposal, Any]]
-    tell: Callable[[PRNGKeyArray, Any, Evaluated, Task, Ledger], Any]
+    tell: Callable[[KeyFn, Any, Evaluated, Task, Ledger], Any]
     gradient: bool = False
 
 

@@ -101,9 +101,9 @@ class Auto(Algorithm):
         return state.survey.ask(task), state
 
     def _tell_survey(
-        self, key: PRNGKeyArray, state: State, batch: Evaluated, task: Task, ledger: Ledger
+        self, key_fn: _draw.KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
     ) -> State:
-        survey = state.survey.tell(key, batch, task)
+        survey = state.survey.tell(key_fn(), batch, task)
         return state._replace(phase=jnp.where(survey.finished, LOCAL, state.phase), survey=survey)
 
     def _ask(
@@ -128,14 +128,14 @@ class Auto(Algorithm):
     def _tell(
         self,
         search: int,
-        key: PRNGKeyArray,
+        key_fn: _draw.KeyFn,
         state: State,
         batch: Evaluated,
         task: Task,
         ledger: Ledger,
     ) -> State:
         evolution = _evolution(search, task.space.dim)
-        generation = evolution.tell(key, state.searches[search], batch, task.space)
+        generation = evolution.tell(key_fn(), state.searches[search], batch, task.space)
         if search == MIXING:
             epoch = state.epoch._replace(best=jnp.minimum(state.epoch.best, batch.fitness.min()))
             ended = ledger.evaluations - epoch.began >= self.schedule.mixing_length(epoch, task)

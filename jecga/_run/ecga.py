@@ -16,6 +16,7 @@ from jecga._run.ledger import Ledger
 from jecga._run.task import Task
 from jecga.parts import Evaluated, Population, Space
 from jecga.parts._control import when, zeros_like
+from jecga.parts._draw import KeyFn
 from jecga.parts._nelder_mead import Simplex
 from jecga.parts._order import ranking
 from jecga.parts._polish import GradientPolish, SimplexPolish
@@ -118,9 +119,9 @@ class ECGA(Algorithm):
         return proposal, state._replace(generation=generation)
 
     def _tell_generation(
-        self, key: PRNGKeyArray, state: State, batch: Evaluated, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
     ) -> State:
-        generation = self.evolution.tell(key, state.generation, batch, task.space)
+        generation = self.evolution.tell(key_fn(), state.generation, batch, task.space)
         converged = self.evolution.converged(generation, task.space)
         phase = jnp.where(converged, CONVERGED, _GENERATION).astype(np.int32)
         state = state._replace(phase=phase, generation=generation)
@@ -164,7 +165,7 @@ class ECGA(Algorithm):
         return Proposal(points, jnp.int32(0), self._searched(state.generation.population)), state
 
     def _tell_periodic(
-        self, key: PRNGKeyArray, state: State, batch: Evaluated, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
     ) -> State:
         assert state.periodic is not None
         simplexes, rows, steps = state.periodic
@@ -190,10 +191,10 @@ class ECGA(Algorithm):
         return Proposal(state.polish.ask(task.space)[None], jnp.int32(0), jnp.int32(1)), state
 
     def _tell_polish(
-        self, key: PRNGKeyArray, state: State, batch: Evaluated, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
     ) -> State:
         gradient = None if batch.gradient is None else batch.gradient[0]
-        polish = state.polish.tell(key, batch.points[0], batch.fitness[0], gradient, task.space)
+        polish = state.polish.tell(key_fn, batch.points[0], batch.fitness[0], gradient, task.space)
         done = polish.finished | (task.budget - ledger.evaluations < GRADIENT_COST)
 
         def after(phase: Array) -> Array:

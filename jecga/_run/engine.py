@@ -64,8 +64,9 @@ def tell(
     fitness = jnp.where(counted, to_fitness(values, task.sign), jnp.inf)
     batch = Evaluated(points, fitness, counted, None if gradient is None else task.sign * gradient)
     ledger = record(run.ledger, task, batch, values, (first, stop), _cost(algorithm, phase))
-    key = step_keys(run.seed, run.steps)[_TELL]
-    state = algorithm.phases()[phase].tell(key, run.state, batch, task, ledger)
+    state = algorithm.phases()[phase].tell(
+        lambda: step_keys(run.seed, run.steps)[_TELL], run.state, batch, task, ledger
+    )
     reached = algorithm.reached_target(state, task, ledger)
     finished = reached | (ledger.evaluations >= task.budget) | (state.phase == CONVERGED)
     return Run(run.seed, run.steps + 1, ledger, state, reached, finished)

@@ -6,6 +6,7 @@ the code that uses them. Each step's key still comes from `jax.random.fold_in`.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jecga.parts._control import separately
 from jecga.parts._index import take
+
+KeyFn = Callable[[], PRNGKeyArray]
 
 _SHUFFLE_ROUNDS = (2, 6)  # passes of a loop, and rounds in each
 
