@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from jecga._batch.job import space_of
 from jecga._box import checked_box
 from jecga._checks import InputError
 from jecga._run.algorithm import Algorithm
@@ -16,6 +15,7 @@ from jecga._run.ecga import ECGA
 from jecga._run.evolution import Evolution, Generation
 from jecga._run.ledger import to_fitness
 from jecga._run.presets import as_algorithm
+from jecga._run.task import space_of
 from jecga.parts import Evaluated, Space, _draw
 from jecga.parts._order import argmin
 
@@ -76,9 +76,8 @@ class AskTell:
             )
         state = _init(self._params(params), self._space(), key, initial)
         if initial is not None and len(given) > 1:
-            state = _with_best(state, initial.astype(float), jnp.asarray(given[1], float).ravel())[
-                0
-            ]
+            values = jnp.asarray(given[1], float).ravel()
+            state, _ = _with_best(state, initial.astype(float), values)
         return state
 
     def ask(

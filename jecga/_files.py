@@ -47,6 +47,11 @@ def write_csv(path: PathLike, rows: Iterable[Sequence[Any]]) -> None:
     write_text(path, text.getvalue())
 
 
+def check_exists(path: Path, kind: str = "file") -> None:
+    if not path.is_file():
+        raise InputError(f"There is no {kind} {path}: check the name and the folder.")
+
+
 def check_writable(name: str, path: PathLike) -> None:
     """Refuse now what would otherwise fail after the work is done."""
     path = Path(path).absolute()

@@ -97,8 +97,7 @@ class Result:
             for label, (values, style) in rows.items():
                 figures = values[0], np.median(values), np.mean(values), values[-1]
                 lines.append(f"{label:<13}" + "".join(f"{x:<18{style}}" for x in figures))
-        level = info["accuracy"] if info["accuracy"] is not None else info["target"]
-        if level is not None and info["optimum"] is not None:
+        if (level := success_level(self)) is not None:
             solved = np.sum(self.error <= level)
             lines.append(f"successes    {solved} of {runs} reached an error of {level:g}")
         lines.append(
@@ -138,6 +137,13 @@ class Result:
 
 
 _PLAIN_FIELDS = "seeds", "best_solution", "best_fitness", "evaluations", "status", "linkage_counts"
+
+
+def success_level(result: Result) -> float | None:
+    """The error at which a run counts as a success, if there is one."""
+    info = result.info
+    level = info["target"] if info["accuracy"] is None else info["accuracy"]
+    return None if info["optimum"] is None else level
 
 
 def load(path: PathLike) -> Result:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jecga
-from jecga._batch.job import space_of
 from jecga._box import checked_box
 from jecga._run.presets import DESCRIPTIONS
+from jecga._run.task import space_of
 from jecga.parts import Column, Population
 
 ROOT = Path(__file__).parent.parent

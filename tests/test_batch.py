@@ -11,7 +11,7 @@ import pytest
 from support import ROOT, assert_same_runs, bowl, small
 
 import jecga
-from jecga._batch import programs
+from jecga._batch import devices
 from jecga._batch.job import Job
 
 SOD = small("sod")
@@ -103,12 +103,12 @@ def test_the_progress_bar(capsys):
 )
 def test_a_gpu_gets_the_widest_batch_that_its_memory_holds(runs, fitting, width):
     job = Job.checked(bowl(), small("fwh", local_search=None))
-    each = programs.bytes_per_run(job)
+    each = devices.bytes_per_run(job)
     assert each > 64 * 3 * 8
     gpu = types.SimpleNamespace(
         platform="gpu", memory_stats=lambda: {"bytes_limit": fitting * each}
     )
-    assert programs.chunk_width(job, runs, [gpu]) == width
+    assert devices.chunk_width(job, runs, [gpu]) == width
 
 
 def test_the_summary(result):

@@ -6,7 +6,7 @@ from support import ROOT
 
 import jecga
 
-LAYERS = ["_cli", "studies", "plots", "_ask_tell", "_batch", "_run", "parts", "problems"]
+LAYERS = ["_cli", "studies", "plots", "_batch", "_ask_tell", "_run", "parts", "problems"]
 
 
 def depth(module):

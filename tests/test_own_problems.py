@@ -152,12 +152,14 @@ def test_evaluate_works_inside_jit():
     np.testing.assert_allclose(jax.jit(bowl().evaluate)(points), bowl().evaluate(points), rtol=1e-5)
 
 
-def test_a_repair_that_fails_never_gives_the_best_point(quick_compile):
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("make", [Problem, Problem.from_python])
+def test_a_repair_that_fails_never_gives_the_best_point(make, quick_compile):
     def repair(x):
-        kept = jnp.where(x < 0.5, 0, x)
+        kept = x * (x >= 0.5)
         return kept / kept.sum()
 
-    problem = Problem(jnp.sum, 0, 1, dim=2, repair=repair)
+    problem = make(lambda x: x.sum(), 0, 1, dim=2, repair=repair)
     result = jecga.run_batch(problem, [0], algorithm=small("fwh", local_search=None), budget=300)
     assert result.best_solution.sum() == pytest.approx(1)
 

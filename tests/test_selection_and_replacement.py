@@ -7,6 +7,7 @@ from support import population, space
 import jecga
 from jecga import parts, problems
 from jecga.parts._distinct import Distinct
+from jecga.parts._selection import most_distinct
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -35,7 +36,7 @@ def test_the_room_for_distinct_winners_is_seven_deviations_away(players, size):
     selection = parts.Tournament(players)
     select = jax.jit(jax.vmap(lambda key: selection.select(key, jnp.int32(size), size)[0]))
     distinct = [len(set(row)) for row in select(jax.random.split(jax.random.key(0), 500)).tolist()]
-    assert np.mean(distinct) + 7 * np.std(distinct) < selection.most_distinct(size) < size
+    assert np.mean(distinct) + 7 * np.std(distinct) < most_distinct(selection, size) < size
 
 
 def test_distinct_individuals_by_hand():

@@ -28,13 +28,13 @@ checkpoint_seconds = 0
 @pytest.fixture
 def computed(monkeypatch):
     """The (algorithm, seeds) of every batch that is actually run."""
-    batches, drive = [], _runner.drive
+    batches, drive = [], _runner.driving
 
     def spy(tally, *arguments, **keywords):
         batches.append((tally.job.algorithm.name, tally.seeds.tolist()))
         return drive(tally, *arguments, **keywords)
 
-    monkeypatch.setattr(_runner, "drive", spy)
+    monkeypatch.setattr(_runner, "driving", spy)
     return batches
 
 

@@ -6,7 +6,7 @@ segments, which is what lets Ctrl-C, callbacks and checkpoints come promptly.
 
 import functools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
@@ -16,7 +16,9 @@ from jaxtyping import Int
 
 from jecga._batch import programs
 from jecga._batch.cache import trace_folder
-from jecga._batch.job import Job, seed_words
+from jecga._batch.devices import chunk_width, worker_count
+from jecga._batch.job import Job
+from jecga._batch.seeds import seed_words
 from jecga._batch.traces import stored_advance
 from jecga._batch.update import Update, lane_of, stacked
 from jecga._run.engine import Run
@@ -37,11 +39,11 @@ def run_chunks(
     width: int | None,
     longest_segment: int,
     resumed: Mapping[int, Run],
-) -> Iterator[Update]:
+) -> Generator[Update]:
     """Yield each chunk after each of its segments. States stay on their devices."""
     devices = jax.local_devices()
-    width = width or programs.chunk_width(job, len(seeds), devices)
-    advance, workers = programs.advance_program(), programs.worker_count(devices)
+    width = width or chunk_width(job, len(seeds), devices)
+    advance, workers = programs.advance_program(), worker_count(devices)
     if (folder := trace_folder.get()) is not None:
         advance = functools.partial(stored_advance, folder)
     functions = job.problem._objective, job.problem._repair

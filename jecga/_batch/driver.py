@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from tqdm import tqdm
 from jecga import _checks
 from jecga._batch.compiled import run_chunks
 from jecga._batch.hosted import run_on_host
-from jecga._batch.job import Job, checked_seeds
+from jecga._batch.job import Job
+from jecga._batch.seeds import checked_seeds
 from jecga._batch.tally import Tally
 from jecga._batch.update import Update
 from jecga._checks import MAX_RUNS, InputError, shown
@@ -75,7 +76,7 @@ def run_batch(
     try:
         with (
             progress_bar(progress, len(tally.seeds) * job.budget, problem.name) as bar,
-            contextlib.closing(drive(tally, bar, batch_size, longest_segment)) as updates,
+            driving(tally, bar, batch_size, longest_segment) as updates,
         ):
             for _ in updates:
                 answer: Any = callback(Progress(*map(np.copy, view))) if callback else None
@@ -89,25 +90,30 @@ def run_batch(
     return tally.result()
 
 
-def drive(
+@contextlib.contextmanager
+def driving(
     tally: Tally,
-    bar: tqdm,
+    bar: tqdm | None = None,
     batch_size: int | None = None,
     longest_segment: int | None = None,
     resumed: Mapping[int, Run] | None = None,
-) -> Generator[Update]:
-    """Run the tally's job, and yield each update after entering it."""
+) -> Iterator[Iterator[Update]]:
+    """Iterating runs the tally's job, and enters each update. Leaving the block stops the work."""
     job, longest_segment = tally.job, longest_segment or tally.job.budget
     if job.on_host:
-        updates: Any = run_on_host(job, tally.seeds, longest_segment, resumed or {})
+        updates = run_on_host(job, tally.seeds, longest_segment, resumed or {})
     else:
         updates = run_chunks(job, tally.seeds, batch_size, longest_segment, resumed or {})
-    with contextlib.closing(updates):
-        for update in updates:
-            before = tally.spent(update.rows)
-            tally.enter(update)
+
+    def entered(update: Update) -> Update:
+        before = tally.spent(update.rows)
+        tally.enter(update)
+        if bar is not None:
             bar.update(tally.spent(update.rows) - before)
-            yield update
+        return update
+
+    with contextlib.closing(updates):
+        yield map(entered, updates)
 
 
 def progress_bar(wanted: bool | None, evaluations: int, name: str) -> tqdm:

@@ -1,15 +1,15 @@
 """Running a Python objective: compiled ask and tell, with the calls in between on the host."""
 
-import functools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jecga._batch.job import Job, seed_words
+from jecga._batch.job import Job
+from jecga._batch.seeds import seed_words
 from jecga._batch.update import Update, stacked
 from jecga._checks import InputError, shown
 from jecga._problem import PythonProblem
@@ -23,12 +23,13 @@ _REPORT_SECONDS = 0.1
 _init = jax.jit(engine.init)
 _ask = jax.jit(engine.ask, static_argnums=1)
 _tell = jax.jit(engine.tell, static_argnums=1)
+_settle = jax.jit(engine.settle_repaired)
 _repair_keys = jax.jit(engine.repair_keys, static_argnums=1)
 
 
 def run_on_host(
     job: Job, seeds: Int[np.ndarray, " R"], longest_segment: int, resumed: Mapping[int, Run]
-) -> Iterator[Update]:
+) -> Generator[Update]:
     """Report as the runs go, one after another, in the caller's thread."""
     problem = job.problem
     assert isinstance(problem, PythonProblem)
@@ -60,13 +61,16 @@ def _step(
     with job.scope():
         proposal, run = _ask(algorithm, phase, task, run)
     points, first, stop = np.array(proposal.points), int(proposal.first), int(proposal.stop)
-    asked, values = points[first:stop].copy(), np.full(len(points), np.nan, points.dtype)
-    told, failure = first, None
+    values, told, failure = np.full(len(points), np.nan, points.dtype), first, None
+    feasible = np.ones(len(points), bool)
     try:
         if problem._repair is not None:
-            asked = _repaired(job, run, asked)
+            _repair_rows(job, run, points[first:stop])
+            with job.scope():
+                points, feasible = map(np.array, _settle(task, points))
+        asked = points[first:stop].copy()
         for row, value in problem._values(asked):
-            points[told], values[told] = asked[row], value
+            points[told], values[told] = asked[row], value if feasible[first + row] else np.nan
             told += 1
     except BaseException as error:
         failure = error
@@ -82,19 +86,17 @@ def _step(
             failure = interrupt
 
 
-def _repaired(job: Job, run: Run, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n D"]:
-    problem, space = job.problem, job.task.space
-    assert problem._repair is not None
+def _repair_rows(job: Job, run: Run, points: Float[np.ndarray, "n D"]) -> None:
+    repair = job.problem._repair
+    assert repair is not None
     keys: Any = [None] * len(points)
-    if problem._repair.key_at is not None:
+    if repair.key_at is not None:
         with job.scope():
             keys = _repair_keys(run, 1 << (len(points) - 1).bit_length())
-    repair = functools.partial(problem._repair, args=problem.args)
     for point, key in zip(points, keys, strict=False):
-        repaired = repair(point.astype(float), key)
-        if np.shape(repaired) != point.shape or np.isnan(repaired).any():
+        repaired = repair(point.astype(float), key, job.problem.args)
+        if np.shape(repaired) != point.shape:
             raise InputError(
                 f"repair returned {shown(repaired)}: it must return a point of shape {point.shape}."
             )
         point[:] = repaired
-    return np.clip(np.where(problem.integer, points.round(), points), space.lower, space.upper)

@@ -8,19 +8,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Float
 
 from jecga import _checks
-from jecga._box import Box
-from jecga._checks import MAX_BUDGET, MAX_RUNS, InputError, shown
+from jecga._batch.milestones import padded_checkpoints, padded_levels
+from jecga._checks import MAX_BUDGET, InputError, shown
 from jecga._problem import Problem, PythonProblem
 from jecga._run.algorithm import Algorithm
 from jecga._run.presets import as_algorithm
-from jecga._run.task import Task
-from jecga.parts import Space
-
-CHECKPOINTS = 150
-_STANDARD_LEVELS = np.array([float(f"{10 ** (k / 5):.12g}") for k in range(40, -41, -1)])
+from jecga._run.task import Task, space_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,8 +67,8 @@ class Job:
             real(np.nan if target is None else target),
             np.int32(budget),
             np.bool_(problem.noise),
-            _padded(checkpoints(budget), CHECKPOINTS, MAX_BUDGET + 1, np.int32),
-            _padded(levels(problem), len(_STANDARD_LEVELS) + 2, np.nan, real),
+            padded_checkpoints(budget),
+            padded_levels(problem, real),
             None if initial is None else initial.astype(real),
             () if isinstance(problem, PythonProblem) else problem.args,
         )
@@ -92,52 +88,6 @@ class Job:
             jax.numpy_dtype_promotion("standard"),
         ):
             yield
-
-
-def checked_seeds(seeds: Any) -> Int[np.ndarray, " R"]:
-    if isinstance(seeds, int) or getattr(seeds, "shape", None) == ():
-        raise InputError(
-            f"seeds={shown(seeds)} is one number, not a list: "
-            f"write [{seeds}] for that seed, or range({seeds}) for that many runs."
-        )
-    if isinstance(seeds, str | bytes) or not hasattr(seeds, "__iter__"):
-        raise InputError(f"seeds={shown(seeds)} is not a list of integers: try range(25).")
-    if isinstance(seeds, jax.Array) and jax.dtypes.issubdtype(seeds.dtype, jax.dtypes.prng_key):
-        raise InputError("seeds holds JAX keys: give plain integers, such as range(25).")
-    items = seeds.tolist() if hasattr(seeds, "tolist") else seeds
-    listed = [seed for seed, _ in zip(items, range(MAX_RUNS + 1), strict=False)]
-    if not listed:
-        raise InputError("seeds is empty: give at least one, such as [0] or range(25).")
-    if len(listed) > MAX_RUNS:
-        raise InputError(f"seeds has more than the limit of {MAX_RUNS:,}: run several batches.")
-    for seed in listed:
-        if (
-            not isinstance(seed, int | np.integer)
-            or isinstance(seed, bool)
-            or not 0 <= seed < 2**63
-        ):
-            raise InputError(f"seeds holds {shown(seed)}: give integers from 0 to 2**63 - 1.")
-    return np.array(listed, np.int64)
-
-
-def seed_words(seeds: Int[np.ndarray, " R"]) -> UInt32[np.ndarray, "R 2"]:
-    return np.stack([seeds >> 32, seeds & 0xFFFFFFFF], axis=-1).astype(np.uint32)
-
-
-def checkpoints(budget: int) -> Int[np.ndarray, " H"]:
-    """Ten to a decade and fifty evenly spaced, so that plots on either scale are smooth."""
-    both = np.append(10 ** (np.arange(94) / 10), np.linspace(0, budget, 51)).round()
-    return np.unique(both[(both >= 1) & (both <= budget)]).astype(np.int64)
-
-
-def levels(problem: Problem) -> Float[np.ndarray, " T"]:
-    """Five errors to a decade from 1e8 to 1e-8, and the problem's own accuracy."""
-    own = [] if problem.accuracy is None else [problem.accuracy]
-    return np.union1d(_STANDARD_LEVELS, own)[::-1]
-
-
-def _padded(values: np.ndarray, length: int, filler: float, dtype: Any) -> Any:
-    return np.r_[values, np.full(length - len(values), filler)].astype(dtype)
 
 
 def _checked_target(target: Any, problem: Problem, precision: str) -> float | None:
@@ -179,31 +129,3 @@ def _checked_initial(initial: Any, problem: Problem) -> Float[np.ndarray, "M D"]
             f"within the bounds, {problem.lower[column]} to {problem.upper[column]}."
         )
     return points
-
-
-def space_of(box: Box, real: Any) -> Space:
-    """The box in the working precision."""
-    margin = 0.5 * box.integer  # so that rounding gives the end values their full share
-    ranges = (
-        np.where(np.isfinite(box.lower), box.lower, box.start_lower) - margin,
-        np.where(np.isfinite(box.upper), box.upper, box.start_upper) + margin,
-        box.start_lower - margin,
-        box.start_upper + margin,
-    )
-    with np.errstate(over="ignore", invalid="ignore"):
-        lower, upper, *sides = (side.astype(real) for side in (box.lower, box.upper, *ranges))
-        # Round inwards: a point on a rounded bound must still be inside the true one.
-        lower = np.where(lower < box.lower, np.nextafter(lower, real(np.inf)), lower)
-        upper = np.where(upper > box.upper, np.nextafter(upper, real(-np.inf)), upper)
-        # A fixed variable has no inside, and gets the nearest value.
-        lower, upper = (
-            np.where(box.lower == box.upper, real(box.lower), s) for s in (lower, upper)
-        )
-        lost = (lower > upper) | ~np.isfinite(sides[1] - sides[0])
-    if lost.any():
-        index = lost.argmax()
-        raise InputError(
-            f"Variable {index}: precision='float32' cannot hold the bounds "
-            f"{box.lower[index]} to {box.upper[index]}. Use 'float64', or rescale it."
-        )
-    return Space._make([lower, upper, *sides, box.integer if box.integer.any() else None])

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jecga
-from jecga._batch.job import Job, checkpoints, levels
-from jecga._batch.programs import describe_devices
+from jecga._batch.devices import describe_devices
+from jecga._batch.job import Job
+from jecga._batch.milestones import checkpoints, levels
 from jecga._batch.update import Update
 from jecga._checks import InputError
 from jecga._result import History, Hits, Result

@@ -73,7 +73,9 @@ def _program(
         return jax.tree.leaves(programs.advance(objective, repair, *layout.unflatten(leaves)))
 
     if (serialized := _read(path)) is None:
-        serialized = bytes(jax.export.export(jax.jit(advance))(*shapes).serialize())
+        if (exported := _exported(advance, *shapes)) is None:
+            return None
+        serialized = bytes(exported.serialize())
         with contextlib.suppress(OSError), _files.replacing(path) as file:
             file.write(hashlib.sha256(serialized).digest() + serialized)
     exported = jax.export.deserialize(bytearray(serialized))
@@ -84,12 +86,17 @@ def _lowered(function: PointFunction, task: Task) -> bytes | None:
     """What a user's function computes, constants included. None if it is not to be stored."""
     rows = jax.ShapeDtypeStruct((2, task.space.dim), task.sign.dtype)
     key = jax.eval_shape(jax.random.key, 0)
+    exported = _exported(function.over_rows, key, rows, task.args)
+    if exported is None or len(exported.mlir_module_serialized) > _LARGEST_FUNCTION:
+        return None
+    return exported.mlir_module_serialized
+
+
+def _exported(function: Callable[..., Any], *shapes: Any) -> jax.export.Exported | None:
     try:
-        code = jax.export.export(jax.jit(function.over_rows))(key, rows, task.args)
+        return jax.export.export(jax.jit(function))(*shapes)
     except (NotImplementedError, ValueError):  # a host callback, or some other unstable call
         return None
-    serialized = code.mlir_module_serialized
-    return serialized if len(serialized) <= _LARGEST_FUNCTION else None
 
 
 def _is_ours(algorithm: Algorithm) -> bool:

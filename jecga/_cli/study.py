@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from jecga import _checks
-from jecga._batch.programs import describe_devices
+from jecga._batch.devices import describe_devices
 from jecga._checks import InputError
 from jecga._cli.inputs import assignments
 from jecga.studies import run_study

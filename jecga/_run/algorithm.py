@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jecga._checks import InputError
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
 from jecga.parts import Evaluated
@@ -58,3 +59,11 @@ class Algorithm(Part):
 
     def reached_target(self, state: Any, task: Task, ledger: Ledger) -> Bool[Array, ""]:
         return ledger.best_fitness - task.optimum <= task.target
+
+
+def check_budget(budget: int, size: int, other_remedy: str = "") -> None:
+    if budget < size:
+        raise InputError(
+            f"budget={budget} is below one population of {size}: "
+            f"raise it to at least {size}{other_remedy}."
+        )

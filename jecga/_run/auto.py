@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jecga._checks import InputError
-from jecga._run.algorithm import Algorithm, Learned, Phase, Proposal
+from jecga._run.algorithm import Algorithm, Learned, Phase, Proposal, check_budget
 from jecga._run.evolution import Evolution, Generation
 from jecga._run.ledger import Ledger
 from jecga._run.schedule import (
@@ -56,10 +55,7 @@ class Auto(Algorithm):
     schedule: Schedule = slot(Schedule(), Schedule, {})
 
     def prepared(self, dim: int, budget: int, initial_points: int) -> Self:
-        if budget < (size := max(local_size(dim), initial_points)):
-            raise InputError(
-                f"budget={budget} is below one population of {size}: raise it to at least {size}."
-            )
+        check_budget(budget, max(local_size(dim), initial_points))
         return self
 
     def phases(self) -> tuple[Phase, ...]:

@@ -10,7 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jecga._checks import MAX_BUDGET, MAX_GENES, InputError
-from jecga._run.algorithm import CONVERGED, GRADIENT_COST, Algorithm, Learned, Phase, Proposal
+from jecga._run.algorithm import (
+    CONVERGED,
+    GRADIENT_COST,
+    Algorithm,
+    Learned,
+    Phase,
+    Proposal,
+    check_budget,
+)
 from jecga._run.evolution import Evolution, Generation, spread
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
@@ -58,11 +66,7 @@ class ECGA(Algorithm):
     def prepared(self, dim: int, budget: int, initial_points: int) -> Self:
         evolution = self.evolution.prepared(dim)
         size = evolution.population_size
-        if budget < size:
-            raise InputError(
-                f"budget={budget} is below one population of {size}: "
-                f"raise it to at least {size}, or lower population_size."
-            )
+        check_budget(budget, size, ", or lower population_size")
         if initial_points > size:
             raise InputError(
                 f"initial has {initial_points} points, more than population_size={size}: "

@@ -92,10 +92,10 @@ def advance(
     def step(phase: int, run: Run) -> Run:
         keys = step_keys(run.seed, run.steps)
         proposal, run = ask(algorithm, phase, task, run)
-        points, repaired = proposal.points, jnp.array(True)
+        points, feasible = proposal.points, jnp.array(True)
         if repair is not None:
             points = repair.over_rows(keys[_REPAIR], points, task.args)
-            points, repaired = task.space.confine(points), ~jnp.isnan(points).any(axis=1)
+            points, feasible = settle_repaired(task, points)
         # Without the barrier, XLA may compute a point twice, and round the two differently.
         proposal = proposal._replace(points=lax.optimization_barrier(points))
         evaluate = functools.partial(objective.over_rows, keys[_NOISE], args=task.args)
@@ -104,7 +104,7 @@ def advance(
             (gradient,) = pull_back(jnp.ones_like(values))
         else:
             values, gradient = lax.optimization_barrier(evaluate(proposal.points)), None
-        values = jnp.where(repaired, values, jnp.nan)  # an infeasible point must not be the best
+        values = jnp.where(feasible, values, jnp.nan)  # an infeasible point must not be the best
         return tell(algorithm, phase, task, run, proposal, values, gradient)
 
     def each_phase(run: Run) -> Run:
@@ -115,6 +115,13 @@ def advance(
         return run
 
     return while_any(running, each_phase, run)
+
+
+def settle_repaired(
+    task: Task, points: Float[Array, "N D"]
+) -> tuple[Float[Array, "N D"], Bool[Array, " N"]]:
+    """What a repair returned, back within the bounds, and the rows where it gave no NaN."""
+    return task.space.confine(points), ~jnp.isnan(points).any(axis=1)
 
 
 def ask_key(run: Run) -> PRNGKeyArray:

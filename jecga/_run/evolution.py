@@ -27,7 +27,7 @@ from jecga.parts._distinct import Distinct
 from jecga.parts._index import take
 from jecga.parts._order import extent, ranking, to_ordinal
 from jecga.parts._replacement import REPLACEMENTS, overwrite
-from jecga.parts._selection import SELECTIONS
+from jecga.parts._selection import SELECTIONS, most_distinct
 from jecga.parts._settings import Part, count, optional, real, setting, slot
 
 _MODELS = {"histogram": Histogram(), "mixture": Mixture()}
@@ -91,7 +91,7 @@ class Evolution(Part):
         order = ranking(population.fitness, size, _draw.below(tie_key, (), size))
         ranks, chosen = self.selection.select(selection_key, size, population.capacity)
         selected = population.rows(take(order, ranks), chosen)
-        if (most := self.selection.most_distinct(population.capacity)) < population.capacity:
+        if (most := most_distinct(self.selection, population.capacity)) < population.capacity:
             selected = selected._replace(distinct=Distinct.among(ranks, chosen, most))
         return selected, model_key
 

@@ -2,8 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jecga._box import Box
+from jecga._checks import InputError
 from jecga.parts import Space
 
 
@@ -18,3 +21,31 @@ class Task(NamedTuple):
     levels: Float[Array, " T"]  # descending errors, at which the evaluations are recorded
     initial: Float[Array, "M D"] | None
     args: tuple[Any, ...]
+
+
+def space_of(box: Box, real: Any) -> Space:
+    """The box in the working precision."""
+    margin = 0.5 * box.integer  # so that rounding gives the end values their full share
+    ranges = (
+        np.where(np.isfinite(box.lower), box.lower, box.start_lower) - margin,
+        np.where(np.isfinite(box.upper), box.upper, box.start_upper) + margin,
+        box.start_lower - margin,
+        box.start_upper + margin,
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        lower, upper, *sides = (side.astype(real) for side in (box.lower, box.upper, *ranges))
+        # Round inwards: a point on a rounded bound must still be inside the true one.
+        lower = np.where(lower < box.lower, np.nextafter(lower, real(np.inf)), lower)
+        upper = np.where(upper > box.upper, np.nextafter(upper, real(-np.inf)), upper)
+        # A fixed variable has no inside, and gets the nearest value.
+        lower, upper = (
+            np.where(box.lower == box.upper, real(box.lower), s) for s in (lower, upper)
+        )
+        lost = (lower > upper) | ~np.isfinite(sides[1] - sides[0])
+    if lost.any():
+        index = lost.argmax()
+        raise InputError(
+            f"Variable {index}: precision='float32' cannot hold the bounds "
+            f"{box.lower[index]} to {box.upper[index]}. Use 'float64', or rescale it."
+        )
+    return Space._make([lower, upper, *sides, box.integer if box.integer.any() else None])

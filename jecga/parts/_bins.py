@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga.parts import _order
-from jecga.parts._control import while_any
+from jecga.parts._control import count_up
 from jecga.parts._index import take
 from jecga.parts._settings import Part, count
 
@@ -116,9 +116,8 @@ def locate(
     # Comparing with every edge is vectorized, which a binary search is not.
     blocks = jnp.pad(edges, (0, -len(edges) % _BLOCK), constant_values=jnp.inf).reshape(-1, _BLOCK)
 
-    def count_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        block, found = state
-        return block + 1, sum((edge <= values for edge in take(blocks, block)), found)
+    def count_block(block: Array, found: Int[Array, " N"]) -> Int[Array, " N"]:
+        return sum((edge <= values for edge in take(blocks, block)), found)
 
-    start = jnp.int32(0), jnp.zeros(len(values), np.int32)
-    return jnp.minimum(while_any(lambda s: s[0] * _BLOCK < used, count_block, start)[1], used)
+    found = count_up((used + _BLOCK - 1) // _BLOCK, count_block, jnp.zeros(len(values), np.int32))
+    return jnp.minimum(found, used)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 T = TypeVar("T")
 
@@ -63,6 +63,12 @@ def while_any(unfinished: Callable[[T], Array], step: Callable[[T], T], value: T
 def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], value: T) -> T:
     """`while_any` for a `step` whose changes to finished lanes must be thrown away."""
     return while_any(unfinished, lambda v: pick(_known_true(unfinished(v)), step(v), v), value)
+
+
+def count_up(stop: Int[Array, ""], visit: Callable[[Array, T], T], value: T) -> T:
+    """`fori_loop` to the highest `stop` of any lane. Further visits must do no harm."""
+    start = jnp.int32(0), value
+    return while_any(lambda s: s[0] < stop, lambda s: (s[0] + 1, visit(*s)), start)[1]
 
 
 def separately(compute: Callable[[], T]) -> T:

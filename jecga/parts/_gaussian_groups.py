@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga.parts._control import repeat_while, while_any
+from jecga.parts._control import count_up, repeat_while
 from jecga.parts._index import take
 from jecga.parts._order import argmax
 
@@ -44,14 +44,13 @@ def search_gaussian_groups(
         groups = jnp.where(groups == b, a, groups)
         sizes = jnp.sum(groups == variable[:, None], axis=1)
 
-        def add_cluster(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            index, saved = carry
+        def add_cluster(index: Array, saved: Float[Array, " D"]) -> Float[Array, " D"]:
             shared = _shared_information(take(correlations, index), groups, groups == a)
             # A cluster too small to span the joined group would look perfectly dependent.
             spans = take(members, index) > sizes + sizes[a]
-            return index + 1, saved + jnp.where(spans, take(members, index) * shared, 0)
+            return saved + jnp.where(spans, take(members, index) * shared, 0)
 
-        saved = while_any(lambda c: c[0] <= last, add_cluster, (jnp.int32(0), jnp.zeros(dim)))[1]
+        saved = count_up(last + 1, add_cluster, jnp.zeros(dim))
         row = jnp.where((sizes > 0) & (variable != a), saved - cost * sizes * sizes[a], 0)
         gain = jnp.triu(gain.at[a].set(row).at[:, a].set(row), 1)
         return groups, gain.at[b].set(0).at[:, b].set(0)

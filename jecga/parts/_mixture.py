@@ -1,21 +1,15 @@
 """Lanzi et al.'s model: a mixture of normal distributions for each group, with no bins."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga.parts import _draw
 from jecga.parts._clustering import kmeans_clusters, leader_clusters
-from jecga.parts._control import while_any
+from jecga.parts._control import count_up
 from jecga.parts._gaussian_groups import correlation, search_gaussian_groups
 from jecga.parts._model import Model, Offspring, shuffle_parents
 from jecga.parts._settings import choice, number, optional, setting, whole
 from jecga.parts._types import Population, Space
-
-T = TypeVar("T")
 
 
 class Mixture(Model):
@@ -63,7 +57,7 @@ class Mixture(Model):
             factor = jnp.where(jnp.isfinite(factor).all(), factor, jnp.eye(space.dim))
             return jnp.where(chosen == index, mean + noise @ factor.T * deviation, samples)
 
-        samples = _for_each(cluster, sample, points)
+        samples = count_up(cluster.max() + 1, sample, points)
         return Offspring(origin + samples * space.width, groups, None)
 
     def _select_groups(self, points: Float[Array, "N D"], valid: Bool[Array, " N"]) -> Array:
@@ -80,7 +74,8 @@ class Mixture(Model):
             return tables[0].at[index].set(matrix), tables[1].at[index].set(inside.sum(dtype=float))
 
         empty = jnp.zeros((limit, dim, dim)), jnp.zeros(limit)
-        return search_gaussian_groups(*_for_each(cluster, describe, empty), self.complexity_weight)
+        matrices, members = count_up(cluster.max() + 1, describe, empty)
+        return search_gaussian_groups(matrices, members, self.complexity_weight)
 
     def _cluster(
         self, method: str, limit: int | None, k: int, points: Array, valid: Array, same: Array
@@ -99,9 +94,3 @@ def _moments(
     mean = jnp.where(inside, points, 0).sum(axis=0) / members
     centred = jnp.where(inside, points - mean, 0)
     return mean, centred.T @ centred / members
-
-
-def _for_each(cluster: Int[Array, "..."], visit: Callable[[Array, T], T], value: T) -> T:
-    last = cluster.max()
-    start = jnp.zeros((), np.int32), value
-    return while_any(lambda s: s[0] <= last, lambda s: (s[0] + 1, visit(*s)), start)[1]

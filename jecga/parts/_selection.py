@@ -21,10 +21,6 @@ class Selection(Part):
         """The chosen ranks in ascending order, padded to `capacity`, and how many there are."""
         raise NotImplementedError
 
-    def most_distinct(self, capacity: int) -> int:
-        """How many different ranks `select` can choose. Fewer make a histogram cheaper."""
-        return capacity
-
 
 class Tournament(Selection):
     """Without replacement: everyone plays in exactly `tournament_size` tournaments."""
@@ -42,12 +38,6 @@ class Tournament(Selection):
         steps = add_at(jnp.zeros(capacity + 1, np.int32), ends, jnp.int32(1))
         return running_total(steps[:-1]), size
 
-    def most_distinct(self, capacity: int) -> int:
-        """The expected number of winners, plus at least seven standard deviations."""
-        players, beaten = self.tournament_size, (np.arange(capacity) + 0.5) / capacity
-        expected = np.sum(1 - (1 - beaten ** (players - 1)) ** players)
-        return min(capacity, 8 * math.ceil((expected + 2 * math.sqrt(capacity)) / 8))
-
 
 class Truncation(Selection):
     """The best `truncation_share` of the population."""
@@ -59,6 +49,15 @@ class Truncation(Selection):
     ) -> tuple[Int[Array, " N"], Int[Array, ""]]:
         kept = jnp.maximum(jnp.round(self.truncation_share * size).astype(np.int32), 1)
         return jnp.minimum(lax.iota(np.int32, capacity), kept - 1), kept
+
+
+def most_distinct(selection: Selection, capacity: int) -> int:
+    """Room for the different ranks chosen: for tournaments, the mean and seven deviations."""
+    if type(selection) is not Tournament:  # a subclass may choose otherwise
+        return capacity
+    players, beaten = selection.tournament_size, (np.arange(capacity) + 0.5) / capacity
+    expected = np.sum(1 - (1 - beaten ** (players - 1)) ** players)
+    return min(capacity, 8 * math.ceil((expected + 2 * math.sqrt(capacity)) / 8))
 
 
 SELECTIONS = {"tournament": Tournament(), "truncation": Truncation()}

@@ -1,6 +1,5 @@
 """What the model has learned: its groups and its bins."""
 
-import contextlib
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -9,8 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jecga import _checks
-from jecga._batch.driver import drive, progress_bar
-from jecga._batch.job import Job, checked_seeds
+from jecga._batch.driver import driving
+from jecga._batch.job import Job
+from jecga._batch.seeds import checked_seeds
 from jecga._batch.tally import Tally
 from jecga._checks import InputError
 from jecga._problem import Problem
@@ -81,7 +81,7 @@ def splits(
 
 def _models(job: Job, seed: int, generations: list[int]) -> Iterator[tuple[Population, Bins]]:
     tally = Tally(job, checked_seeds([seed]))
-    with progress_bar(False, 1, "") as bar, contextlib.closing(drive(tally, bar, 1, 1)) as updates:
+    with driving(tally, batch_size=1, longest_segment=1) as updates:
         for update in updates:
             run = update.states()[0]
             if run.state.generation.number in generations:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jecga._checks import InputError
+from jecga._files import check_exists
 from jecga._problem import Problem
 from jecga.problems._catalogue import maker_of, names
 from jecga.problems._dispatch import dispatch
@@ -47,8 +48,7 @@ def find_maker(name: str, folder: Path = Path()) -> Callable[..., Any]:
 
 def _run_file(path: Path) -> Any:
     """The file's `problem`: a Problem, or a function that makes one."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}: check the name and the folder.")
+    check_exists(path)
     # A module of its own, findable by name, so that a process pool can pickle its functions.
     name = f"_jecga_problem_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:12]}"
     spec = importlib.util.spec_from_file_location(name, path)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from jecga import _checks
 from jecga._checks import InputError
+from jecga._files import check_exists
 from jecga._text import decode
 
 _MAX_BYTES = 20_000_000
@@ -27,8 +28,7 @@ class Grid(NamedTuple):
 
 
 def grids(path: Path, encoding: str | None, sheet: str | None) -> Iterator[Grid]:
-    if not path.is_file():
-        raise InputError(f"There is no file {path}: check the name and the folder.")
+    check_exists(path)
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(
             f"{path} is over {_MAX_BYTES // 10**6} MB: keep only the unit table in it."

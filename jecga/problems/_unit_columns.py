@@ -27,7 +27,7 @@ _SPELLINGS = {
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
 _LETTERS = {letter + index: letter for letter in "abcdef" for index in ("", "i", "j")}
 _LETTERS |= {"c2": "a", "a2": "a", "c0": "c", "a0": "c"}
-_VALVE = "amplitude", "frequency"
+VALVE = "amplitude", "frequency"
 _UNSUPPORTED = {
     "transmission losses": r".*loss.*|b\d+|b0i|bij|bcoef.*",
     "ramp limits": r".*ramp.*|(ur|dr|ru|rd)i?|(up|down)rate|p0|pi0|pprev.*|pinit.*",
@@ -67,7 +67,7 @@ def assign_roles(headers: Mapping[int, str], overrides: Mapping[str, str]) -> di
     by_letter = {"a": "a", "b": "linear", "c": "c", valve[0]: "amplitude", valve[1]: "frequency"}
     if overrides.keys() & {key for key in keys.values() if _LETTERS.get(key) in tuple(valve)}:
         # With one valve letter explained, the other has the remaining meaning.
-        by_letter |= dict.fromkeys(valve, _VALVE["amplitude" in overrides.values()])
+        by_letter |= dict.fromkeys(valve, VALVE["amplitude" in overrides.values()])
     roles: dict[str, int] = {}
     for column, key in keys.items():
         role = overrides.get(key) or _ROLES.get(key) or by_letter.get(_LETTERS.get(key, ""))
@@ -111,7 +111,7 @@ def settle_letters(
         if abs(values["a"]).sum() > abs(values["c"]).sum() > 0 or _dwarfs(values["a"], values):
             raise swapped("a", "c", "quadratic", "constant")
         values.update(quadratic=values.pop("a"), constant=values.pop("c"))
-    valve = [_key(header_of.get(role, "")) for role in _VALVE]
+    valve = [_key(header_of.get(role, "")) for role in VALVE]
     lettered = all(key in _LETTERS and key not in overrides for key in valve)
     if lettered and abs(values["frequency"]).sum() > 10 * abs(values["amplitude"]).sum() > 0:
         raise swapped("amplitude", "frequency", "amplitude", "frequency")

@@ -15,8 +15,8 @@ from jecga import _checks
 from jecga._checks import MAX_DIM, InputError
 from jecga.problems import _unit_columns
 from jecga.problems._sheets import Grid, decimal_mark, grids, parse_number
+from jecga.problems._unit_columns import VALVE
 
-_VALVE = ("amplitude", "frequency")
 _BLANK = ("", "-", "\u2013", "\u2014")
 
 
@@ -144,10 +144,10 @@ def _ends_in_totals(table: list[dict[str, float]]) -> bool:
 def _numbers(
     row: int, cells: list[Any], roles: Mapping[str, int], headers: Mapping[int, str], decimal: str
 ) -> dict[str, float]:
-    values = dict.fromkeys(_VALVE, 0.0)
-    has_valve = any(cells[roles[role]] not in _BLANK for role in _VALVE if role in roles)
+    values = dict.fromkeys(VALVE, 0.0)
+    has_valve = any(cells[roles[role]] not in _BLANK for role in VALVE if role in roles)
     for role, column in roles.items():
-        if role in _VALVE and not has_valve:
+        if role in VALVE and not has_valve:
             continue
         value = parse_number(cells[column], decimal)
         if value is None or not math.isfinite(value):

@@ -16,6 +16,7 @@ from jecga.studies._ioh import write_traces
 from jecga.studies._markup import Table
 from jecga.studies._plan import Label, Plan
 from jecga.studies._sizing import Bisection
+from jecga.studies._sizing_tables import growth, power_laws, sizes
 from jecga.studies._statistics import compare
 
 _STYLE = """
@@ -86,10 +87,10 @@ def write_sizing(plan: Plan, found: Mapping[Label, list[Bisection]], folder: Pat
     _files.write_csv(folder / "sizing.csv", [header, *rows])
     report = _Report(plan.title)
     report.note(", ".join(f"{name} = {value}" for name, value in plan.sizing.settings().items()))
-    report.table(tables.power_laws(found))
-    if series := tables.growth(found):
+    report.table(power_laws(found))
+    if series := growth(found):
         report.figure("Growth", "Each dot is one bisection.", _curves.growth_panels(series))
-    report.table(tables.sizes(found))
+    report.table(sizes(found))
     report.write(folder)
 
 

@@ -14,9 +14,10 @@ import jax
 import numpy as np
 
 from jecga import _checks
-from jecga._batch.job import Job, checked_seeds
+from jecga._batch.job import Job
+from jecga._batch.seeds import checked_seeds
 from jecga._checks import MAX_BUDGET, MAX_RUNS, InputError, shown
-from jecga._files import PathLike
+from jecga._files import PathLike, check_exists
 from jecga._problem import Problem, PythonProblem
 from jecga._run.algorithm import Algorithm
 from jecga._run.presets import plain_settings, preset
@@ -24,6 +25,7 @@ from jecga._text import decode
 from jecga.problems._catalogue import make, names
 from jecga.problems._classic import CLASSIC
 from jecga.problems._resolve import find_maker, source_file
+from jecga.studies._entries import checked_table, grid, labelled, listed_entries
 from jecga.studies._sizing import Sizing
 
 _LIMITS = "budget", "budget_per_dim", "target"
@@ -69,8 +71,7 @@ def read_plan(study: PathLike | Mapping[str, Any], overrides: Mapping[str, Any])
     if isinstance(study, Mapping):
         return _plan({"title": "Study", **study}, overrides, Path())
     path = Path(study)
-    if not path.is_file():
-        raise InputError(f"There is no study file {path}: check the name and the folder.")
+    check_exists(path, "study file")
     text, _ = decode(path.read_bytes(), str(path), None, guess=False)
     with _context(str(path)):
         try:
@@ -90,7 +91,7 @@ def _plan(document: dict[str, Any], overrides: Mapping[str, Any], folder: Path) 
         _checks.one_of("key", key, _KEYS)
     sizing = None
     if "sizing" in document:
-        sizing = Sizing().replace(**_table("sizing", document["sizing"]))
+        sizing = Sizing().replace(**checked_table("sizing", document["sizing"]))
         for key in ("seeds", "budget", "budget_per_dim"):
             if key in document:
                 raise InputError(f"{key} has no use beside [sizing]: set its runs or generations.")
@@ -130,19 +131,19 @@ def _seeds(value: Any) -> list[int]:
 
 
 def _algorithms(document: Mapping[str, Any]) -> Iterator[tuple[str, Algorithm]]:
-    shared = _table("settings", document.get("settings", {}))
-    for entry in _entries("algorithms", document.get("algorithms", ["auto"])):
+    shared = checked_table("settings", document.get("settings", {}))
+    for entry in listed_entries("algorithms", document.get("algorithms", ["auto"])):
         name, label = entry.pop("name"), entry.pop("label", None)
-        for settings, varied in _grid(shared | entry):
+        for settings, varied in grid(shared | entry):
             named = varied if label else [key for key in settings if key in entry or key in varied]
             with _context(f"algorithm {shown(label or name)}"):
                 algorithm = preset(name, **settings)
-            yield _labelled(label or name, {key: settings[key] for key in named}), algorithm
+            yield labelled(label or name, {key: settings[key] for key in named}), algorithm
 
 
 def _cases(document: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
     maker_of = functools.cache(lambda name: find_maker(name, folder))
-    for entry in _entries("problems", document.get("problems")):
+    for entry in listed_entries("problems", document.get("problems")):
         name, label = entry.pop("name"), entry.pop("label", None)
         if source_file(name, folder) is None:
             name = _checks.one_of("problem", name.lower(), [*_SUITES, *names()])
@@ -151,9 +152,9 @@ def _cases(document: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
         if "budget" in budgets and "budget_per_dim" in budgets:
             raise InputError("budget and budget_per_dim are both given: keep one.")
         dims = entry.pop("dims", entry.pop("dim", None))
-        for member, (options, varied) in itertools.product(_SUITES.get(name, [name]), _grid(entry)):
+        for member, (options, varied) in itertools.product(_SUITES.get(name, [name]), grid(entry)):
             text = label if label and member == name else member
-            text = _labelled(text, {key: options[key] for key in (varied if label else options)})
+            text = labelled(text, {key: options[key] for key in (varied if label else options)})
             for problem in _problems(member, maker_of(member), options, dims, document.get("dims")):
                 budget = budgets.get("budget")
                 if "budget_per_dim" in budgets:
@@ -206,49 +207,6 @@ def _digest(problem: Problem, name: str, options: dict[str, Any], folder: Path) 
     for array in (*problem._box, *data):
         digest.update(np.asarray(array).tobytes())
     return digest.hexdigest()[:16]
-
-
-def _entries(key: str, listed: Any) -> Iterator[dict[str, Any]]:
-    if not listed:
-        raise InputError(f"{key} is missing or empty: write {key} = [...], with names in quotes.")
-    for entry in listed if isinstance(listed, list | tuple) else [listed]:
-        entry = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
-        if not isinstance(entry.get("name"), str):
-            raise InputError(
-                f'{key} holds {shown(entry)}: give "NAME" or {{ name = "NAME", ... }}.'
-            )
-        yield entry
-
-
-def _grid(values: Mapping[str, Any]) -> list[tuple[dict[str, Any], list[str]]]:
-    """Every combination of the values that are lists, and their keys."""
-    varied = [key for key, value in values.items() if _is_choice(key, value)]
-    for key in varied:
-        if not values[key]:
-            raise InputError(f"{key} = [] leaves nothing to run: give at least one value.")
-    combinations = itertools.product(*(values[key] for key in varied))
-    return [({**values, **dict(zip(varied, row, strict=True))}, varied) for row in combinations]
-
-
-def _is_choice(key: str, value: Any) -> bool:
-    if key == "linkage" and isinstance(value, list):  # [[0, 1], [2, 3]] is one value
-        return not all(
-            isinstance(g, list) and not any(isinstance(v, list) for v in g) for g in value
-        )
-    return isinstance(value, list)
-
-
-def _labelled(name: Any, values: Mapping[str, Any]) -> str:
-    words = [
-        f"{k}={v if isinstance(v, str) else json.dumps(v, default=repr)}" for k, v in values.items()
-    ]
-    return f"{name}({', '.join(sorted(words))})" if words else str(name)
-
-
-def _table(key: str, value: Any) -> dict[str, Any]:
-    if not isinstance(value, Mapping):
-        raise InputError(f"{key}={shown(value)} is not a table: write [{key}] and its keys below.")
-    return dict(value)
 
 
 @contextlib.contextmanager

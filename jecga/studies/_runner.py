@@ -1,6 +1,5 @@
 """Running what a study still lacks, and writing its outputs when nothing is."""
 
-import contextlib
 import time
 import warnings
 from collections.abc import Mapping
@@ -13,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jecga._batch.cache import persistent_cache
-from jecga._batch.driver import drive, progress_bar
+from jecga._batch.driver import driving, progress_bar
 from jecga._batch.tally import Tally, describe
 from jecga._batch.update import Update
 from jecga._files import PathLike
@@ -110,7 +109,7 @@ def _run(
         )
 
     try:
-        with contextlib.closing(drive(tally, bar, resumed=resumed)) as updates:
+        with driving(tally, bar, resumed=resumed) as updates:
             for update in updates:
                 if tally.finished[update.rows].all():
                     latest.pop(update.rows[0], None)

@@ -1,12 +1,11 @@
 """The smallest population that reliably solves a problem: Algorithm 3 of Lanzi et al."""
 
-import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jecga._batch.driver import drive, progress_bar
+from jecga._batch.driver import driving
 from jecga._batch.job import Job
 from jecga._batch.tally import Tally
 from jecga._checks import MAX_POPULATION, MAX_RUNS, InputError
@@ -82,7 +81,7 @@ class Sizing(Part):
 
 def _mean_evaluations(tally: Tally) -> float | None:
     """Over the successful runs, or None as soon as a second run has failed."""
-    with progress_bar(False, 1, "") as bar, contextlib.closing(drive(tally, bar)) as updates:
+    with driving(tally) as updates:
         for _ in updates:
             if np.sum(tally.finished & (tally.status != "target")) > 1:
                 return None

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jecga import _checks
 from jecga._checks import InputError
-from jecga._result import Result
+from jecga._result import Result, success_level
 from jecga.studies._plan import Label
 
 ALPHA = 0.05
@@ -62,13 +62,6 @@ def scores(result: Result) -> Float[np.ndarray, " runs"]:
     return np.maximum(
         np.nan_to_num(result.error, nan=np.inf, posinf=np.inf), result.info["target"] or 0
     )
-
-
-def success_level(result: Result) -> float | None:
-    level = (
-        result.info["accuracy"] if result.info["accuracy"] is not None else result.info["target"]
-    )
-    return None if result.info["optimum"] is None else level
 
 
 def evaluations_to_success(result: Result) -> Float[np.ndarray, " runs"]:

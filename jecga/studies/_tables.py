@@ -1,17 +1,15 @@
-"""The tables of a report."""
+"""The tables that compare runs in a report."""
 
-import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jecga._result import Result
+from jecga._result import Result, success_level
 from jecga.studies import _statistics as statistics
 from jecga.studies._markup import Best, Table
 from jecga.studies._plan import Label
-from jecga.studies._sizing import Bisection
 from jecga.studies._statistics import ALPHA, Comparison
 
 Results = Mapping[Label, Result]
@@ -34,7 +32,7 @@ def overview(results: Results) -> Table:
         cells = []
         for algorithm, batch, rank in zip(algorithms, batches, ranks[-1], strict=True):
             text = _figure(_median(_measure(batch, batch.best_fitness)), batch)
-            if statistics.success_level(batch) is not None:
+            if success_level(batch) is not None:
                 successes = int(np.isfinite(statistics.evaluations_to_success(batch)).sum())
                 solved[algorithm] += successes
                 text += f" ({successes})"
@@ -67,7 +65,7 @@ def checkpoints(results: Results, algorithm: str) -> Table:
 def successes(results: Results) -> Table:
     rows = []
     for label, result in results.items():
-        if (level := statistics.success_level(result)) is not None:
+        if (level := success_level(result)) is not None:
             spent = np.sort(statistics.evaluations_to_success(result))
             solved = spent[np.isfinite(spent)]
             figures = [*_spread(spent, solved), statistics.success_performance(spent)]
@@ -129,39 +127,6 @@ def provenance(results: Results) -> Table:
         rows.append([algorithm, settings, "; ".join(machines)])
     caption = "No point is evaluated outside the bounds. On noisy problems, errors are as observed."
     return Table("Settings", caption, ["algorithm", "settings", "computed with"], rows, 3)
-
-
-def sizes(found: Mapping[Label, list[Bisection]]) -> Table:
-    rows = []
-    for label, bisections in found.items():
-        solved = np.array([b[:2] for b in bisections if b.population_size is not None])
-        means = [f"{x:,.0f}" for x in solved.mean(axis=0)] if len(solved) else ["-", "-"]
-        share = f"{len(solved)} of {len(bisections)}"
-        rows.append([label.problem, label.algorithm, str(label.dim), *means, share])
-    header = ["problem", "algorithm", "D", "population", "evaluations", "bisections"]
-    return Table("Population sizes", "Means of the bisections that found a size.", header, rows, 2)
-
-
-def power_laws(found: Mapping[Label, list[Bisection]]) -> Table:
-    rows = []
-    for (problem, algorithm), points in growth(found).items():
-        if len(points) > 2 and len(set(points[:, 0])) > 1:
-            laws = [statistics.fit_power_law(points[:, 0], points[:, i]) for i in (1, 2)]
-            texts = [f"{law.exponent:.2f} ({law.low:.2f} to {law.high:.2f})" for law in laws]
-            rows.append([problem, algorithm, *texts])
-    caption = "The exponent of the growth with D, and its 95% confidence interval."
-    return Table(
-        "Power laws", caption, ["problem", "algorithm", "population", "evaluations"], rows, 2
-    )
-
-
-def growth(found: Mapping[Label, list[Bisection]]) -> dict[tuple[str, str], np.ndarray]:
-    """For each problem and algorithm, rows of (D, population size, evaluations)."""
-    series: dict[tuple[str, str], list[Any]] = {}
-    for label, bisections in found.items():
-        for bisection in itertools.filterfalse(lambda b: b.population_size is None, bisections):
-            series.setdefault(label[::2], []).append((label.dim, *bisection[:2]))
-    return {key: np.array(rows, float) for key, rows in series.items()}
 
 
 def _measure(result: Result, values: np.ndarray) -> np.ndarray:
