@@ -59,7 +59,7 @@ def below(key: PRNGKeyArray, shape: tuple[int, ...], limit: Array) -> Int[Array,
 
 
 def permutation(key: PRNGKeyArray, size: Int[Array, ""], length: int) -> Int[Array, " length"]:
-    """The first `length` entries of a shuffle of range(size), repeating past `size`.
+    """The first `length` entries of a shuffle of range(size), with some repeated past `size`.
 
     This is the swap-or-not shuffle of Hoang, Morris and Rogaway (2012): each round pairs the
     positions around a random pivot, and a coin for each pair decides whether it swaps.
@@ -76,7 +76,7 @@ def permutation(key: PRNGKeyArray, size: Int[Array, ""], length: int) -> Int[Arr
         return position, None
 
     # A loop, or else XLA would compute the shuffle anew inside every gather that reads it.
-    turned = lax.rem(lax.iota(np.int32, length) + below(turn_key, (), size), size)
+    turned = _turned(length, below(turn_key, (), size), size)
     return lax.scan(swap_or_not, turned, (pivots, salts))[0]
 
 
@@ -91,11 +91,15 @@ def rotations(
     shuffle = permutation(key, size, len(items))
 
     def positions() -> Int[Array, "K N"]:
-        offsets = take(shuffle, lax.rem(turn, size))
-        position = jnp.minimum(lax.iota(np.int32, len(items)), size - 1) + offsets[:, None]
-        return position - size * (position >= size)
+        return _turned(len(items), take(shuffle, lax.rem(turn, size))[:, None], size)
 
     return take(*separately(lambda: (take(items, shuffle), positions())))
+
+
+def _turned(length: int, offset: Int[Array, "..."], size: Int[Array, ""]) -> Int[Array, "..."]:
+    """range(size), rotated and padded to `length`. A remainder would not be vectorized."""
+    position = jnp.minimum(lax.iota(np.int32, length), size - 1) + offset
+    return position - size * (position >= size)
 
 
 def _mix(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:

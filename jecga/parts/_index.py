@@ -22,7 +22,8 @@ def take(table: Array, index: Int[Array, "..."]) -> Array:
     """`table[index]`."""
     if index.ndim == 0:
         return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-    return table.at[index].get(**_UNCHECKED)
+    # XLA clamps every index all the same. The mask lets LLVM drop one side, or both for 2^k rows.
+    return table.at[index & ((1 << (len(table) - 1).bit_length()) - 1)].get(**_UNCHECKED)
 
 
 @take.def_vmap

@@ -52,12 +52,12 @@ def search_groups(
     if dim == 1:
         return variable
     size, most_cells = copies.sum(dtype=np.int32), joint_capacity(capacity)
-    cell_cost, count = jnp.log2(size.astype(float)), np.arange(capacity + 1)
+    cell_cost, count = jnp.log2(size.astype(float)), np.arange(1 << capacity.bit_length())
     count_log_count = jnp.asarray(count * np.log2(np.maximum(count, 1)))
 
     def bits(rows: Callable[[], Int[Array, "P M"]], cells: int) -> Float[Array, " P"]:
         terms = take(count_log_count, _histograms(rows, copies, cells))
-        return take(count_log_count, size) - terms @ jnp.ones(cells)  # faster than a sum
+        return take(count_log_count, size) - terms @ np.ones(cells)  # faster than a sum
 
     def penalty(cells_a: Array, cells_b: Array) -> Array:
         return cell_cost * (cells_a - 1) * (cells_b - 1)
