@@ -32,13 +32,14 @@ def interruptible():
 
 @pytest.fixture
 def quick_compile(monkeypatch):
-    """XLA's older code generator, where it still exists, compiles twice as fast.
+    """Unoptimized code, from XLA's older generator where it exists, compiles five times as fast.
 
     It is for tests that need many programs. The others run what users run.
     """
     from jecga._batch import programs
 
     monkeypatch.setitem(programs.WANTED_OPTIONS, "xla_cpu_use_fusion_emitters", False)
+    monkeypatch.setitem(programs.WANTED_OPTIONS, "xla_backend_optimization_level", 0)
 
 
 @pytest.fixture
