@@ -1,5 +1,7 @@
 """What every preset promises, on ordinary inputs and awkward ones."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -130,4 +132,5 @@ def test_the_batched_run_lowers_for_cuda_with_no_host_callback(algorithm):
     text += exported.mlir_module()
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in text
+    assert not re.search(r"optimization_barrier.*tensor<i1>", text)  # what keeps a CPU's branches
     assert "callback" not in "\n".join(line for line in text.split("\n") if "custom_call" in line)
