@@ -1,6 +1,6 @@
 """Speed and memory, on Linux. Needs `pip install ".[peers]"`, and an otherwise idle machine.
 
-    python experiments/benchmark.py [speed] [wait] [memory] [growth] [loops]
+    python experiments/benchmark.py [speed] [wait] [growth] [loops]
 
 Each measurement has a process of its own, pinned to its cores, with no compilation cache unless
 one is named. Each part writes results/benchmark-PART.md.
@@ -130,60 +130,69 @@ def speed():
 
 
 def wait():
-    def seconds(cache, *words):
+    def seconds(cache, words, status):
         began = time.perf_counter()
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-        command = [sys.executable, "-m", "jecga", *words]
-        subprocess.run(command, env=environment, check=True, capture_output=True)
+        command = [sys.executable, "-m", "jecga", *words.split()]
+        ended = subprocess.run(command, env=environment, capture_output=True, text=True)
+        if ended.returncode != status:
+            sys.exit(f"jecga {words} ended with {ended.returncode}: {ended.stderr}")
         return time.perf_counter() - began
 
-    yield "command", "cold (s)", "warm cache (s)"
-    main_job = "run cec2005/f9 --dim 10 --runs 25"
-    for words in (f"{main_job} --algorithm sod", main_job, "--help"):
+    def cold_and_warm(*command):
         with tempfile.TemporaryDirectory() as cache:
-            cold, *warm = (seconds(cache, *words.split()) for _ in range(1 + ROUNDS))
-        yield f"`jecga {words}`", f"{cold:.2f}", f"{np.median(warm):.2f}"
+            return [seconds(cache, *command) for _ in range(2)]
 
-
-def memory():
-    row = in_process(jecga_rate, 2, runs=1000)
-    yield "runs", "run (s)", "peak memory (GB)"
-    yield "1,000", f"{row['run_seconds']:.1f}", f"{row['gigabytes']:.2f}"
+    main_job, refused = "run cec2005/f9 --dim 10 --runs 25", 2
+    commands = {
+        f"{main_job} --algorithm sod": 0,
+        main_job: 0,
+        "--help": 0,
+        "run sphere --runs 2e6": refused,
+        "run sphere --dim 100 -a sod --set population_size=1e6": refused,
+    }
+    yield "command", "cold (s): median; slowest", "warm cache (s): median; slowest"
+    for words, status in commands.items():
+        samples = np.transpose([cold_and_warm(words, status) for _ in range(ROUNDS)])
+        name = f"`jecga {words}`{' (refused)' * (status == refused)}"
+        yield name, *(f"{np.median(row):.1f}; {row.max():.1f}" for row in samples)
 
 
 def growth():
-    cases = [
-        {},
-        {"runs": 1000, "budget": 5_000},
-        {"runs": 10_000, "budget": 5_000},
-        {"runs": 8, "budget": 1_000_000},
-        {"runs": 8, "budget": 1_000_000, "epsilon": 0.9998},
-        {"runs": 4, "budget": 1_000_000, "population_size": 2_500},
-        {"runs": 2, "budget": 10_000_000, "population_size": 25_000},
-        {"runs": 4, "dim": 100},
-    ]
-    yield (
-        "runs",
-        "budget",
-        "other changes",
-        "run (s)",
-        "microseconds an evaluation",
-        "peak memory (GB)",
-    )
-    for case in cases:
-        row = in_process(jecga_rate, 2, **case)
-        changes = ", ".join(f"{k} = {v:,}" for k, v in case.items() if k not in ("runs", "budget"))
-        each = 1e6 / row["evaluations_per_second"]
-        figures = f"{row['run_seconds']:.1f}", f"{each:.2f}", f"{row['gigabytes']:.2f}"
-        yield f"{row['runs']:,}", f"{row['budget']:,}", changes, *figures
+    """Larger populations get the usual 400 generations."""
+    cases = {
+        "sod": [
+            {},
+            {"runs": 1_000},
+            {"runs": 10_000},
+            {"runs": 16, "budget": 1_000_000},
+            {"runs": 16, "budget": 1_000_000, "population_size": 2_500},
+            {"runs": 2, "budget": 10_000_000, "population_size": 25_000},
+            {"runs": 8, "dim": 100},
+            {"runs": 2, "budget": 1_000_000, "population_size": 25_000, "dim": 100},
+        ],
+        "auto": [{"runs": 32}, {"runs": 8, "budget": 1_000_000}, {"runs": 4, "dim": 100}],
+    }
+    header = "run (s)", "microseconds an evaluation", "against the first", "peak memory (GB)"
+    yield "algorithm", "runs", "budget", "population", "D", *header
+    for name, changes in cases.items():
+        usual = None
+        for case in changes:
+            row = in_process(jecga_rate, 2, name=name, **case)
+            each = 1e6 / row["evaluations_per_second"]
+            usual = usual or each
+            population = "" if name == "auto" else f"{case.get('population_size', POPULATION):,}"
+            sizes = f"{row['runs']:,}", f"{row['budget']:,}", population, str(case.get("dim", DIM))
+            figures = each, each / usual, row["gigabytes"]
+            yield name, *sizes, f"{row['run_seconds']:.1f}", *(f"{x:.2f}" for x in figures)
 
 
 def loops():
     from jecga._run.presets import DESCRIPTIONS
 
     steps = in_process(loop_steps, 2, names=list(DESCRIPTIONS))
-    yield tuple(DESCRIPTIONS)
-    yield tuple(f"{steps[name]:.0f}" for name in DESCRIPTIONS)
+    yield "", *DESCRIPTIONS
+    yield "loop steps a generation", *(f"{steps[name]:.0f}" for name in DESCRIPTIONS)
 
 
 def measure_here(function, cores, arguments):
@@ -202,7 +211,7 @@ def report(part):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, wait, memory, growth, loops)}
+    parts = {part.__name__: part for part in (speed, wait, growth, loops)}
     if sys.argv[1:2] == ["--measure"]:
         measure_here(*sys.argv[2:])
     elif set(sys.argv[1:]) <= set(parts):
