@@ -84,9 +84,9 @@ def _program(
 
 def _lowered(function: PointFunction, task: Task) -> bytes | None:
     """What a user's function computes, constants included. None if it is not to be stored."""
-    rows = jax.ShapeDtypeStruct((2, task.space.dim), task.sign.dtype)
+    point = jax.ShapeDtypeStruct((task.space.dim,), task.sign.dtype)
     key = jax.eval_shape(jax.random.key, 0)
-    exported = _exported(function.over_rows, key, rows, task.args)
+    exported = _exported(function.__call__, point, key, task.args)
     if exported is None or len(exported.mlir_module_serialized) > _LARGEST_FUNCTION:
         return None
     return exported.mlir_module_serialized
