@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jecga._checks import flag
 from jecga.parts import _draw
 from jecga.parts._bins import MAX_BINS, Binned, Bins, Column, Discretizer, locate
-from jecga.parts._control import while_any
+from jecga.parts._control import when, while_any
 from jecga.parts._index import add_at, put, take
 from jecga.parts._settings import Part, count, number, setting, slot
 
@@ -65,10 +65,9 @@ class EqualMass(Binned, Splitting):
 
 class _Sweep(NamedTuple):
     # Finished edges grow from the front of the array, and pending cuts from its back.
-    edges: Float[Array, " K+2"]
+    edges: Float[Array, "K+2 2"]  # positions, and the integral up to each
     done: Int[Array, ""]
     pending: Int[Array, ""]
-    reach: Float[Array, ""]  # where the bin that starts at the last finished edge gets too heavy
     overflow: Bool[Array, ""]
 
 
@@ -96,31 +95,28 @@ class RandomCuts(Splitting):
         allowed = jnp.maximum(rate, jnp.minimum(self.min_gamma, self.gamma)) * curve.mass[-1]
         finest = 4 * jnp.finfo(lower.dtype).eps * jnp.maximum(abs(lower), abs(upper))
 
-        def reach_from(edge: Array) -> Array:
-            return jnp.maximum(curve.position(curve.mass_at(edge) + allowed), edge + finest)
+        def too_heavy(left: Float[Array, " 2"], right: Float[Array, " 2"]) -> Bool[Array, ""]:
+            return (right[1] > left[1] + allowed) & (right[0] > left[0] + finest)
 
         def cut_or_finish(sweep: _Sweep) -> _Sweep:
             left, right = take(sweep.edges, jnp.stack([sweep.done, sweep.pending]))
             active = sweep.pending <= last
-            heavy = active & (right > sweep.reach)
+            heavy = active & too_heavy(left, right)
             full = sweep.pending == sweep.done + 1
             cuts = heavy & ~full
             share = _draw.uniform(key, (), 2 * sweep.done + last - sweep.pending)
-            right = jnp.where(cuts, left + share * (right - left), right)
-            finishes = active & (~cuts | (right <= sweep.reach))
+            cut = left[0] + share * (right[0] - left[0])
+            right = jnp.where(cuts, jnp.stack([cut, curve.mass_at(cut)]), right)
+            finishes = active & ~(cuts & too_heavy(left, right))
             done, pending = sweep.done + finishes, sweep.pending - cuts + finishes
-            return _Sweep(
-                put(sweep.edges, jnp.where(finishes, done, pending), right),
-                done,
-                pending,
-                jnp.where(finishes, reach_from(right), sweep.reach),
-                sweep.overflow | (heavy & full),
-            )
+            edges = put(sweep.edges, jnp.where(finishes, done, pending), right)
+            return _Sweep(edges, done, pending, sweep.overflow | (heavy & full))
 
-        edges = jnp.full(last + 2, upper).at[0].set(lower)
-        start = _Sweep(edges, jnp.int32(0), jnp.int32(last), reach_from(lower), jnp.array(False))
+        first, final = (jnp.stack([curve.edges[end], curve.mass[end]]) for end in (0, -1))
+        edges = jnp.tile(final, (last + 2, 1)).at[0].set(first)
+        start = _Sweep(edges, jnp.int32(0), jnp.int32(last), jnp.array(False))
         end = while_any(lambda sweep: sweep.pending <= last, cut_or_finish, start)
-        edges = jnp.where(jnp.arange(last + 1) < end.done, end.edges[:-1], upper)
+        edges = jnp.where(jnp.arange(last + 1) < end.done, end.edges[:-1, 0], upper)
         return edges, end.done, end.overflow
 
 
@@ -154,8 +150,11 @@ class ExpectedValue(Discretizer):
             worth = expected + abs(expected - memory.expected)
         worth = worth / jnp.where(worth.max() > 0, worth.max(), 1)
         curve = Curve.of(old, worth)
-        even = jnp.append(0, jnp.cumsum(old[1:] > old[:-1])).astype(old.dtype)
-        curve = curve._replace(mass=jnp.where(curve.mass[-1] > 0, curve.mass, even))
+
+        def even(_: Array) -> Float[Array, " K+1"]:
+            return jnp.append(0, jnp.cumsum(old[1:] > old[:-1])).astype(old.dtype)
+
+        curve = curve._replace(mass=when(~(curve.mass[-1] > 0), even, curve.mass))
         edges, used, overflow = self.splitting.edges(key, curve, column.generation)
         remembered = memory.expected
         if self.differential:
@@ -188,7 +187,7 @@ def _interpolate(knots: Float[Array, " K+1"], values: Float[Array, " K+1"], at: 
     if at.ndim:
         passed = locate(knots[1:], at, jnp.sum(knots[1:] < knots[-1], dtype=np.int32))
     else:  # the row first and then within it, which compares far fewer knots
-        side = math.isqrt(len(knots)) + 1
+        side = math.isqrt(len(knots) - 1) + 1
         rows = jnp.pad(knots[1:], (0, side**2 + 1 - len(knots)), constant_values=jnp.inf)
         rows = rows.reshape(side, side)
         row = jnp.sum(rows[:-1, -1] <= at, dtype=np.int32)
