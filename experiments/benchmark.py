@@ -3,7 +3,7 @@
     python experiments/benchmark.py [speed] [wait] [growth] [loops]
 
 Each measurement has a process of its own, pinned to its cores, with no compilation cache unless
-one is named. Each part writes results/benchmark-PART.md.
+one is named. Each part prints its table for docs/performance.md, and writes it to out/.
 """
 
 import json
@@ -18,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 
-RESULTS = Path(__file__).parent / "results"
+OUT = Path(__file__).parent.parent / "out"
 RUNS, POPULATION, BUDGET, DIM = 64, 250, 100_000, 10
 ROUNDS = 3
 
@@ -203,7 +203,8 @@ def measure_here(function, cores, arguments):
 
 
 def report(part):
-    with open(RESULTS / f"benchmark-{part.__name__}.md", "w", buffering=1) as file:
+    OUT.mkdir(exist_ok=True)
+    with open(OUT / f"benchmark-{part.__name__}.md", "w", buffering=1) as file:
         for index, row in enumerate(part()):
             for cells in [row, ["---"] * len(row)] if index == 0 else [row]:
                 for stream in (file, sys.stdout):

@@ -1,9 +1,7 @@
 """What each ingredient of `auto` adds: successes of 10 runs with it turned off.
 
-python experiments/ingredients.py    (writes results/ingredients.md, a row at a time)
+python experiments/ingredients.py    (prints the table in docs/auto.md, a row at a time)
 """
-
-from pathlib import Path
 
 import numpy as np
 
@@ -21,14 +19,13 @@ VARIANTS = {
 PROBLEMS = [*(problems.cec2005(n) for n in (9, 10, 11, 12)), problems.rdp(30, shuffle=2026)]
 
 if __name__ == "__main__":
-    with open(Path(__file__).parent / "results" / "ingredients.md", "w", buffering=1) as file:
-        print("| |", *(f"{problem.name} |" for problem in PROBLEMS), "total |", file=file)
-        print("| --- |" + " ---: |" * (len(PROBLEMS) + 1), file=file)
-        for name, settings in VARIANTS.items():
-            algorithm = jecga.preset("auto", **settings)
-            results = [
-                jecga.run_batch(problem, range(10), algorithm=algorithm, target=problem.accuracy)
-                for problem in PROBLEMS
-            ]
-            wins = [np.sum(result.status == "target") for result in results]
-            print(f"| {name} |", *(f"{count} |" for count in wins), f"{sum(wins)} |", file=file)
+    print("| |", *(f"{problem.name} |" for problem in PROBLEMS), "total |")
+    print("| --- |" + " ---: |" * (len(PROBLEMS) + 1))
+    for name, settings in VARIANTS.items():
+        algorithm = jecga.preset("auto", **settings)
+        results = [
+            jecga.run_batch(problem, range(10), algorithm=algorithm, target=problem.accuracy)
+            for problem in PROBLEMS
+        ]
+        wins = [np.sum(result.status == "target") for result in results]
+        print(f"| {name} |", *(f"{count} |" for count in wins), f"{sum(wins)} |", flush=True)
