@@ -39,17 +39,17 @@ def test_the_default_solves(number):
     assert np.sum(result.status == "target") >= 4
 
 
-def test_noise_is_not_taken_for_linkage_and_does_not_stop_it():
+def test_noise_is_not_taken_for_linkage_and_does_not_stop_it(quick_compile):
     result = jecga.run_batch(problems.cec2005(4), range(3), target=1e-6)
     assert (result.status == "target").all()
 
 
 @pytest.mark.parametrize("problem", [problems.rdp(30, shuffle=0), problems.traps(40, 4, shuffle=0)])
-def test_deception_needs_no_population_size(problem):
+def test_deception_needs_no_population_size(problem, quick_compile):
     result = jecga.run_batch(problem, range(5), target=1e-9)
     assert (result.status == "target").all()
     assert sum(groups == problem.groups for groups in result.linkage) >= 4
 
 
-def test_a_small_budget_goes_to_local_search():
+def test_a_small_budget_goes_to_local_search(quick_compile):
     assert np.median(jecga.run_batch(bowl(), range(5), budget=300).error) < 1e-4

@@ -39,7 +39,7 @@ def test_jax_settings_are_left_alone():
     assert set(seen) == {np.dtype(np.float32)}
 
 
-def test_integer_values_and_an_unhashable_objective():
+def test_integer_values_and_an_unhashable_objective(quick_compile):
     @dataclasses.dataclass
     class Steps:
         def __call__(self, x):
@@ -59,7 +59,7 @@ def test_a_collapsed_population_has_converged():
     assert result.evaluations[0] < 1000
 
 
-def test_a_full_bin_table_shows_in_the_status():
+def test_a_full_bin_table_shows_in_the_status(quick_compile):
     algorithm = small("ev-sod", max_bins=10, gamma=0.05)
     assert jecga.run_batch(bowl(), [0], algorithm=algorithm, budget=600).status[0] == "bin_overflow"
 
@@ -101,7 +101,7 @@ def test_the_progress_bar(capsys):
 @pytest.mark.parametrize(
     ("runs", "fitting", "width"), [(100, 5000, 128), (9000, 1500, 512), (9, 0, 1)]
 )
-def test_a_gpu_gets_the_widest_batch_that_its_memory_holds(runs, fitting, width):
+def test_a_gpu_gets_the_widest_batch_that_its_memory_holds(runs, fitting, width, quick_compile):
     job = Job.checked(bowl(), small("fwh", local_search=None))
     each = devices.bytes_per_run(job)
     assert each > 64 * 3 * 8

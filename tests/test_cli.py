@@ -141,12 +141,12 @@ def test_ctrl_c_saves_what_there_is(tmp_path, interruptible):
     assert jecga.load("saved.npz").evaluations[0] >= 500
 
 
-def test_bench_counts_real_evaluations(capsys):
+def test_bench_counts_real_evaluations(capsys, quick_compile):
     (row,) = run_json(capsys, "bench", "--algorithms", "fwh", "--runs", 3, "--budget", 1000)
     assert row["evaluations_per_second"] * row["run_seconds"] == pytest.approx(3000)
 
 
-def test_plots_from_the_command_line(tmp_path):
+def test_plots_from_the_command_line(tmp_path, quick_compile):
     assert main([*QUICK, "--out", "result.npz"]) == 0
     for words, signature in (
         ("convergence result.npz result.npz --out a.svg", b"sod (2)"),

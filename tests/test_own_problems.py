@@ -128,7 +128,7 @@ def test_starting_points_are_evaluated_first(algorithm):
     assert result.best_fitness[0] == 0
 
 
-def test_new_data_gives_new_answers_without_tracing_again():
+def test_new_data_gives_new_answers_without_tracing_again(quick_compile):
     traces = []
 
     def distance(x, centre):

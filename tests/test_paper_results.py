@@ -20,7 +20,7 @@ def test_sod_on_cec2005(number):
     assert np.median(result.error) <= 3 * MEDIANS[number]
 
 
-def test_the_simplex_leaves_the_start_range_of_f7():
+def test_the_simplex_leaves_the_start_range_of_f7(quick_compile):
     result = jecga.run_batch(problems.cec2005(7), range(5), algorithm="sod")
     assert np.median(result.error) < 1
     assert (result.best_solution < 0).all()
@@ -47,7 +47,7 @@ def test_deception_is_beaten_by_linkage_and_not_without(name, problem):
     assert control.error.min() > 0.1
 
 
-def test_expected_values_find_the_narrow_peak():
+def test_expected_values_find_the_narrow_peak(quick_compile):
     problem, rates = problems.exploration(row=1000, ropv=100), {}
     for name in ("fhh", "ev-fhh"):
         settings = {
@@ -65,7 +65,7 @@ def test_expected_values_find_the_narrow_peak():
     assert rates["ev-fhh"] > 0.9
 
 
-def test_three_unit_dispatch():
+def test_three_unit_dispatch(quick_compile):
     algorithm = jecga.preset("sod", population_size=400, epsilon=0.999, local_search=None)
     result = jecga.run_batch(problems.get("dispatch3"), range(10), algorithm=algorithm)
     assert round(result.best_fitness.min(), 2) == 8234.07

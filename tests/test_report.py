@@ -132,7 +132,7 @@ def test_pictures_show_the_data(study):
     assert image.get_array()[0, 1] == 0.25
 
 
-def test_the_split_grid_closes_in_on_the_optimum():
+def test_the_split_grid_closes_in_on_the_optimum(quick_compile):
     early, late = plots.splits(jecga.problems.get("sphere", 2), [1, 20]).axes
     for axes, reach in ((early, 100), (late, 1)):
         points = axes.lines[-1].get_xydata()
