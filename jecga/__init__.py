@@ -7,12 +7,12 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jecga import parts, plots, problems, studies
+    from jecga._algorithms.presets import preset
     from jecga._ask_tell import AskTell
     from jecga._batch.driver import Progress, run_batch
     from jecga._checks import InputError
     from jecga._problem import Problem
     from jecga._result import Result, load
-    from jecga._run.presets import preset
 
 __all__ = [
     "AskTell",
@@ -37,7 +37,7 @@ _HOMES = {
     "Progress": "_batch.driver",
     "Result": "_result",
     "load": "_result",
-    "preset": "_run.presets",
+    "preset": "_algorithms.presets",
     "run_batch": "_batch.driver",
 }
 

@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from jecga._algorithms.papers.ecga import ECGA
+from jecga._algorithms.papers.evolution import Evolution, Generation
+from jecga._algorithms.presets import as_algorithm
 from jecga._box import checked_box
 from jecga._checks import InputError
+from jecga._kernels import draw
+from jecga._kernels.order import argmin
 from jecga._run.algorithm import Algorithm
-from jecga._run.ecga import ECGA
-from jecga._run.evolution import Evolution, Generation
 from jecga._run.ledger import to_fitness
-from jecga._run.presets import as_algorithm
 from jecga._run.task import space_of
-from jecga.parts import Evaluated, Space, _draw
-from jecga.parts._order import argmin
+from jecga.parts import Evaluated, Space
 
 
 class AskTellState(NamedTuple):
@@ -120,7 +121,7 @@ class AskTell:
 
 @jax.jit
 def _init(evolution: Evolution, space: Space, key: Array, initial: Array | None) -> AskTellState:
-    generation = evolution.init(_draw.whiten(key), space, initial)
+    generation = evolution.init(draw.whiten(key), space, initial)
     nowhere = jnp.full(space.dim, jnp.nan, float)
     best = generation.population.fitness[0]
     return AskTellState(nowhere, best, jnp.int32(0), jnp.array(False), generation)
@@ -130,7 +131,7 @@ def _init(evolution: Evolution, space: Space, key: Array, initial: Array | None)
 def _ask(
     evolution: Evolution, space: Space, key: Array, state: AskTellState
 ) -> tuple[Float[Array, "N D"], AskTellState]:
-    proposal, generation = evolution.ask(_draw.whiten(key), state.generation, space)
+    proposal, generation = evolution.ask(draw.whiten(key), state.generation, space)
     elite = jnp.arange(len(proposal.points))[:, None] < proposal.first
     points = jnp.where(elite, generation.population.points, proposal.points)
     return space.confine(points), state._replace(generation=generation)
@@ -149,7 +150,7 @@ def _tell(
     padding = (0, population.capacity - len(points))
     fitness = jnp.pad(to_fitness(values, jnp.ones(())), padding, constant_values=jnp.inf)
     batch = Evaluated(jnp.pad(points, (padding, (0, 0))), fitness, population.valid)
-    generation = evolution.tell(_draw.whiten(key), state.generation, batch, space)
+    generation = evolution.tell(draw.whiten(key), state.generation, batch, space)
     state, best = _with_best(state, points, values)
     state = state._replace(
         generation_counter=generation.number,

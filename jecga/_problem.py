@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,17 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jecga._box import checked_box
+from jecga._box import Box, checked_box
 from jecga._checks import InputError, flag, real_number, shown, whole_number
 from jecga._functions import PointFunction, host_values
+
+
+class Definition(NamedTuple):
+    """A problem as the rest of the package needs it."""
+
+    box: Box
+    objective: PointFunction
+    repair: PointFunction | None
 
 
 class Problem:
@@ -213,6 +221,10 @@ class PythonProblem(Problem):
 
     def _check_functions(self) -> None:
         """A trial call would be an evaluation that no result counts, so make none."""
+
+
+def definition(problem: Problem) -> Definition:
+    return Definition(problem._box, problem._objective, problem._repair)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -60,12 +60,12 @@ class Result:
     @property
     def error(self) -> Float[np.ndarray, " runs"]:
         """How far each value falls short of the optimum; NaN if either is unknown."""
-        return self._errors(self.best_fitness)
+        return errors_of(self, self.best_fitness)
 
     @property
     def best_run(self) -> int:
         """The index of the run with the best value."""
-        return int(np.argmin(self._losses()))
+        return int(np.argmin(losses_of(self)))
 
     @functools.cached_property
     def linkage(self) -> list[list[list[int]]]:
@@ -87,7 +87,7 @@ class Result:
         ]
         finite = np.isfinite(self.best_fitness)
         if finite.any():
-            ranked = np.argsort(self._losses(), kind="stable")[: finite.sum()]
+            ranked = np.argsort(losses_of(self), kind="stable")[: finite.sum()]
             rows = {"value": (self.best_fitness[ranked], ".10g")}
             if info["optimum"] is not None:
                 rows["error"] = (self.error[ranked], ".3g")
@@ -117,17 +117,6 @@ class Result:
     def __repr__(self) -> str:
         return self.summary()
 
-    def _errors(self, values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        optimum = np.nan if self.info["optimum"] is None else self.info["optimum"]
-        # In the run's own precision, so that the error agrees with its status.
-        optimum = float(np.dtype(self.info["precision"]).type(optimum))
-        gap = optimum - values if self.info["maximize"] else values - optimum
-        return np.maximum(np.where(np.isinf(gap), np.inf, gap), 0)
-
-    def _losses(self) -> Float[np.ndarray, " runs"]:
-        signed = -self.best_fitness if self.info["maximize"] else self.best_fitness
-        return np.where(np.isfinite(signed), signed, np.inf)
-
     def _shared(self) -> dict[str, Any]:
         return {"history_evaluations": self.history.evaluations, "hit_errors": self.hits.errors}
 
@@ -137,6 +126,22 @@ class Result:
 
 
 _PLAIN_FIELDS = "seeds", "best_solution", "best_fitness", "evaluations", "status", "linkage_counts"
+
+
+def errors_of(result: Result, values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """How far each of `values` falls short of the result's optimum."""
+    info = result.info
+    optimum = np.nan if info["optimum"] is None else info["optimum"]
+    # In the run's own precision, so that the error agrees with its status.
+    optimum = float(np.dtype(info["precision"]).type(optimum))
+    gap = optimum - values if info["maximize"] else values - optimum
+    return np.maximum(np.where(np.isinf(gap), np.inf, gap), 0)
+
+
+def losses_of(result: Result) -> Float[np.ndarray, " runs"]:
+    """The best values, turned so that lower is better, with failures last."""
+    signed = -result.best_fitness if result.info["maximize"] else result.best_fitness
+    return np.where(np.isfinite(signed), signed, np.inf)
 
 
 def success_level(result: Result) -> float | None:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jecga
+from jecga._algorithms.presets import DESCRIPTIONS
 from jecga._box import checked_box
-from jecga._run.presets import DESCRIPTIONS
 from jecga._run.task import space_of
 from jecga.parts import Column, Population
 

@@ -6,8 +6,8 @@ from support import bowl, space
 
 import jecga
 from jecga import problems
-from jecga.parts._adaptive_gaussian import fold, unfold
-from jecga.parts._probe import Sweep, joined, sweep_cost
+from jecga._algorithms.auto.gaussian import fold, unfold
+from jecga._algorithms.auto.probe import Sweep, joined, sweep_cost
 
 
 @pytest.mark.parametrize("bias", [0, 1e6])

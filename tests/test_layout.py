@@ -6,11 +6,12 @@ from support import ROOT
 
 import jecga
 
-LAYERS = ["_cli", "studies", "plots", "_batch", "_ask_tell", "_run", "parts", "problems"]
+LAYERS = ["_cli", "studies", "plots", "_batch", "_ask_tell", "_algorithms", "_run", "parts"]
+LAYERS += ["problems"]
 
 
 def depth(module):
-    return LAYERS.index(module) if module in LAYERS else len(LAYERS)
+    return LAYERS.index(module) if module in LAYERS else len(LAYERS) + (module == "_kernels")
 
 
 def test_imports_point_one_way():
@@ -22,6 +23,22 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jecga"):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert depth(name) >= depth(own), f"{path} imports {name}"
+
+
+def test_experiments_use_public_names_only():
+    for path in (ROOT / "experiments").rglob("*.py"):
+        private = re.findall(r"[\w)]\._(?!_)\w+|from jecga\S* import _\w+", path.read_text())
+        assert not private, path
+
+
+def test_no_file_reaches_for_the_private_attributes_of_another():
+    of_libraries = {"_replace", "_make", "_asdict", "_fields", "_actions", "_exit"}
+    for path in (ROOT / "jecga").rglob("*.py"):
+        for node in ast.walk(ast.parse(text := path.read_text())):
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                inherited = getattr(node.value, "id", None) in ("self", "cls")
+                own = re.search(rf"(def |self\.){node.attr}\b", text)
+                assert inherited or own or node.attr in of_libraries, f"{path}: {node.attr}"
 
 
 @pytest.mark.parametrize("module", [jecga, jecga.parts, jecga.plots, jecga.problems, jecga.studies])

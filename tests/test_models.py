@@ -5,8 +5,8 @@ import pytest
 from support import population, space
 
 from jecga import parts
+from jecga._kernels.distinct import Distinct
 from jecga.parts._clustering import kmeans_clusters, leader_clusters
-from jecga.parts._distinct import Distinct
 
 pytestmark = pytest.mark.usefixtures("x64")
 SIZE, CAPACITY = 1000, 1024

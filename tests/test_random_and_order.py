@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jecga.parts import _draw, _order
+from jecga._kernels import draw, order
+from jecga._kernels.index import add_at, put, running_total, take
 from jecga.parts._bins import locate
-from jecga.parts._index import add_at, put, running_total, take
 
 pytestmark = pytest.mark.usefixtures("x64")
 floats = st.floats(allow_nan=False, allow_subnormal=False)
@@ -19,14 +19,14 @@ def keys(count):
 
 
 def test_draws_have_their_distributions():
-    one, other = _draw.split(keys(1)[0])
-    uniform = np.asarray(_draw.uniform(one, (200_000,)))
+    one, other = draw.split(keys(1)[0])
+    uniform = np.asarray(draw.uniform(one, (200_000,)))
     assert stats.kstest(uniform, "uniform").pvalue > 1e-3
-    assert stats.kstest(np.asarray(_draw.normal(one, (200_000,))), "norm").pvalue > 1e-3
+    assert stats.kstest(np.asarray(draw.normal(one, (200_000,))), "norm").pvalue > 1e-3
     neighbours = (
         np.roll(uniform, 1),
-        _draw.uniform(other, (200_000,)),
-        _draw.uniform(one, (200_000,), 1),
+        draw.uniform(other, (200_000,)),
+        draw.uniform(one, (200_000,), 1),
     )
     for second in neighbours:
         assert stats.chisquare(np.histogram2d(uniform, second, 30)[0].ravel()).pvalue > 1e-3
@@ -34,7 +34,7 @@ def test_draws_have_their_distributions():
 
 @pytest.mark.parametrize("size", [2, 7, 30])
 def test_shuffles_place_every_pair_evenly(size):
-    rows = np.asarray(jax.vmap(lambda k: _draw.permutation(k, jnp.int32(size), 32))(keys(40_000)))
+    rows = np.asarray(jax.vmap(lambda k: draw.permutation(k, jnp.int32(size), 32))(keys(40_000)))
     assert (np.sort(rows[:, :size]) == np.arange(size)).all()
     pairs = np.zeros((size, size))
     np.add.at(pairs, (rows[:, 0], rows[:, 1]), 1)
@@ -43,7 +43,7 @@ def test_shuffles_place_every_pair_evenly(size):
 
 @given(st.lists(floats, min_size=8, max_size=8))
 def test_ordinals_sort_as_floats_do(values):
-    np.testing.assert_array_equal(_order.sort(jnp.array(values)), np.sort(values))
+    np.testing.assert_array_equal(order.sort(jnp.array(values)), np.sort(values))
 
 
 @given(st.lists(st.integers(-3, 3) | st.just(np.inf), min_size=9, max_size=9), st.data())
@@ -52,14 +52,14 @@ def test_ranking_is_a_stable_sort_from_the_shift(values, data):
     shift = data.draw(st.integers(0, size - 1))
     expected = sorted(np.roll(range(size), -shift), key=lambda row: values[row])
     for dtype in (np.float64, np.float32):
-        order = jax.jit(_order.ranking)(np.array(values, dtype), np.int32(size), np.int32(shift))
-        assert order[:size].tolist() == expected
+        ranked = jax.jit(order.ranking)(np.array(values, dtype), np.int32(size), np.int32(shift))
+        assert ranked[:size].tolist() == expected
 
 
 def test_ranking_tells_neighbouring_floats_apart_beside_a_bias():
     steps = np.random.default_rng(0).permutation(256)
-    order = _order.ranking(jnp.asarray(450 + steps * np.spacing(450.0)), jnp.int32(256))
-    np.testing.assert_array_equal(order, np.argsort(steps))
+    ranked = order.ranking(jnp.asarray(450 + steps * np.spacing(450.0)), jnp.int32(256))
+    np.testing.assert_array_equal(ranked, np.argsort(steps))
 
 
 @pytest.mark.parametrize("length", [1, 4, 7, 25])

@@ -6,7 +6,7 @@ from support import population, space
 
 import jecga
 from jecga import parts, problems
-from jecga.parts._distinct import Distinct
+from jecga._kernels.distinct import Distinct
 from jecga.parts._selection import most_distinct
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -185,7 +185,7 @@ def test_grids_in_a_file_saved_on_windows(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("experiments/*.toml")), ids=lambda path: path.name
+    "path", sorted(ROOT.glob("experiments/**/*.toml")), ids=lambda path: path.name
 )
 def test_the_projects_study_files_are_valid(path):
     assert read_plan(path, {}).cells

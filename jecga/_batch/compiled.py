@@ -46,7 +46,7 @@ def run_chunks(
     advance, workers = programs.advance_program(), worker_count(devices)
     if (folder := trace_folder.get()) is not None:
         advance = functools.partial(stored_advance, folder)
-    functions = job.problem._objective, job.problem._repair
+    functions = job.functions
     with job.scope():
         shared = [jax.device_put((job.algorithm, job.task), device) for device in devices]
     fresh = (np.arange(i, min(i + width, len(seeds))) for i in range(0, len(seeds), width))

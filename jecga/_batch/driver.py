@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from jecga import _checks
+from jecga._algorithms.presets import DEFAULT
 from jecga._batch.compiled import run_chunks
 from jecga._batch.hosted import run_on_host
 from jecga._batch.job import Job
@@ -22,7 +23,6 @@ from jecga._problem import Problem
 from jecga._result import Result
 from jecga._run.algorithm import Algorithm
 from jecga._run.engine import Run
-from jecga._run.presets import DEFAULT
 
 _CALLBACKS_PER_RUN = 20
 

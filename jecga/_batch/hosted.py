@@ -64,7 +64,7 @@ def _step(
     values, told, failure = np.full(len(points), np.nan, points.dtype), first, None
     feasible = np.ones(len(points), bool)
     try:
-        if problem._repair is not None:
+        if job.functions[1] is not None:
             _repair_rows(job, run, points[first:stop])
             with job.scope():
                 points, feasible = map(np.array, _settle(task, points))
@@ -87,7 +87,7 @@ def _step(
 
 
 def _repair_rows(job: Job, run: Run, points: Float[np.ndarray, "n D"]) -> None:
-    repair = job.problem._repair
+    repair = job.functions[1]
     assert repair is not None
     keys: Any = [None] * len(points)
     if repair.key_at is not None:

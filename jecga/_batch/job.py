@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jecga import _checks
+from jecga._algorithms.presets import as_algorithm
 from jecga._batch.milestones import padded_checkpoints, padded_levels
 from jecga._checks import MAX_BUDGET, InputError, shown
-from jecga._problem import Problem, PythonProblem
+from jecga._functions import PointFunction
+from jecga._problem import Problem, PythonProblem, definition
 from jecga._run.algorithm import Algorithm
-from jecga._run.presets import as_algorithm
 from jecga._run.task import Task, space_of
 
 
@@ -61,7 +62,7 @@ class Job:
         real = np.dtype(precision).type
         sign = -1 if problem.maximize else 1
         fields: Any = (
-            space_of(problem._box, real),
+            space_of(definition(problem).box, real),
             real(sign),
             real(np.nan if problem.optimum is None else sign * problem.optimum),
             real(np.nan if target is None else target),
@@ -73,6 +74,11 @@ class Job:
             () if isinstance(problem, PythonProblem) else problem.args,
         )
         return cls(problem, algorithm, budget, target, precision, Task(*fields))
+
+    @property
+    def functions(self) -> tuple[PointFunction, PointFunction | None]:
+        """The objective and the repair."""
+        return definition(self.problem)[1:]
 
     @property
     def on_host(self) -> bool:

@@ -71,4 +71,4 @@ def _over_runs(function: Callable[[Any], Run], inputs: Any) -> Run:
 def advance_arguments(job: Job, width: int) -> tuple[Any, ...]:
     """Arguments to lower `advance` with, for a chunk of `width` runs. Call in `job.scope()`."""
     runs = jax.eval_shape(start, job.algorithm, job.task, np.zeros((width, 2), np.uint32))
-    return job.problem._objective, job.problem._repair, job.algorithm, job.task, runs, np.int32(1)
+    return *job.functions, job.algorithm, job.task, runs, np.int32(1)

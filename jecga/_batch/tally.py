@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jecga
+from jecga._algorithms.presets import plain_settings
 from jecga._batch.devices import describe_devices
 from jecga._batch.job import Job
 from jecga._batch.milestones import checkpoints, levels
 from jecga._batch.update import Update
 from jecga._checks import InputError
 from jecga._result import History, Hits, Result
-from jecga._run.presets import plain_settings
 
 _MAX_RESULT_BYTES = 8e9
 

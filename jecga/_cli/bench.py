@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jecga import _checks
+from jecga._algorithms.presets import DESCRIPTIONS, preset
 from jecga._batch.devices import chunk_width, describe_devices
 from jecga._batch.driver import run_batch
 from jecga._batch.job import Job
 from jecga._checks import MAX_RUNS
 from jecga._problem import Problem
 from jecga._run.algorithm import Algorithm
-from jecga._run.presets import DESCRIPTIONS, preset
 
 
 def rastrigin(x: Float[Array, " D"]) -> Float[Array, ""]:

@@ -5,7 +5,7 @@ import json
 import textwrap
 
 from jecga import problems
-from jecga._run.presets import DEFAULT, DESCRIPTIONS, plain_settings, preset
+from jecga._algorithms.presets import DEFAULT, DESCRIPTIONS, plain_settings, preset
 
 
 def execute(arguments: argparse.Namespace) -> None:

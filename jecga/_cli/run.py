@@ -18,7 +18,7 @@ from jecga._checks import MAX_RUNS, InputError
 from jecga._cli.inputs import algorithm_from, problem_from
 from jecga._problem import Problem
 from jecga._result import FORMAT_VERSION, Result
-from jecga.problems._dispatch import Dispatch, UnitOutput
+from jecga.problems._dispatch.problem import Dispatch, UnitOutput
 from jecga.problems._resolve import source_file
 
 _SHOWN_VARIABLES = 12

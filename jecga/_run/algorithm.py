@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga._checks import InputError
+from jecga._kernels.draw import KeyFn
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
 from jecga.parts import Evaluated
-from jecga.parts._draw import KeyFn
 from jecga.parts._settings import Part
 
 CONVERGED = -1  # the phase of a run that has nothing left to try

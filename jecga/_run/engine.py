@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jecga._functions import PointFunction
+from jecga._kernels import draw
+from jecga._kernels.control import repeat_while, while_any
 from jecga._run.algorithm import CONVERGED, GRADIENT_COST, Algorithm, Proposal
 from jecga._run.ledger import Ledger, open_ledger, record, to_fitness
 from jecga._run.task import Task
-from jecga.parts import Evaluated, _draw
-from jecga.parts._control import repeat_while, while_any
+from jecga.parts import Evaluated
 
 _ASK, _REPAIR, _NOISE, _TELL = range(4)
 
@@ -37,7 +38,7 @@ def init(algorithm: Algorithm, task: Task, seed: UInt32[Array, " 2"]) -> Run:
 
 def step_keys(seed: UInt32[Array, " 2"], steps: Int[Array, ""]) -> PRNGKeyArray:
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    return _draw.split(jax.random.fold_in(key, steps), 4)
+    return draw.split(jax.random.fold_in(key, steps), 4)
 
 
 def ask(algorithm: Algorithm, phase: int, task: Task, run: Run) -> tuple[Proposal, Run]:

@@ -7,11 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jecga._kernels.control import while_any
+from jecga._kernels.index import put, take
+from jecga._kernels.order import argmin
 from jecga._run.task import Task
 from jecga.parts import Evaluated
-from jecga.parts._control import while_any
-from jecga.parts._index import put, take
-from jecga.parts._order import argmin
 
 
 class Trace(NamedTuple):

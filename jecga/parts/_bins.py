@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jecga.parts import _order
-from jecga.parts._control import count_up
-from jecga.parts._index import take
+from jecga._kernels import order
+from jecga._kernels.control import count_up
+from jecga._kernels.index import take
 from jecga.parts._settings import Part, count
 
 MAX_BINS = 10_000
@@ -26,6 +26,11 @@ class Column(NamedTuple):
     upper: Float[Array, ""]
     generation: Int[Array, ""]  # 0 for the first model
     copies: Int[Array, " N"] | None = None  # for built-in discretizers: what each row counts for
+
+
+def copies_in(column: Column) -> Array:
+    """How many individuals each row stands for."""
+    return column.valid if column.copies is None else column.copies
 
 
 class Bins(NamedTuple):
@@ -97,7 +102,7 @@ class FixedHeight(Binned, Discretizer):
     """FHH: `bins` intervals that hold equal numbers of individuals."""
 
     def split(self, key: PRNGKeyArray, column: Column, memory: None) -> tuple[Bins, None]:
-        ordered = _order.sort(jnp.where(column.valid, column.values, jnp.inf))
+        ordered = order.sort(jnp.where(column.valid, column.values, jnp.inf))
         # k * size // bins, written so that it cannot overflow 32 bits
         k = jnp.minimum(self.inner_edges, self.bins - 1)
         after = k * (column.size // self.bins) + k * (column.size % self.bins) // self.bins

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga.parts._control import repeat_while, while_any
+from jecga._kernels.control import repeat_while, while_any
 
 _MAX_LLOYD_STEPS = 10
 

@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga._checks import flag
-from jecga.parts import _draw
-from jecga.parts._bins import MAX_BINS, Binned, Bins, Column, Discretizer, locate
-from jecga.parts._control import when, while_any
-from jecga.parts._index import add_at, put, take
+from jecga._kernels import draw
+from jecga._kernels.control import when, while_any
+from jecga._kernels.index import add_at, put, take
+from jecga.parts._bins import MAX_BINS, Binned, Bins, Column, Discretizer, copies_in, locate
 from jecga.parts._settings import Part, count, number, setting, slot
 
 _FIRST_BINS = 10  # for the random rule, which has no number of bins of its own
@@ -104,7 +104,7 @@ class RandomCuts(Splitting):
             heavy = active & too_heavy(left, right)
             full = sweep.pending == sweep.done + 1
             cuts = heavy & ~full
-            share = _draw.uniform(key, (), 2 * sweep.done + last - sweep.pending)
+            share = draw.uniform(key, (), 2 * sweep.done + last - sweep.pending)
             cut = left[0] + share * (right[0] - left[0])
             right = jnp.where(cuts, jnp.stack([cut, curve.mass_at(cut)]), right)
             finishes = active & ~(cuts & too_heavy(left, right))
@@ -171,7 +171,7 @@ def expected_values(edges: Float[Array, " K+1"], column: Column) -> Float[Array,
     advantage = jnp.where(finite, worst - column.fitness, 0)
     used = jnp.maximum(jnp.sum(edges < edges[-1], dtype=np.int32), 1)
     codes = Bins.from_edges(edges, column.values, used).codes
-    copies = column.valid if column.copies is None else column.copies
+    copies = copies_in(column)
     rows = jnp.stack([advantage * copies, copies], axis=1)
     total, members = add_at(jnp.zeros((len(edges) - 1, 2), edges.dtype), codes, rows).T
     return total / jnp.maximum(members, 1)

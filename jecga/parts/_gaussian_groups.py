@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga.parts._control import count_up, repeat_while
-from jecga.parts._index import take
-from jecga.parts._order import argmax
+from jecga._kernels.control import count_up, repeat_while
+from jecga._kernels.index import take
+from jecga._kernels.order import argmax
 
 
 def correlation(covariance: Float[Array, "D D"]) -> tuple[Float[Array, "D D"], Float[Array, " D"]]:

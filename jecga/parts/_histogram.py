@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jecga.parts import _draw
+from jecga._kernels import draw
+from jecga._kernels.control import separately
+from jecga._kernels.distinct import Distinct
+from jecga._kernels.index import take
+from jecga._kernels.order import extent, to_ordinal
 from jecga.parts._bins import Bins, Column, Discretizer, FixedHeight, FixedWidth
-from jecga.parts._control import separately
-from jecga.parts._distinct import Distinct
 from jecga.parts._expected_value import ExpectedValue
-from jecga.parts._index import take
 from jecga.parts._model import Model, Offspring, shuffle_parents
 from jecga.parts._mpm import search_groups
-from jecga.parts._order import extent, to_ordinal
 from jecga.parts._settings import optional, real, setting, slot
 from jecga.parts._split_on_demand import SplitOnDemand
 from jecga.parts._types import Population, Space
@@ -73,20 +73,20 @@ class Histogram(Model):
         groups: Int[Array, " D"],
     ) -> Float[Array, "N D"]:
         """Shuffle the codes by group, and decode each uniformly within its bin."""
-        _, shuffle_key, virtual_key, code_key, decode_key = _draw.split(key, 5)
+        _, shuffle_key, virtual_key, code_key, decode_key = draw.split(key, 5)
         parents = shuffle_parents(shuffle_key, selected, size, groups, _distinct(selected).place)
         codes = jax.vmap(take)(bins.codes, parents)
         if self.virtual_share is not None:
             virtual = self.virtual_share * size
             is_virtual, anywhere = separately(
                 lambda: (
-                    _draw.uniform(virtual_key, codes.shape) * (virtual + selected.size) < virtual,
-                    _draw.below(code_key, codes.shape, bins.used[:, None]),
+                    draw.uniform(virtual_key, codes.shape) * (virtual + selected.size) < virtual,
+                    draw.below(code_key, codes.shape, bins.used[:, None]),
                 )
             )
             codes = jnp.where(take(is_virtual, groups), anywhere, codes)
         lower, upper = (jax.vmap(take)(edges, codes) for edges in (bins.lower, bins.upper))
-        share = separately(lambda: _draw.uniform(decode_key, codes.shape))
+        share = separately(lambda: draw.uniform(decode_key, codes.shape))
         return (lower + share * (upper - lower)).T
 
     def encode(
@@ -115,7 +115,7 @@ class Histogram(Model):
             return self.discretizer.split(key, column, memory)
 
         bins, memory = jax.vmap(split)(
-            _draw.split(_draw.split(key, 5)[0], space.dim),
+            draw.split(draw.split(key, 5)[0], space.dim),
             columns,
             jnp.minimum(space.frame_lower, least),
             jnp.maximum(space.frame_upper, greatest),

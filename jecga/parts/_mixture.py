@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jecga.parts import _draw
+from jecga._kernels import draw
+from jecga._kernels.control import count_up
 from jecga.parts._clustering import kmeans_clusters, leader_clusters
-from jecga.parts._control import count_up
 from jecga.parts._gaussian_groups import correlation, search_gaussian_groups
 from jecga.parts._model import Model, Offspring, shuffle_parents
 from jecga.parts._settings import choice, number, optional, setting, whole
@@ -36,9 +36,9 @@ class Mixture(Model):
         space: Space,
         memory: None,
     ) -> Offspring:
-        order_key, shuffle_key, normal_key = _draw.split(key, 3)
+        order_key, shuffle_key, normal_key = draw.split(key, 3)
         origin, valid = selected.points[0], selected.valid
-        order = _draw.permutation(order_key, selected.size, selected.capacity)
+        order = draw.permutation(order_key, selected.size, selected.capacity)
         points = (selected.points[order] - origin) / space.scale
         groups = self.groups(space.dim, lambda: self._select_groups(points, valid))
         same = groups[:, None] == groups
@@ -48,7 +48,7 @@ class Mixture(Model):
         cluster = cluster[:, groups]
         parents = shuffle_parents(shuffle_key, selected, size, groups).T
         chosen = jnp.take_along_axis(cluster, parents, axis=0)
-        noise = _draw.normal(normal_key, points.shape)
+        noise = draw.normal(normal_key, points.shape)
 
         def sample(index: Array, samples: Float[Array, "N D"]) -> Float[Array, "N D"]:
             mean, covariance = _moments(points, valid[:, None] & (cluster == index))

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga._checks import InputError, shown
-from jecga.parts import _draw
-from jecga.parts._index import take
+from jecga._kernels import draw
+from jecga._kernels.index import take
 from jecga.parts._settings import Part, setting
 from jecga.parts._types import Population, Space
 
@@ -88,4 +88,4 @@ def shuffle_parents(
     """
     slot = jnp.arange(selected.capacity) + 0.5
     rows = jnp.minimum((slot * (selected.size / size)).astype(np.int32), selected.size - 1)
-    return _draw.rotations(key, size, rows if labels is None else take(labels, rows), groups)
+    return draw.rotations(key, size, rows if labels is None else take(labels, rows), groups)

@@ -18,9 +18,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jecga.parts._control import repeat_while, separately, when
-from jecga.parts._index import add_at, put, take
-from jecga.parts._order import argmax
+from jecga._kernels.control import repeat_while, separately, when
+from jecga._kernels.index import add_at, put, take
+from jecga._kernels.order import argmax
 
 _GENES_AT_ONCE = 1 << 15  # joint codes counted in one pass
 

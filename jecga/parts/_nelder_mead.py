@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga.parts._index import take
-from jecga.parts._order import argmax, argmin
+from jecga._kernels.index import take
+from jecga._kernels.order import argmax, argmin
 from jecga.parts._types import Space
 
 _FILL, _REFLECT, _EXPAND, _CONTRACT_OUT, _CONTRACT_IN = np.arange(5, dtype=np.int32)

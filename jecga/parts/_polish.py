@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga.parts import _draw
-from jecga.parts._control import pick, when
+from jecga._kernels import draw
+from jecga._kernels.control import pick, when
 from jecga.parts._nelder_mead import Simplex
 from jecga.parts._types import Space
 
@@ -38,11 +38,11 @@ class SimplexPolish(NamedTuple):
         return self.simplex.ask()
 
     def tell(
-        self, key_fn: _draw.KeyFn, point: Array, value: Array, gradient: None, space: Space
+        self, key_fn: draw.KeyFn, point: Array, value: Array, gradient: None, space: Space
     ) -> "SimplexPolish":
         def review(state: SimplexPolish) -> SimplexPolish:
             best, best_value = state.simplex.best()
-            sides = jnp.sign(_draw.uniform(key_fn(), (space.dim,)) - 0.5)
+            sides = jnp.sign(draw.uniform(key_fn(), (space.dim,)) - 0.5)
             step = _RESTART_STEP * space.width * sides
             restarted = SimplexPolish(
                 Simplex.around(best, best_value, step, space),
@@ -84,7 +84,7 @@ class GradientPolish(NamedTuple):
         return self.point + 0.5**self.halvings * self.direction * space.width
 
     def tell(
-        self, key_fn: _draw.KeyFn, point: Array, value: Array, gradient: Array, space: Space
+        self, key_fn: draw.KeyFn, point: Array, value: Array, gradient: Array, space: Space
     ) -> "GradientPolish":
         slope = jnp.where(jnp.isfinite(gradient), gradient * space.width, 0)
         held = ((point <= space.lower) & (slope > 0)) | ((point >= space.upper) & (slope < 0))

@@ -5,8 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jecga.parts import _draw
-from jecga.parts._index import take
+from jecga._kernels import draw
+from jecga._kernels.index import take
 from jecga.parts._settings import Part, number, optional, setting, whole
 from jecga.parts._types import Evaluated, Population, Space
 
@@ -60,7 +60,7 @@ class RestrictedTournament(Replacement):
         capacity = survivors.capacity
         row = lax.iota(np.int32, capacity)
         seats = lax.iota(np.int32, self.window or space.dim)
-        windows = _draw.rotations(key, survivors.size, row, seats)
+        windows = draw.rotations(key, survivors.size, row, seats)
         if self.window is None:
             windows = jnp.where(seats[:, None] < survivors.size // 20, windows, windows[0])
         old, new = (

@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jecga.parts import _draw
-from jecga.parts._index import add_at, running_total
+from jecga._kernels import draw
+from jecga._kernels.index import add_at, running_total
 from jecga.parts._settings import Part, count, number
 
 
@@ -31,7 +31,7 @@ class Tournament(Selection):
         self, key: PRNGKeyArray, size: Int[Array, ""], capacity: int
     ) -> tuple[Int[Array, " N"], Int[Array, ""]]:
         ranks = lax.iota(np.int32, capacity)
-        players = _draw.rotations(key, size, ranks, lax.iota(np.int32, self.tournament_size))
+        players = draw.rotations(key, size, ranks, lax.iota(np.int32, self.tournament_size))
         winners = jnp.where(ranks < size, players.min(axis=0), size - 1)
         # A counting sort: rank r starts where the wins of all better ranks end.
         ends = running_total(add_at(jnp.zeros(capacity, np.int32), winners, jnp.int32(1)))

@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jecga.parts import _draw
-from jecga.parts._bins import Bins, Column, Discretizer
-from jecga.parts._control import separately, while_any
-from jecga.parts._index import put, take
-from jecga.parts._order import extent, from_ordinal, to_ordinal
+from jecga._kernels import draw
+from jecga._kernels.control import separately, while_any
+from jecga._kernels.index import put, take
+from jecga._kernels.order import extent, from_ordinal, to_ordinal
+from jecga.parts._bins import Bins, Column, Discretizer, copies_in
 from jecga.parts._settings import number
 
 _NONE = -1
@@ -66,7 +66,7 @@ class SplitOnDemand(Discretizer):
         ordinals = to_ordinal(column.values)
         first, last = extent(ordinals, column.valid)
         ordinals = jnp.where(column.valid, ordinals, np.iinfo(ordinals.dtype).max)
-        copies = (column.valid if column.copies is None else column.copies).astype(ordinals.dtype)
+        copies = copies_in(column).astype(ordinals.dtype)
 
         def halve(state: _Splitting) -> _Halved:
             row, (lower, upper, first, last, before, through, after), at = state.cut
@@ -108,9 +108,9 @@ class SplitOnDemand(Discretizer):
         return Bins(end.table[:, 0], end.table[:, 1], end.used, end.codes), None
 
 
-def _draw_cut(key: PRNGKeyArray, draw: Array | int, row: Array, bin: Float[Array, " 7"]) -> _Cut:
+def _draw_cut(key: PRNGKeyArray, turn: Array | int, row: Array, bin: Float[Array, " 7"]) -> _Cut:
     first, last = bin[2], bin[3]
-    position, one, other = _draw.uniform(key, (3,), draw)
+    position, one, other = draw.uniform(key, (3,), turn)
     # Three exponentials are proportional to the spacings of two uniforms.
     one, other = jnp.minimum(one, other), jnp.maximum(one, other)
     span = last - first

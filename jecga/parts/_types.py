@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga.parts._distinct import Distinct
-from jecga.parts._index import take
+from jecga._kernels.distinct import Distinct
+from jecga._kernels.index import take
 
 
 class Space(NamedTuple):

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from jecga._checks import InputError
-from jecga._result import Result
+from jecga._result import Result, errors_of
 from jecga.plots._canvas import legend, line_style, panels, title
 
 _ERROR_FLOOR = 1e-8
@@ -52,7 +52,7 @@ def _band(axes: Axes, result: Result, style: dict[str, Any]) -> None:
     known = result.info["optimum"] is not None
     if known:
         floor = min(result.info["target"] or _ERROR_FLOOR, _ERROR_FLOOR)
-        values = np.maximum(result._errors(values), floor)
+        values = np.maximum(errors_of(result, values), floor)
     # The first evaluations are random guesses, and would set the scale.
     shown = spent >= spent[-1] / 100
     low, median, high = np.quantile(values[:, shown], [0.25, 0.5, 0.75], axis=0)

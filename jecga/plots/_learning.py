@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jecga import _checks
+from jecga._algorithms.papers.ecga import ECGA
+from jecga._algorithms.presets import as_algorithm
 from jecga._batch.driver import driving
 from jecga._batch.job import Job
 from jecga._batch.seeds import checked_seeds
@@ -17,8 +19,6 @@ from jecga._problem import Problem
 from jecga._result import Result
 from jecga._run import engine
 from jecga._run.algorithm import Algorithm
-from jecga._run.ecga import ECGA
-from jecga._run.presets import as_algorithm
 from jecga._run.task import Task
 from jecga.parts import Bins, Histogram, Population
 from jecga.plots._canvas import COLOURS, panels, title

@@ -8,11 +8,11 @@ from typing import Any
 from jecga import _checks
 from jecga._checks import InputError, shown
 from jecga._problem import Problem
-from jecga.problems._cec2005 import cec2005
-from jecga.problems._classic import CLASSIC, classic
-from jecga.problems._deceptive import rdp, traps
-from jecga.problems._dispatch import SYSTEMS, built_in
-from jecga.problems._exploration import exploration
+from jecga.problems._benchmarks.cec2005 import cec2005
+from jecga.problems._benchmarks.classic import CLASSIC, classic
+from jecga.problems._benchmarks.deceptive import rdp, traps
+from jecga.problems._benchmarks.exploration import exploration
+from jecga.problems._dispatch.problem import SYSTEMS, built_in
 
 _MAKERS: dict[str, Callable[..., Problem]] = {
     **{name: functools.partial(classic, name) for name in CLASSIC},

@@ -13,7 +13,7 @@ from jecga._checks import InputError
 from jecga._files import check_exists
 from jecga._problem import Problem
 from jecga.problems._catalogue import maker_of, names
-from jecga.problems._dispatch import dispatch
+from jecga.problems._dispatch.problem import dispatch
 
 _TABLES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".xls", ".ods")
 _problem_folders: set[Path] = set()

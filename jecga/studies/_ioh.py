@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jecga import _files
-from jecga._result import Result
+from jecga._result import Result, errors_of
 from jecga.studies._plan import Label
 from jecga.studies._store import slug
 from jecga.studies._tables import distinct
@@ -58,7 +58,7 @@ def _trace(result: Result, run: int, maximization: bool) -> np.ndarray:
     at = np.r_[result.history.evaluations, spent, result.hits.evaluations[run]]
     values = np.r_[result.history.best_fitness[run], result.best_fitness[run]]
     if result.info["optimum"] is not None:
-        values = result._errors(values)
+        values = errors_of(result, values)
     losses = np.r_[sign * values, result.hits.errors]
     losses = np.where(np.isfinite(losses), losses, np.finfo(float).max)
     order = np.lexsort((losses, at))

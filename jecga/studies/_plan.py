@@ -14,16 +14,16 @@ import jax
 import numpy as np
 
 from jecga import _checks
+from jecga._algorithms.presets import plain_settings, preset
 from jecga._batch.job import Job
 from jecga._batch.seeds import checked_seeds
 from jecga._checks import MAX_BUDGET, MAX_RUNS, InputError, shown
 from jecga._files import PathLike, check_exists
-from jecga._problem import Problem, PythonProblem
+from jecga._problem import Problem, PythonProblem, definition
 from jecga._run.algorithm import Algorithm
-from jecga._run.presets import plain_settings, preset
 from jecga._text import decode
+from jecga.problems._benchmarks.classic import CLASSIC
 from jecga.problems._catalogue import make, names
-from jecga.problems._classic import CLASSIC
 from jecga.problems._resolve import find_maker, source_file
 from jecga.studies._entries import checked_table, grid, labelled, listed_entries
 from jecga.studies._sizing import Sizing
@@ -203,8 +203,9 @@ def _digest(problem: Problem, name: str, options: dict[str, Any], folder: Path) 
     data = jax.tree.leaves(problem.args)
     if isinstance(problem, PythonProblem):
         data = [leaf for leaf in data if np.asarray(leaf).dtype.kind in "biufc"]
-    digest.update(problem._objective.constants.encode())
-    for array in (*problem._box, *data):
+    box, objective, _ = definition(problem)
+    digest.update(objective.constants.encode())
+    for array in (*box, *data):
         digest.update(np.asarray(array).tobytes())
     return digest.hexdigest()[:16]
 

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jecga._algorithms.papers.ecga import ECGA
+from jecga._algorithms.papers.evolution import capacity_for
+from jecga._algorithms.presets import as_algorithm
 from jecga._batch.driver import driving
 from jecga._batch.job import Job
 from jecga._batch.tally import Tally
 from jecga._checks import MAX_POPULATION, MAX_RUNS, InputError
 from jecga._problem import Problem
 from jecga._run.algorithm import Algorithm
-from jecga._run.ecga import ECGA
-from jecga._run.evolution import capacity_for
-from jecga._run.presets import as_algorithm
 from jecga.parts._settings import Part, count, optional, real, setting
 
 

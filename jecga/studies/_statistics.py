@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jecga import _checks
 from jecga._checks import InputError
-from jecga._result import Result, success_level
+from jecga._result import Result, losses_of, success_level
 from jecga.studies._plan import Label
 
 ALPHA = 0.05
@@ -58,7 +58,7 @@ def fit_power_law(x: ArrayLike, y: ArrayLike, confidence: float = 0.95) -> Power
 def scores(result: Result) -> Float[np.ndarray, " runs"]:
     """Lower is better. Runs that reached the target tie, and failed runs are last."""
     if result.info["optimum"] is None:
-        return result._losses()
+        return losses_of(result)
     return np.maximum(
         np.nan_to_num(result.error, nan=np.inf, posinf=np.inf), result.info["target"] or 0
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jecga._result import Result, success_level
+from jecga._result import Result, errors_of, success_level
 from jecga.studies import _statistics as statistics
 from jecga.studies._markup import Best, Table
 from jecga.studies._plan import Label
@@ -132,7 +132,7 @@ def provenance(results: Results) -> Table:
 def _measure(result: Result, values: np.ndarray) -> np.ndarray:
     """Errors, or values where the optimum is unknown, from best to worst."""
     if result.info["optimum"] is not None:
-        return np.sort(result._errors(values))
+        return np.sort(errors_of(result, values))
     return -np.sort(-values) if result.info["maximize"] else np.sort(values)
 
 

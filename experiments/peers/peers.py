@@ -23,7 +23,7 @@ class Score:
         # A peer that needs a box gets one that holds the optimum of F7 or F25, which helps it.
         reach = problem.start[1]
         self.box = (problem.lower, problem.upper) if self.bounded else (-reach, reach)
-        self.args = None if on_host else jax.device_put(problem.args)
+        self.compiled = None if on_host else _compiled(problem)
 
     @property
     def finished(self) -> bool:
@@ -38,7 +38,7 @@ class Score:
             rows = 16 * 4 ** int(np.ceil(np.log2(max(len(points), 16) / 16) / 2))
             padded = np.resize(points, (rows, points.shape[1]))
             noise = self.seed * 10**9 + self.evaluations
-            values = np.asarray(_batch(self.problem._objective, noise, padded, self.args))
+            values = np.asarray(self.compiled(padded, noise))
         values = self.sign * values[: len(points)]
         if not self.finished:
             counted = values[: self.budget - self.evaluations]
@@ -47,9 +47,9 @@ class Score:
         return values
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _batch(objective, noise, points, args):
-    return objective.over_rows(jax.random.key(noise), points, args)
+@functools.cache
+def _compiled(problem: jecga.Problem):
+    return jax.jit(problem.evaluate)
 
 
 def pycma(score: Score, seed: int) -> None:

@@ -1,6 +1,6 @@
 """What each ingredient of `auto` adds: successes of 10 runs with it turned off.
 
-python experiments/ingredients.py    (prints the table in docs/auto.md, a row at a time)
+python experiments/peers/ingredients.py    (prints the table in docs/auto.md, a row at a time)
 """
 
 import numpy as np

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jecga.parts._control import separately
-from jecga.parts._index import take
+from jecga._kernels.control import separately
+from jecga._kernels.index import take
 
 KeyFn = Callable[[], PRNGKeyArray]
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jecga.parts._index import add_at, put, running_total
+from jecga._kernels.index import add_at, put, running_total
 
 
 class Distinct(NamedTuple):

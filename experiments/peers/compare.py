@@ -1,7 +1,7 @@
 """`auto` against the real peers. Needs `pip install ".[peers]"`.
 
-    python experiments/compare.py run cec10 auto pycma --runs 25
-    python experiments/compare.py table cec10
+    python experiments/peers/compare.py run cec10 auto pycma --runs 25
+    python experiments/peers/compare.py table cec10
 
 Rows go to results/compare-SUITE.csv as they finish, and a second call computes only what is
 missing. `seconds` is wall time on all cores, shared out over the runs, compiling included.
@@ -9,6 +9,7 @@ missing. `seconds` is wall time on all cores, shared out over the runs, compilin
 
 import argparse
 import csv
+import functools
 import multiprocessing
 import os
 import time
@@ -41,11 +42,14 @@ SUITES = {
 }
 
 
+@functools.cache  # so that each process compiles it once
+def built_in(name: str, dim: int) -> jecga.Problem:
+    return problems.rdp(dim, shuffle=2026) if name == "rdp" else problems.get(name, dim)
+
+
 def make_problem(name: str, dim: int, seed: int) -> jecga.Problem:
-    if name == "rdp":
-        return problems.rdp(dim, shuffle=2026)
     if not name.startswith("bbob"):
-        return problems.get(name, dim)
+        return built_in(name, dim)
     import ioh
 
     function = ioh.get_problem(int(name.removeprefix("bbob/f")), seed + 1, dim)

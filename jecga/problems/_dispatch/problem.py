@@ -15,8 +15,8 @@ from jecga import _checks
 from jecga._checks import InputError
 from jecga._files import PathLike
 from jecga._problem import Problem
+from jecga.problems._dispatch.units import Units, read_units
 from jecga.problems._formulas import Scalar, Vector, abs_sin_pi
-from jecga.problems._units import Units, read_units
 
 # Units: {demand in MW: least cost in $/h}, with the usual demand first.
 SYSTEMS = {
@@ -86,7 +86,7 @@ def dispatch(
 
 
 def built_in(size: int, demand: float | None = None) -> Dispatch:
-    resource = importlib.resources.files("jecga.problems") / "data" / f"units{size}.csv"
+    resource = importlib.resources.files(__package__) / "data" / f"units{size}.csv"
     with importlib.resources.as_file(resource) as path:
         names, units = read_units(path, None, None, None, None)
     optima: dict[Any, float] = SYSTEMS[size]

@@ -3,10 +3,10 @@
 from typing import Any
 
 from jecga import _checks
+from jecga._algorithms.auto.algorithm import Auto
+from jecga._algorithms.papers.ecga import ECGA
 from jecga._checks import InputError, shown
 from jecga._run.algorithm import Algorithm
-from jecga._run.auto import Auto
-from jecga._run.ecga import ECGA
 from jecga.parts._settings import Part
 
 DEFAULT = "auto"

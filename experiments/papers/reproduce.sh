@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The papers' experiments at the sizes that docs/reproduction.md reports, for two cores.
-#   experiments/reproduce.sh OUT_DIR [STUDY...]
+#   experiments/papers/reproduce.sh OUT_DIR [STUDY...]
 # The study files hold the full protocols: leave out the --set flags to run those.
 set -euo pipefail
 here=$(dirname "$0")

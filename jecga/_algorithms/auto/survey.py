@@ -7,11 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jecga._algorithms.auto.probe import Sweep, joined, sweep_cost
+from jecga._kernels.control import when
 from jecga._run.algorithm import Proposal
 from jecga._run.task import Task
 from jecga.parts import Evaluated
-from jecga.parts._control import when
-from jecga.parts._probe import Sweep, joined, sweep_cost
 
 _ROWS = 64
 _SWEEPS = 2

@@ -78,11 +78,12 @@ def separately(compute: Callable[[], T]) -> T:
     not vectorized. It does not fuse through a branch. Elsewhere the branch is compiled away.
     """
     result = jax.jit(compute)  # traced once, for its shapes and for its branch
-    shapes = jax.eval_shape(result)
-    return lax.cond(_hidden_truth(), result, lambda: zeros_like(shapes))
+    return lax.cond(_hidden_truth(), result, lambda: zeros_like_result(result))
 
 
-def zeros_like(shapes: T) -> T:
+def zeros_like_result(compute: Callable[..., T], *arguments: Any) -> T:
+    """A placeholder with the shapes of `compute(*arguments)`, which compiles to nothing."""
+    shapes = jax.eval_shape(compute, *arguments)
     return jax.tree.map(lambda leaf: lax.full(leaf.shape, 0, leaf.dtype), shapes)
 
 

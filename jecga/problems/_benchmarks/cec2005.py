@@ -16,8 +16,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jecga import _checks
 from jecga._checks import InputError, shown
 from jecga._problem import Problem
-from jecga.problems import _composition
 from jecga.problems import _formulas as formulas
+from jecga.problems._benchmarks import composition
 from jecga.problems._formulas import Scalar, Vector
 
 DIMS = (2, 10, 30, 50)
@@ -90,7 +90,7 @@ def cec2005(number: int, dim: int = 10, noise: bool = True) -> Problem:
         objective: Any = _noisy_schwefel if level else _plain
         constants: Any = _constants(number, dim, source, level)
     else:
-        objective, constants = _composition.build(number, dim, source, level)
+        objective, constants = composition.build(number, dim, source, level)
     lower, upper = (-np.inf, np.inf) if number in _START else _RANGES.get(number, (-100, 100))
     return Problem(
         objective,

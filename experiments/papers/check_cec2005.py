@@ -1,6 +1,6 @@
 """Compare the CEC 2005 functions with reference values, which are not ours to ship.
 
-    python experiments/check_cec2005.py FOLDER
+    python experiments/papers/check_cec2005.py FOLDER
 
 FOLDER holds the organisers' test_data_func1.txt to test_data_func25.txt, for D = 50. If it has a
 reference.json of the form {"f7": {"10": {"x": [...], "f": [...]}}}, those points are checked too.

@@ -1,6 +1,6 @@
 """Speed and memory, on Linux. Needs `pip install ".[peers]"`, and an otherwise idle machine.
 
-    python experiments/benchmark.py [speed] [wait] [growth] [loops]
+    python experiments/speed/benchmark.py [speed] [wait] [growth] [loops]
 
 Each measurement has a process of its own, pinned to its cores, with no compilation cache unless
 one is named. Each part prints its table for docs/performance.md, and writes it to out/.
@@ -188,7 +188,7 @@ def growth():
 
 
 def loops():
-    from jecga._run.presets import DESCRIPTIONS
+    from jecga._algorithms.presets import DESCRIPTIONS
 
     steps = in_process(loop_steps, 2, names=list(DESCRIPTIONS))
     yield "", *DESCRIPTIONS

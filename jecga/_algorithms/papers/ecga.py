@@ -9,7 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jecga._algorithms.papers.evolution import Evolution, Generation, spread
 from jecga._checks import MAX_BUDGET, MAX_GENES, InputError
+from jecga._kernels.control import when, zeros_like_result
+from jecga._kernels.draw import KeyFn
+from jecga._kernels.order import ranking
 from jecga._run.algorithm import (
     CONVERGED,
     GRADIENT_COST,
@@ -19,14 +23,10 @@ from jecga._run.algorithm import (
     Proposal,
     check_budget,
 )
-from jecga._run.evolution import Evolution, Generation, spread
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
 from jecga.parts import Evaluated, Population, Space
-from jecga.parts._control import when, zeros_like
-from jecga.parts._draw import KeyFn
 from jecga.parts._nelder_mead import Simplex
-from jecga.parts._order import ranking
 from jecga.parts._polish import GradientPolish, SimplexPolish
 from jecga.parts._settings import choice, count, number, optional, real, setting, slot, whole
 
@@ -91,10 +91,10 @@ class ECGA(Algorithm):
         generation = self.evolution.init(key, task.space, task.initial)
         periodic = polish = None
         if self._periodic:
-            periodic = _zeros(self._start_periodic, generation.population, task.space)
+            periodic = zeros_like_result(self._start_periodic, generation.population, task.space)
         if self._polish:
             point, value = generation.population.points[0], generation.population.fitness[0]
-            polish = _zeros(self._polish.start, point, value, point, task.space)
+            polish = zeros_like_result(self._polish.start, point, value, point, task.space)
         return State(jnp.int32(_GENERATION), generation, periodic, polish)
 
     def learned(self, state: State) -> Learned:
@@ -206,8 +206,3 @@ class ECGA(Algorithm):
             return jnp.where(converged, CONVERGED, _GENERATION).astype(np.int32)
 
         return state._replace(phase=when(done, after, state.phase), polish=polish)
-
-
-def _zeros(start: Any, *arguments: Any) -> Any:
-    """A placeholder with the shapes of `start(*arguments)`, which compiles to nothing."""
-    return zeros_like(jax.eval_shape(start, *arguments))

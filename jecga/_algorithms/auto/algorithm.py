@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jecga._run.algorithm import Algorithm, Learned, Phase, Proposal, check_budget
-from jecga._run.evolution import Evolution, Generation
-from jecga._run.ledger import Ledger
-from jecga._run.schedule import (
+from jecga._algorithms.auto.gaussian import AdaptiveGaussian, Gaussian
+from jecga._algorithms.auto.mixing import GroupMixing, Pairwise
+from jecga._algorithms.auto.schedule import (
     GLOBAL,
     LARGEST_POPULATION,
     LOCAL,
@@ -23,12 +22,14 @@ from jecga._run.schedule import (
     Schedule,
     local_size,
 )
-from jecga._run.survey import Survey
+from jecga._algorithms.auto.survey import Survey
+from jecga._algorithms.papers.evolution import Evolution, Generation
+from jecga._kernels import draw
+from jecga._kernels.control import when
+from jecga._run.algorithm import Algorithm, Learned, Phase, Proposal, check_budget
+from jecga._run.ledger import Ledger
 from jecga._run.task import Task
-from jecga.parts import Evaluated, Generational, Truncation, _draw
-from jecga.parts._adaptive_gaussian import AdaptiveGaussian, Gaussian
-from jecga.parts._control import when
-from jecga.parts._mixing import GroupMixing, Pairwise
+from jecga.parts import Evaluated, Generational, Truncation
 from jecga.parts._settings import number, slot
 
 _SURVEY = 3  # the phases before it are the searches
@@ -97,7 +98,7 @@ class Auto(Algorithm):
         return state.survey.ask(task), state
 
     def _tell_survey(
-        self, key_fn: _draw.KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
+        self, key_fn: draw.KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
     ) -> State:
         survey = state.survey.tell(key_fn(), batch, task)
         return state._replace(phase=jnp.where(survey.finished, LOCAL, state.phase), survey=survey)
@@ -105,7 +106,7 @@ class Auto(Algorithm):
     def _ask(
         self, search: int, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
     ) -> tuple[Proposal, State]:
-        restart_key, key = _draw.split(key)
+        restart_key, key = draw.split(key)
 
         def restart(old: tuple[Generation, Epoch]) -> tuple[Generation, Epoch]:
             epoch = Epoch.begin(ledger.evaluations, ledger.best_fitness)
@@ -124,7 +125,7 @@ class Auto(Algorithm):
     def _tell(
         self,
         search: int,
-        key_fn: _draw.KeyFn,
+        key_fn: draw.KeyFn,
         state: State,
         batch: Evaluated,
         task: Task,
@@ -160,7 +161,7 @@ class Auto(Algorithm):
         self, search: int, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
     ) -> Generation:
         space, old, epochs = task.space, state.searches[search], state.accounts.epochs[search]
-        draws = _draw.uniform(key, (space.dim + 2,))
+        draws = draw.uniform(key, (space.dim + 2,))
         start_width = space.start_upper - space.start_lower
         step = _FIRST_STEP * jnp.max(start_width / space.scale)
         if search == GLOBAL:

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jecga.parts import _draw
-from jecga.parts._control import repeat_while
+from jecga._kernels import draw
+from jecga._kernels.control import repeat_while
 from jecga.parts._types import Space
 
 
@@ -30,7 +30,7 @@ class Sweep(NamedTuple):
 
     @classmethod
     def draw(cls, key: PRNGKeyArray, space: Space) -> "Sweep":
-        place, distance = _draw.uniform(key, (2, space.dim))
+        place, distance = draw.uniform(key, (2, space.dim))
         width = space.start_upper - space.start_lower
         distance = 0.25 + distance / 2
         if space.integer is not None:  # a whole number of steps, so that the value does change

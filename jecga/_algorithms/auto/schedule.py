@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jecga._kernels import order
+from jecga._kernels.index import take
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
-from jecga.parts import Population, _order
-from jecga.parts._index import take
+from jecga.parts import Population
 from jecga.parts._settings import Part, number
 
 LOCAL, MIXING, GLOBAL = range(3)
@@ -74,7 +75,7 @@ class Schedule(Part):
         fits = jnp.stack(
             [True, left >= 50 * dim, self.global_size(accounts, left, dim) >= 3 * local_size(dim)]
         )
-        return _order.argmin(jnp.where(fits & (weights > 0), accounts.spent / weights, jnp.inf))
+        return order.argmin(jnp.where(fits & (weights > 0), accounts.spent / weights, jnp.inf))
 
     def global_size(self, accounts: Accounts, left: Int[Array, ""], dim: int) -> Int[Array, ""]:
         """It grows with each epoch, as far as leaves enough generations to converge.
@@ -100,7 +101,7 @@ class Schedule(Part):
         self, epoch: Epoch, population: Population, ledger: Ledger
     ) -> tuple[Epoch, Bool[Array, ""]]:
         """The epoch after one more generation of a Gaussian, and whether it has stalled."""
-        fitness = _order.sort(jnp.where(population.valid, population.fitness, jnp.inf))
+        fitness = order.sort(jnp.where(population.valid, population.fitness, jnp.inf))
         best, median = jnp.minimum(epoch.best, fitness[0]), take(fitness, population.size // 2)
         rounding = 4 * jnp.finfo(best.dtype).eps * abs(best)
         matters = jnp.maximum(self.abandon * (best - ledger.best_fitness), rounding)

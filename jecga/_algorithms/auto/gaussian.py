@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jecga.parts import _draw
-from jecga.parts._control import pick
-from jecga.parts._index import take
+from jecga._kernels import draw
+from jecga._kernels.control import pick
+from jecga._kernels.index import take
 from jecga.parts._model import Model, Offspring
 from jecga.parts._types import Population, Space
 
@@ -59,7 +59,7 @@ class AdaptiveGaussian(Model):
         memory: Gaussian,
     ) -> Offspring:
         model = pick(generation > 0, _adapted(memory, selected, generation, space), memory)
-        draws = _draw.normal(key, memory.draws.shape)
+        draws = draw.normal(key, memory.draws.shape)
         points = fold(model.mean + model.step * draws @ model.factor.T, space)
         return Offspring(points, model.groups, model._replace(draws=draws))
 

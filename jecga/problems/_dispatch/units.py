@@ -13,9 +13,9 @@ from jaxtyping import Float
 
 from jecga import _checks
 from jecga._checks import MAX_DIM, InputError
-from jecga.problems import _unit_columns
-from jecga.problems._sheets import Grid, decimal_mark, grids, parse_number
-from jecga.problems._unit_columns import VALVE
+from jecga.problems._dispatch import unit_columns
+from jecga.problems._dispatch.sheets import Grid, decimal_mark, grids, parse_number
+from jecga.problems._dispatch.unit_columns import VALVE
 
 _BLANK = ("", "-", "\u2013", "\u2014")
 
@@ -34,7 +34,7 @@ def read_units(
     path: Path, columns: Any, decimal: str | None, encoding: str | None, sheet: str | None
 ) -> tuple[list[str], Units]:
     """The units' names and numbers."""
-    overrides = _unit_columns.checked_overrides(columns)
+    overrides = unit_columns.checked_overrides(columns)
     if decimal is not None:
         _checks.one_of("decimal", decimal, ".,")
     found = [
@@ -67,7 +67,7 @@ def read_units(
 
 def _header_row(grid: Grid, overrides: Mapping[str, str]) -> int | None:
     rows = enumerate(grid.rows)
-    return next((i for i, (_, cells) in rows if _unit_columns.is_header(cells, overrides)), None)
+    return next((i for i, (_, cells) in rows if unit_columns.is_header(cells, overrides)), None)
 
 
 def _parse(
@@ -75,14 +75,14 @@ def _parse(
 ) -> tuple[list[str], Units]:
     (_, header), *rest = grid.rows
     headers = {column: str(cell) for column, cell in enumerate(header) if cell != ""}
-    roles = _unit_columns.assign_roles(headers, overrides)
+    roles = unit_columns.assign_roles(headers, overrides)
     name_column = roles.pop("unit", 0 if 0 not in headers else None)
     fuel_column = roles.pop("fuel", None)
-    _unit_columns.check_measures(headers[column] for column in roles.values())
+    unit_columns.check_measures(headers[column] for column in roles.values())
     rows = [(number, cells + [""] * (len(header) - len(cells))) for number, cells in rest]
     rows = [row for row in rows if _describes_unit(row[1], header)]
     if rows and _gives_measures([str(rows[0][1][column]) for column in roles.values()]):
-        _unit_columns.check_measures(map(str, rows.pop(0)[1]))
+        unit_columns.check_measures(map(str, rows.pop(0)[1]))
     if not 1 <= len(rows) <= MAX_DIM:
         raise InputError(f"it has {len(rows)} units below its header: give 1 to {MAX_DIM:,}.")
     numeric = [cells[column] for _, cells in rows for column in roles.values()]
@@ -99,7 +99,7 @@ def _parse(
     if _ends_in_totals(table):
         del table[-1], rows[-1]
     values = {role: np.array([row[role] for row in table]) for role in table[0]}
-    _unit_columns.settle_letters(values, {r: headers[c] for r, c in roles.items()}, overrides)
+    unit_columns.settle_letters(values, {r: headers[c] for r, c in roles.items()}, overrides)
     names = [
         str(index if name_column is None or cells[name_column] == "" else cells[name_column])
         for index, (_, cells) in enumerate(rows, 1)

@@ -1,6 +1,6 @@
-"""Set the studies' results beside the papers' figures, in results/papers.md.
+"""Set the studies' results beside the papers' figures, in results.md.
 
-python experiments/summarize.py OUT_DIR    (the folder that reproduce.sh filled)
+python experiments/papers/summarize.py OUT_DIR    (the folder that reproduce.sh filled)
 """
 
 import csv
@@ -162,10 +162,10 @@ SUMMARIES = {
 }
 
 if __name__ == "__main__":
-    lines = ["# The papers' experiments", "", "Written by `experiments/summarize.py`."]
+    lines = ["# The papers' experiments", "", "Written by `experiments/papers/summarize.py`."]
     for name, summary in SUMMARIES.items():
         if (Path(sys.argv[1]) / name / "report.html").exists():
             header, *rows = summary(Path(sys.argv[1]) / name)
             table = header, ["---"] * len(header), *rows
             lines += ["", f"## {name}", "", *(f"| {' | '.join(map(str, row))} |" for row in table)]
-    (Path(__file__).parent / "results" / "papers.md").write_text("\n".join(lines) + "\n")
+    (Path(__file__).parent / "results.md").write_text("\n".join(lines) + "\n")

@@ -5,9 +5,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jecga.parts import _draw
+from jecga._kernels import draw
+from jecga._kernels.index import take
 from jecga.parts._histogram import Histogram
-from jecga.parts._index import take
 from jecga.parts._model import Model, Offspring
 from jecga.parts._replacement import Replacement, overwrite
 from jecga.parts._split_on_demand import SplitOnDemand
@@ -35,11 +35,11 @@ class GroupMixing(Model):
         space: Space,
         memory: Int[Array, " D"],
     ) -> Offspring:
-        bins_key, source_key, anywhere_key, difference_key, mask_key = _draw.split(key, 5)
+        bins_key, source_key, anywhere_key, difference_key, mask_key = draw.split(key, 5)
         bins, _ = _BINS.encode(bins_key, selected, generation, space, None)
         binned = _BINS.sample(bins_key, bins, selected, size, memory)
-        anywhere = space.frame_lower + _draw.uniform(anywhere_key, binned.shape) * space.width
-        source = _draw.uniform(source_key, (selected.capacity, 1))
+        anywhere = space.frame_lower + draw.uniform(anywhere_key, binned.shape) * space.width
+        source = draw.uniform(source_key, (selected.capacity, 1))
         drawn = jnp.where(
             source < _FROM_ANYWHERE, anywhere, _stepped(difference_key, selected, space)
         )
@@ -65,12 +65,12 @@ class Pairwise(Replacement):
 
 def _stepped(key: PRNGKeyArray, ranked: Population, space: Space) -> Float[Array, "N D"]:
     """Differential evolution's current-to-pbest step, stopping halfway to a bound in its way."""
-    pair_key, leader_key, scale_key = _draw.split(key, 3)
+    pair_key, leader_key, scale_key = draw.split(key, 3)
     points, rows = ranked.points, lax.iota(np.int32, ranked.capacity)
-    one, other = take(points, _draw.rotations(pair_key, ranked.size, rows, rows[:2]))
+    one, other = take(points, draw.rotations(pair_key, ranked.size, rows, rows[:2]))
     leaders = jnp.maximum((_LEADERS * ranked.size).astype(np.int32), 2)
-    leader = take(points, _draw.below(leader_key, rows.shape, leaders))
-    cauchy = jnp.tan(np.pi * (_draw.uniform(scale_key, (len(rows), 1)) - 0.5))
+    leader = take(points, draw.below(leader_key, rows.shape, leaders))
+    cauchy = jnp.tan(np.pi * (draw.uniform(scale_key, (len(rows), 1)) - 0.5))
     moved = points + jnp.minimum(abs(0.6 + 0.3 * cauchy), 1) * ((one - other) + (leader - points))
     inside = jnp.clip(moved, space.lower, space.upper)
     if space.integer is not None:
@@ -81,12 +81,12 @@ def _stepped(key: PRNGKeyArray, ranked: Population, space: Space) -> Float[Array
 def _changed_variables(
     key: PRNGKeyArray, capacity: int, groups: Int[Array, " D"], space: Space
 ) -> Bool[Array, "N D"]:
-    choice_key, scatter_key = _draw.split(key)
-    place, whole, scattered = _draw.uniform(choice_key, (3, capacity, 1))
+    choice_key, scatter_key = draw.split(key)
+    place, whole, scattered = draw.uniform(choice_key, (3, capacity, 1))
     free = jnp.cumsum(space.width > 0)
     variable = jnp.minimum(jnp.sum(free <= place * free[-1], axis=1, keepdims=True), space.dim - 1)
     group = groups == take(groups, variable)
     # The larger a group, the less likely it is that changing all of it will gain.
     whole = whole < jnp.clip(2 / group.sum(axis=1, keepdims=True), 0.05, 0.6)
-    further = (scattered < _SCATTERED) & (_draw.uniform(scatter_key, group.shape) < _SCATTER_RATE)
+    further = (scattered < _SCATTERED) & (draw.uniform(scatter_key, group.shape) < _SCATTER_RATE)
     return (jnp.arange(space.dim) == variable) | (whole & group) | further

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jecga.parts._index import take
+from jecga._kernels.index import take
 
 
 def to_ordinal(values: Float[Array, "..."]) -> Int[Array, "..."]:

@@ -8,6 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga._checks import MAX_GENES, MAX_POPULATION, InputError
+from jecga._kernels import draw
+from jecga._kernels.control import pick, when
+from jecga._kernels.distinct import Distinct
+from jecga._kernels.index import take
+from jecga._kernels.order import extent, ranking, to_ordinal
 from jecga._run.algorithm import Learned, Proposal
 from jecga.parts import (
     Evaluated,
@@ -20,12 +25,7 @@ from jecga.parts import (
     Selection,
     Space,
     Tournament,
-    _draw,
 )
-from jecga.parts._control import pick, when
-from jecga.parts._distinct import Distinct
-from jecga.parts._index import take
-from jecga.parts._order import extent, ranking, to_ordinal
 from jecga.parts._replacement import REPLACEMENTS, overwrite
 from jecga.parts._selection import SELECTIONS, most_distinct
 from jecga.parts._settings import Part, count, optional, real, setting, slot
@@ -72,7 +72,7 @@ class Evolution(Part):
     def init(
         self, key: PRNGKeyArray, space: Space, initial: Float[Array, "M D"] | None
     ) -> Generation:
-        share = _draw.uniform(key, (self._capacity, space.dim))
+        share = draw.uniform(key, (self._capacity, space.dim))
         points = space.start_lower + share * (space.start_upper - space.start_lower)
         if initial is not None:
             points = points.at[: len(initial)].set(initial)
@@ -86,9 +86,9 @@ class Evolution(Part):
 
     def select(self, key: PRNGKeyArray, population: Population) -> tuple[Population, PRNGKeyArray]:
         """The selected individuals, best first, and the key that the model gets."""
-        tie_key, selection_key, model_key = _draw.split(key, 3)
+        tie_key, selection_key, model_key = draw.split(key, 3)
         size = population.size
-        order = ranking(population.fitness, size, _draw.below(tie_key, (), size))
+        order = ranking(population.fitness, size, draw.below(tie_key, (), size))
         ranks, chosen = self.selection.select(selection_key, size, population.capacity)
         selected = population.rows(take(order, ranks), chosen)
         if (most := most_distinct(self.selection, population.capacity)) < population.capacity:

@@ -1,0 +1,1 @@
+"""The algorithms that the engine runs: the papers', and `auto`."""

@@ -1,0 +1,1 @@
+"""`auto`, the default algorithm. docs/auto.md explains the design."""

@@ -1,0 +1,1 @@
+"""Array operations that stay fast under XLA and `vmap`. They know nothing of evolution."""

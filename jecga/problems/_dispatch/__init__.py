@@ -1,0 +1,1 @@
+"""Economic dispatch, and reading its tables."""
