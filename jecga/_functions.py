@@ -1,6 +1,7 @@
-"""Calling a user's objective and repair, in JAX or on the host."""
+"""Calling a user's objective and repair, a point at a time."""
 
 import dataclasses
+import functools
 import hashlib
 import inspect
 import re
@@ -48,10 +49,10 @@ class PointFunction:
         return self.function(*arguments)
 
     def over_rows(
-        self, key: PRNGKeyArray, points: Float[Array, "N D"], args: tuple[Any, ...]
+        self, keys: PRNGKeyArray, points: Float[Array, "N D"], args: tuple[Any, ...]
     ) -> Float[Array, "N ..."]:
-        keys = None if self.key_at is None else jax.random.split(key, len(points))
-        return jax.vmap(lambda x, k: jnp.asarray(self(x, k, args), x.dtype))(points, keys)
+        """With a key for each row."""
+        return jax.vmap(functools.partial(_at_point, self), (0, 0, None))(points, keys, args)
 
     def traced(self, dim: int, args: tuple[Any, ...], shape: tuple[int, ...]) -> "PointFunction":
         """Itself, with what it computes now as part of its identity.
@@ -95,18 +96,9 @@ class PointFunction:
         return isinstance(other, PointFunction) and self._identity() == other._identity()
 
 
-def host_values(returned: Any, count: int) -> Float[np.ndarray, " count"]:
-    """What a Python objective returned, as one float for each of `count` points."""
-    wanted = "one real number" if count == 1 else f"{count} real numbers, one for each row"
-    try:
-        values = np.asarray(returned)
-        if values.dtype.kind in "cSU" or any(value is None for value in values.flat):
-            raise TypeError
-        return values.astype(float).reshape(count)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"objective returned {shown(returned)}: it must return {wanted}."
-        ) from None
+@functools.partial(jax.jit, static_argnums=0, inline=True)  # traced once, for tiles of all sizes
+def _at_point(function: PointFunction, point: Array, key: Array, args: tuple[Any, ...]) -> Array:
+    return jnp.asarray(function(point, key, args), point.dtype)
 
 
 def _is_key(value: Any) -> bool:

@@ -1,20 +1,19 @@
 """What to optimize: an objective on a box."""
 
 import copy
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jecga._box import Box, checked_box
+from jecga._calls import Caller, Order
 from jecga._checks import InputError, flag, real_number, shown, whole_number
-from jecga._functions import PointFunction, host_values
+from jecga._functions import PointFunction
 
 
 class Definition(NamedTuple):
@@ -91,8 +90,10 @@ class Problem:
         The objective sees exactly the points that a result counts as evaluations.
 
         Args:
-            batched: the objective takes an (n, D) array and returns n values.
-            executor: a `concurrent.futures` executor that evaluates points side by side.
+            batched: the objective takes an (n, D) array and returns n values. One call gets the
+                points of many runs.
+            executor: a `concurrent.futures` executor that evaluates the points of many runs
+                side by side.
             **keywords: as for `Problem`. A noisy objective draws its own noise and gets no key.
         """
         return PythonProblem(objective, lower, upper, batched, executor, **keywords)
@@ -114,7 +115,7 @@ class Problem:
         """
         if isinstance(points, jax.core.Tracer):
             self._check_rows(points)
-            return self._objective.over_rows(jax.random.key(seed), points, self.args)  # type: ignore
+            return _values_at(self._objective, seed, points, self.args)
         rows = self._check_rows(np.asarray(points, dtype=float))
         seed = whole_number("seed", seed, 0, 2**63 - 1)
         with jax.enable_x64(True):
@@ -179,54 +180,30 @@ class PythonProblem(Problem):
         self, points: Float[np.ndarray, "n D"] | ArrayLike, seed: int = 0
     ) -> Float[np.ndarray, " n"]:
         rows = self._check_rows(np.asarray(points, dtype=float))
-        values = np.empty(len(rows))
-        for row, value in self._values(rows):
-            values[row] = value
-        return values
-
-    def _values(self, points: Float[np.ndarray, "n D"]) -> Iterator[tuple[int, float]]:
-        """Yield (row, value) for every call made. One that raises yields NaN, and then raises."""
-        # Each call gets its own copy, which it may change or keep.
-        points = np.array(points, dtype=float)
-        if self._executor is not None:
-            yield from self._values_from(self._executor, points)
-            return
-        calls = [range(len(points))] if self._batched else [[row] for row in range(len(points))]
-        for rows in calls:
-            argument = points if self._batched else points[rows[0]]
-            try:
-                values = host_values(self.objective(argument, *self.args), len(rows))
-            except BaseException:
-                yield from ((row, np.nan) for row in rows)
-                raise
-            yield from zip(rows, values, strict=True)
-
-    def _values_from(self, executor: Executor, points: np.ndarray) -> Iterator[tuple[int, float]]:
-        futures = [executor.submit(self.objective, point, *self.args) for point in points]
-        failure: BaseException | None = None
-        for row, future in enumerate(futures):
-            value = np.nan
-            # After an error, calls under way are waited for; after Ctrl-C they are not.
-            if not future.cancelled() and (future.done() or isinstance(failure, Exception | None)):
-                try:
-                    value = host_values(future.result(), 1)[0]
-                except BaseException as error:
-                    failure = failure or error
-                    for waiting in futures[row + 1 :]:
-                        waiting.cancel()
-            if not future.cancelled():
-                yield row, value
-        if failure is not None:
-            raise failure
+        order, desk = Order(rows), caller_of(self).desk()
+        try:
+            desk.place(order)
+            desk.collect()
+        except BaseException as error:
+            desk.abandon(wait=not isinstance(error, KeyboardInterrupt))
+            raise
+        return order.values
 
     def _check_functions(self) -> None:
         """A trial call would be an evaluation that no result counts, so make none."""
+
+
+def caller_of(problem: Problem) -> Caller:
+    assert isinstance(problem, PythonProblem)
+    return Caller(problem.objective, problem.args, problem._batched, problem._executor)
 
 
 def definition(problem: Problem) -> Definition:
     return Definition(problem._box, problem._objective, problem._repair)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _evaluate(objective: PointFunction, seed: int, points: Any, args: tuple[Any, ...]) -> Any:
-    return objective.over_rows(jax.random.key(seed), jnp.asarray(points), args)
+def _values_at(objective: PointFunction, seed: int, points: Any, args: tuple[Any, ...]) -> Any:
+    return objective.over_rows(jax.random.split(jax.random.key(seed), len(points)), points, args)
+
+
+_evaluate = jax.jit(_values_at, static_argnums=0)

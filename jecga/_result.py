@@ -184,6 +184,11 @@ DAMAGE = (
 )
 
 
+def revisions_of(result: Result) -> list[list[int]]:
+    """For each run, the revision of the algorithm that made it, after any other that began it."""
+    return result.info.get("revisions") or [[result.info.get("revision", 1)]] * len(result.seeds)
+
+
 def gather(results: Sequence[Result], seeds: Sequence[int]) -> Result:
     """The runs with these seeds, in this order, from results of one and the same job."""
     parts = [result._per_run() for result in results]
@@ -191,6 +196,9 @@ def gather(results: Sequence[Result], seeds: Sequence[int]) -> Result:
     position = {seed: row for row, seed in enumerate(joined["seeds"].tolist())}
     rows = [position[seed] for seed in seeds]
     info = results[0].info | {"seconds": sum(result.info["seconds"] for result in results)}
+    revisions = [own for result in results for own in revisions_of(result)]
+    info["revisions"] = [revisions[row] for row in rows]
+    info["revision"] = max(revisions[row][-1] for row in rows)
     # A study may have been resumed on another machine.
     machines = [{key: result.info[key] for key in ("device", "versions")} for result in results]
     info["computed_with"] = [m for i, m in enumerate(machines) if m not in machines[:i]]

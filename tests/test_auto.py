@@ -6,8 +6,12 @@ from support import bowl, space
 
 import jecga
 from jecga import problems
-from jecga._algorithms.auto.gaussian import fold, unfold
+from jecga._algorithms.auto.bounds import fold, unfold
+from jecga._algorithms.auto.gaussian import Gaussian
+from jecga._algorithms.auto.mixing import Mixing
 from jecga._algorithms.auto.probe import Sweep, joined, sweep_cost
+from jecga._algorithms.auto.sampling import Sampling
+from jecga.parts import Evaluated
 
 
 @pytest.mark.parametrize("bias", [0, 1e6])
@@ -53,3 +57,51 @@ def test_deception_needs_no_population_size(problem, quick_compile):
 
 def test_a_small_budget_goes_to_local_search(quick_compile):
     assert np.median(jecga.run_batch(bowl(), range(5), budget=300).error) < 1e-4
+
+
+@pytest.mark.parametrize("size", [8, 104])
+def test_a_generation_over_several_steps_is_one_update_of_cma_es(x64, size):
+    box, key = space(-np.ones(4), np.ones(4)), jax.random.key(3)
+    gaussian = Gaussian.around(jnp.zeros(4), jnp.float64(0.05), jnp.zeros(4, np.int32), box)
+    sampling, seen = Sampling.begin(key, gaussian, jnp.int32(size)), []
+    while not sampling.complete:
+        points, counted = sampling.ask(48, box), np.arange(48) < sampling.wanted
+        seen.append(points[counted])
+        sampling = sampling.tell(
+            Evaluated(points, jnp.where(counted, points[:, 0], np.inf), counted)
+        )
+    after, outcome = jax.jit(Sampling.next_generation)(sampling, np.True_, box)
+    ranked = np.array(sorted(np.concatenate(seen).tolist()))
+    assert len(np.unique(ranked, axis=0)) == size
+    assert outcome == (ranked[0, 0], ranked[size // 2, 0])
+    weights = np.log((size + 1) / 2 / np.arange(1, size + 1)).clip(0)
+    np.testing.assert_allclose(
+        fold(after.gaussian.mean, box), weights @ ranked / weights.sum(), atol=1e-7
+    )
+    factor = after.gaussian.factor
+    np.testing.assert_allclose(factor.T @ factor, after.gaussian.covariance, atol=1e-12)
+
+
+@pytest.mark.parametrize(("size", "turn", "trials"), [(6, 4, 10), (14, 9, 10), (25, 0, 30)])
+def test_each_mixed_individual_meets_the_best_of_its_trials(x64, size, turn, trials):
+    random = np.random.default_rng(size)
+    (points, offspring), (fitness, values) = random.random((2, 60, 10)), random.random((2, 60))
+    mixing = Mixing(points, fitness, jnp.int32(size), jnp.int32(turn), jnp.array(False))
+    assert mixing.wanted == trials
+    told = mixing.tell(Evaluated(offspring, values, np.arange(60) < trials))
+    points, fitness = points[:size].copy(), fitness[:size].copy()
+    for trial in range(trials):
+        if values[trial] <= fitness[own := (turn + trial) % size]:
+            points[own], fitness[own] = offspring[trial], values[trial]
+    np.testing.assert_array_equal(told.points[:size], points)
+    shrunk = told.shrunk(jnp.int32(size - 1))
+    assert shrunk.size == size - 1
+    kept = np.argsort(shrunk.fitness[: size - 1])
+    np.testing.assert_array_equal(shrunk.points[kept], points[np.argsort(fitness)[:-1]])
+
+
+@pytest.mark.parametrize("dim", [2, 14, 17, 33])
+def test_the_sizes_at_which_its_kernels_change(dim):
+    stretch = np.logspace(0, 1, dim)
+    problem = jecga.Problem(lambda x: jnp.sum((stretch * x) ** 2), -1, 2, dim=dim, optimum=0)
+    assert jecga.run_batch(problem, [0], budget=1000 * dim, target=1e-10).status[0] == "target"

@@ -6,6 +6,7 @@ from support import PAPER_PRESETS, PRESETS, bowl
 import jecga
 from jecga import InputError, Problem, problems
 from jecga._batch import programs
+from jecga._batch.job import Job
 
 
 @pytest.fixture(autouse=True)
@@ -121,7 +122,7 @@ def test_names_and_shapes(call, message):
 
 def test_float32_warns_of_a_target_too_fine():
     with pytest.warns(UserWarning, match="finer than float32"):
-        programs.Job.checked(problems.cec2005(1), "sod", target=1e-8, precision="float32")
+        Job.checked(problems.cec2005(1), "sod", target=1e-8, precision="float32")
 
 
 def test_equal_settings_are_equal():

@@ -57,7 +57,9 @@ def test_repair_is_equation_5_in_every_order_equally(x64, start):
 
     expected = [literal(order) for order in itertools.permutations(range(3))]
     repaired = problem._repair.over_rows(
-        jax.random.key(0), np.tile(np.float64(start), (6000, 1)), problem.args
+        jax.random.split(jax.random.key(0), 6000),
+        np.tile(np.float64(start), (6000, 1)),
+        problem.args,
     )
     outcomes, counts = np.unique(repaired, axis=0, return_counts=True)
     assert set(map(tuple, outcomes)) == set(expected)

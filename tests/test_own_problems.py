@@ -81,7 +81,7 @@ def test_one_at_a_time_batched_and_on_an_executor_agree():
 def test_an_exception_arrives_with_the_best_so_far(fails_at, workers):
     recorder, problem = recorded(fails_at, executor=workers and ThreadPoolExecutor(workers))
     with pytest.raises(ZeroDivisionError, match="the simulator broke") as caught:
-        jecga.run_batch(problem, [0, 1], algorithm=BOTH)
+        jecga.run_batch(problem, [0, 1], algorithm=BOTH, batch_size=1)
     partial = caught.value.partial_result
     assert partial.status.tolist() == ["stopped", "not_started"]
     assert partial.evaluations.tolist() == [len(recorder.points), 0]

@@ -126,7 +126,8 @@ def test_the_batched_run_lowers_for_cuda_with_no_host_callback(algorithm):
     job = Job.checked(jecga.problems.get("dispatch13"), algorithm)
     with job.scope():
         arguments = programs.advance_arguments(job, 64)
-        exported = jax.export.export(programs.advance_program(), platforms=["cuda"])(*arguments)
+        program = programs.advance_program(job, None, arguments)
+        exported = jax.export.export(program, platforms=["cuda"])(*arguments)
         start = jax.export.export(programs.start, platforms=["cuda"])
         text = start(job.algorithm, job.task, np.zeros((64, 2), np.uint32)).mlir_module()
     text += exported.mlir_module()

@@ -1,15 +1,21 @@
 """Traced programs on disk give what tracing gives, and are never used for another program."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_same_runs, small
+from support import assert_same_runs, bowl, small
 
 import jecga
 from jecga import parts
-from jecga._batch import programs, traces
+from jecga._batch import devices, traces
 from jecga._batch.cache import trace_folder
+from jecga._batch.job import Job
+from jecga._run import engine
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 PLAIN = small("fwh", local_search=None, linkage=False)
@@ -35,7 +41,7 @@ def run(tmp_path):
 
 def test_a_stored_trace_replaces_tracing(run, monkeypatch):
     direct, first = run(folder=None), run()
-    monkeypatch.setattr(programs, "advance", lambda *_: pytest.fail("it traced again"))
+    monkeypatch.setattr(engine, "ask", lambda *_: pytest.fail("it traced again"))
     assert_same_runs(direct, first)
     assert_same_runs(direct, run())
 
@@ -45,7 +51,7 @@ def test_any_change_gets_a_trace_of_its_own(run, tmp_path, monkeypatch):
     np.testing.assert_allclose(run(centre=0.7).best_solution, 0.7, atol=0.05)
     np.testing.assert_allclose(run(repair=lambda x: jnp.maximum(x, 0.5)).best_solution, 0.5)
     run(algorithm=PLAIN.replace(tournament_size=4))
-    monkeypatch.setattr(traces, "_SOURCE", b"another release")
+    monkeypatch.setattr(traces, "_source_digest", lambda: b"another release")
     run()
     assert len(list(tmp_path.iterdir())) == 5
 
@@ -75,3 +81,66 @@ def through_the_host(value):
 def test_code_that_cannot_be_recognized_again_is_not_stored(run, tmp_path, case):
     np.testing.assert_allclose(run(**case).best_solution, 0.3, atol=0.05)
     assert not list(tmp_path.iterdir())
+
+
+def test_one_changed_number_in_a_long_table_gets_a_trace_of_its_own(run):
+    for last in 1, 2:
+        table = np.r_[np.linspace(-1, 1, 5001), last]
+        result = run(wrap=lambda value, table=table: jnp.max(value + table) - value / 2)
+        np.testing.assert_allclose(result.best_fitness, last, atol=0.01)
+
+
+def test_a_changed_vmap_rule_gets_a_trace_of_its_own(run):
+    def shifted_by(offset):
+        wrap = jax.custom_batching.custom_vmap(lambda value: value)
+        wrap.def_vmap(lambda size, batched, value: (value + offset, True))
+        return wrap
+
+    for offset in 1, 2:
+        np.testing.assert_allclose(run(wrap=shifted_by(offset)).best_fitness, offset, atol=0.01)
+
+
+def test_nothing_is_stored_once_the_source_has_been_replaced(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(traces, "_IMPORTED_AT", 0)
+    monkeypatch.setattr(traces, "_source_digest", traces._source_digest.__wrapped__)
+    run()
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_memory_probe_uses_a_stored_trace(tmp_path, monkeypatch):
+    job, token = Job.checked(bowl(), PLAIN), trace_folder.set(tmp_path)
+    try:
+        first = devices.memory_needed(job)
+        traces._program.cache_clear()
+        monkeypatch.setattr(engine, "ask", lambda *_: pytest.fail("it traced again"))
+        assert devices.memory_needed(Job.checked(bowl(height=2), PLAIN)) == first
+    finally:
+        trace_folder.reset(token)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+SCRIPT = """
+import jax, jecga
+
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+for make in jecga.Problem, jecga.Problem.from_python:
+    result = jecga.run_batch(make(lambda x: x @ x, -1, 2, dim=2), [0], budget=300, cache=True)
+    print(result.best_fitness[0])
+assert jax.config.values["jax_persistent_cache_min_compile_time_secs"] == 0.2
+print(*(sum(event.endswith(kind) for event in events) for kind in ("cache_misses", "cache_hits")))
+"""
+
+
+def test_a_scripts_second_run_compiles_nothing(tmp_path):
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+    }
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment).split()
+        for _ in range(2)
+    )
+    assert first[:2] == second[:2]
+    assert int(second[2]) == 0 < int(first[2]) <= int(second[3])
+    assert len(list(tmp_path.glob("*.trace"))) == 2

@@ -1,4 +1,4 @@
-"""Keeping programs between processes, for the command line and studies."""
+"""Keeping programs between processes."""
 
 import contextlib
 import contextvars
@@ -17,7 +17,7 @@ trace_folder = contextvars.ContextVar[Path | None]("trace_folder", default=None)
 @contextlib.contextmanager
 def persistent_cache() -> Iterator[None]:
     """Keep traced and compiled programs in JAX's cache folder, or else in one of the user's."""
-    settings: dict[str, object] = {"jax_persistent_cache_min_compile_time_secs": 0.1}
+    settings: dict[str, object] = {"jax_persistent_cache_min_compile_time_secs": 0}
     folder = jax.config.values["jax_compilation_cache_dir"]
     if folder is None:
         own = platformdirs.user_cache_path("jecga")

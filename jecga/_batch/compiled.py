@@ -4,33 +4,55 @@ Threads only wait on compiled programs. Everything else happens in the caller's 
 segments, which is what lets Ctrl-C, callbacks and checkpoints come promptly.
 """
 
-import functools
+import dataclasses
 import time
+from collections import deque
 from collections.abc import Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jecga._batch import programs
 from jecga._batch.cache import trace_folder
 from jecga._batch.devices import chunk_width, worker_count
 from jecga._batch.job import Job
 from jecga._batch.seeds import seed_words
-from jecga._batch.traces import stored_advance
-from jecga._batch.update import Update, lane_of, stacked
+from jecga._batch.stepping import Chunk, Pause
+from jecga._batch.update import EMPTY, Update, lane_of, stacked
 from jecga._run.engine import Run
 
 _SEGMENT_SECONDS = 0.15
+_REFILL_SHARE = 0.125  # of the lanes: once so many have finished, they go to waiting seeds
 
 
-class _Chunk(NamedTuple):
-    rows: Int[np.ndarray, " W"]
-    device: int
-    runs: Run | None = None  # None before the start
-    finished: bool = False
+@dataclasses.dataclass
+class _Stream:
+    """A chunk on a device, and the runs that wait for its lanes."""
+
+    device: Any
+    shared: Any  # the algorithm and the task, on that device
+    waiting: deque[int]
+    rows: Int[np.ndarray, " W"]  # each lane's position among the seeds, or EMPTY
+    finished: Bool[np.ndarray, " W"]
+    chunk: Chunk | None = None
+
+    @property
+    def fewest_live(self) -> int:
+        """With no more unfinished runs than these, it stops for newcomers or for good."""
+        return int((1 - _REFILL_SHARE) * len(self.rows)) if self.waiting else 0
+
+    def admit(self) -> Bool[np.ndarray, " W"]:
+        """Give finished lanes to waiting runs if it is time, and say which."""
+        lanes = np.zeros(len(self.rows), bool)
+        if np.sum(~self.finished) <= self.fewest_live:
+            lanes[np.flatnonzero(self.finished)[: len(self.waiting)]] = True
+            self.rows = np.where(self.finished, EMPTY, self.rows)
+            self.rows[lanes] = [self.waiting.popleft() for _ in range(lanes.sum())]
+            self.finished = self.finished & ~lanes
+        return lanes
 
 
 def run_chunks(
@@ -41,57 +63,80 @@ def run_chunks(
     resumed: Mapping[int, Run],
 ) -> Generator[Update]:
     """Yield each chunk after each of its segments. States stay on their devices."""
-    devices = jax.local_devices()
+    devices, folder = jax.local_devices(), trace_folder.get()
     width = width or chunk_width(job, len(seeds), devices)
-    advance, workers = programs.advance_program(), worker_count(devices)
-    if (folder := trace_folder.get()) is not None:
-        advance = functools.partial(stored_advance, folder)
-    functions = job.functions
-    with job.scope():
-        shared = [jax.device_put((job.algorithm, job.task), device) for device in devices]
-    fresh = (np.arange(i, min(i + width, len(seeds))) for i in range(0, len(seeds), width))
+    workers = worker_count(devices)
+    streams = _streams(job, len(seeds), width, devices, workers)
+    advance = None
 
-    def first_states(chunk: _Chunk) -> Run:
-        padded = np.resize(seeds[chunk.rows], width)
-        runs = programs.start(*shared[chunk.device], seed_words(padded))
-        if resumed.keys().isdisjoint(padded):
-            return runs
-        runs = jax.device_get(runs)
-        lanes = [resumed.get(seed) or lane_of(runs, lane) for lane, seed in enumerate(padded)]
-        return jax.device_put(stacked(lanes), devices[chunk.device])
+    def seat(stream: _Stream, lanes: Bool[np.ndarray, " W"]) -> Chunk:
+        chosen = seeds[stream.rows]
+        runs = programs.start(*stream.shared, seed_words(chosen))
+        if not resumed.keys().isdisjoint(chosen[lanes]):
+            runs = jax.device_get(runs)
+            states = [resumed.get(seed) or lane_of(runs, lane) for lane, seed in enumerate(chosen)]
+            runs = jax.device_put(stacked(states), stream.device)
+        chunk = stream.chunk or Chunk(runs, jax.device_put(np.float32(0), stream.device))
+        if not lanes.all():
+            runs = programs.seated(chunk.runs, runs, lanes, stream.rows == EMPTY)
+        return chunk._replace(runs=runs)
 
-    def segment(chunk: _Chunk, evaluations: int) -> tuple[_Chunk, float]:
+    def segment(stream: _Stream, lanes: np.ndarray, pause: Pause) -> tuple[_Stream, float]:
+        nonlocal advance
         with job.scope():
-            runs = chunk.runs or first_states(chunk)
-            before, began = np.asarray(runs.ledger.evaluations), time.perf_counter()
-            runs = advance(*functions, *shared[chunk.device], runs, np.int32(evaluations))
-        rate = np.max(np.asarray(runs.ledger.evaluations) - before) / (time.perf_counter() - began)
-        return chunk._replace(runs=runs, finished=bool(np.asarray(runs.finished).all())), rate
+            chunk = seat(stream, lanes) if lanes.any() or stream.chunk is None else stream.chunk
+            arguments = *stream.shared, chunk, pause
+            advance = advance or programs.advance_program(job, folder, arguments)
+            before, began = np.asarray(chunk.runs.ledger.evaluations), time.perf_counter()
+            stream.chunk = chunk = advance(*arguments)
+        stream.finished = np.asarray(chunk.runs.finished)
+        spent = np.max(np.asarray(chunk.runs.ledger.evaluations) - before)
+        return stream, spent / (time.perf_counter() - began)
 
     pool = ThreadPoolExecutor(workers, "jecga")
-    pending: set[Future[tuple[_Chunk, float]]] = set()
-    length = 1
+    pending: set[Future[tuple[_Stream, float]]] = set()
 
-    def start_next(device: int) -> None:
-        if (rows := next(fresh, None)) is not None:
-            pending.add(pool.submit(segment, _Chunk(rows, device), length))
+    def carry_on(stream: _Stream, evaluations: int) -> None:
+        lanes = stream.admit()
+        if not stream.finished.all():
+            pause = Pause._make(np.array([evaluations, stream.fewest_live], np.int32))
+            pending.add(pool.submit(segment, stream, lanes, pause))
 
-    # Two chunks for each worker, so that none idles while this thread keeps the books.
-    idle_slots = list(range(1, max(2 * workers, len(devices))))
     try:
-        start_next(0)  # alone, so that its program is compiled once
+        carry_on(streams.popleft(), 1)  # alone, so that its program is compiled once
         while pending:
             for future in wait(pending, timeout=0.2, return_when=FIRST_COMPLETED).done:
                 pending.remove(future)
-                chunk, rate = future.result()
-                assert chunk.runs is not None
+                stream, rate = future.result()
+                assert stream.chunk is not None
+                (lanes,) = np.nonzero(stream.rows != EMPTY)
+                update = Update(stream.rows[lanes], lanes, stream.chunk.runs)
                 length = int(np.clip(rate * _SEGMENT_SECONDS, 1, longest_segment))
-                if chunk.finished:
-                    start_next(chunk.device)
-                else:
-                    pending.add(pool.submit(segment, chunk, length))
-                while idle_slots:
-                    start_next(idle_slots.pop(0) % len(devices))
-                yield Update(chunk.rows, chunk.runs)
+                carry_on(stream, length)
+                while streams:
+                    carry_on(streams.popleft(), length)
+                yield update
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _streams(job: Job, runs: int, width: int, devices: list[Any], workers: int) -> deque[_Stream]:
+    with job.scope():
+        shared = [jax.device_put((job.algorithm, job.task), device) for device in devices]
+    if width == 1:
+        # Two for each worker, so that none idles while the caller's thread keeps the books.
+        queues = [deque(range(runs))] * max(2 * workers, len(devices))
+    else:
+        # Dealt out beforehand: a run's company decides its tiles, and must not hang on timing.
+        count, rows = max(workers, len(devices)), np.arange(runs)
+        queues = [deque(rows[rows // width % count == index].tolist()) for index in range(count)]
+    return deque(
+        _Stream(
+            devices[index % len(devices)],
+            shared[index % len(devices)],
+            queue,
+            np.full(width, EMPTY),
+            np.ones(width, bool),
+        )
+        for index, queue in enumerate(queues)
+    )

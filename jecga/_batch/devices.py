@@ -1,35 +1,44 @@
 """What the local devices can take: how wide a chunk of runs, and how many chunks at once."""
 
+import functools
+import math
 import os
 from typing import Any
 
 import jax
+from jaxlib import xla_client
 
+from jecga._batch import programs
+from jecga._batch.cache import trace_folder
 from jecga._batch.job import Job
-from jecga._batch.programs import advance_arguments, advance_program
 
 _PROBE_WIDTH = 8
 _MEMORY_SHARE = 0.6
 _ASSUMED_MEMORY = 4 << 30  # for a device that does not report its own
 
 
-def bytes_per_run(job: Job) -> int:
-    """From the compiler's own analysis of a narrow chunk."""
+def memory_needed(job: Job) -> tuple[int, int]:
+    """Bytes for what all runs share, and for each run: by the compiler's analysis of a few."""
     with job.scope():
-        lowered = advance_program().lower(*advance_arguments(job, _PROBE_WIDTH))
-    usage = lowered.compile().memory_analysis()
-    assert usage is not None
-    # Twice the states: one chunk runs while the next waits.
-    states = 2 * (usage.argument_size_in_bytes + usage.output_size_in_bytes)
-    return (usage.temp_size_in_bytes + states) // _PROBE_WIDTH + 1
+        arguments = programs.advance_arguments(job, _PROBE_WIDTH)
+        program = programs.advance_program(job, trace_folder.get(), arguments)
+        usage = program.lower(*arguments).compile().memory_analysis()
+        shared = sum(
+            math.prod(t.shape) * t.dtype.itemsize
+            for t in map(jax.typeof, jax.tree.leaves(job.task))
+        )
+    # The states before a segment and after it, those of newcomers, and those being reported.
+    states = 4 * usage.output_size_in_bytes
+    return shared, (usage.temp_size_in_bytes + states) // _PROBE_WIDTH + 1
 
 
 def chunk_width(job: Job, runs: int, devices: list[Any]) -> int:
-    """On a CPU one run, which waits for no other. Elsewhere, all that memory holds."""
-    if devices[0].platform == "cpu":
+    """On a CPU one run, which takes only its own branches. Elsewhere, all that memory holds."""
+    if devices[0].platform == "cpu" or runs <= len(devices):
         return 1
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
-    fitting = max(1, int(_MEMORY_SHARE * memory) // bytes_per_run(job))
+    shared, each = memory_needed(job)
+    fitting = max(1, int(_MEMORY_SHARE * (memory - shared)) // each)
     share = -(-runs // len(devices))
     # Powers of two, so that a slightly different number of seeds compiles nothing.
     return min(1 << (share - 1).bit_length(), 1 << (fitting.bit_length() - 1))
@@ -42,8 +51,22 @@ def worker_count(devices: list[Any]) -> int:
     return cores or 1
 
 
-def describe_devices() -> str:
-    devices = jax.local_devices()
+@functools.cache
+def host_device() -> Any:
+    """Where the runs of a Python objective step: on a CPU, and in the caller's own thread.
+
+    JAX hands every call to another thread, and waking that one costs more than a step. Its switch
+    for this is global, so this is a client of our own.
+    """
+    try:
+        client: Any = xla_client.make_cpu_client(asynchronous=False)
+        return client.local_devices()[0]
+    except (AttributeError, TypeError):  # jaxlib does not promise this function
+        return jax.local_devices()[0]
+
+
+def describe_devices(on_host: bool = False) -> str:
+    devices = [host_device()] if on_host else jax.local_devices()
     if devices[0].platform == "cpu":
         cores = worker_count(devices)
         return f"cpu ({cores} core{'s' * (cores > 1)})"

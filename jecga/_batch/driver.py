@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from jecga import _checks
 from jecga._algorithms.presets import DEFAULT
+from jecga._batch.cache import persistent_cache
 from jecga._batch.compiled import run_chunks
 from jecga._batch.hosted import run_on_host
 from jecga._batch.job import Job
@@ -48,6 +49,7 @@ def run_batch(
     progress: bool | None = None,
     precision: str = "float64",
     batch_size: int | None = None,
+    cache: bool = False,
 ) -> Result:
     """Optimize `problem` once for each seed, on all local cores or devices.
 
@@ -62,7 +64,10 @@ def run_batch(
         callback: called now and then with a `Progress`. Returning True stops the batch.
         progress: show a bar. By default one appears for long work in a terminal or notebook.
         precision: "float64" or "float32". JAX's global settings are left alone.
-        batch_size: runs to a `vmap`. By default 1 on a CPU, and all that fit on a GPU.
+        batch_size: runs that advance together. For a JAX objective that is a `vmap`: by default
+            of 1 on a CPU, and of all that fit on a GPU. A Python objective that is batched or has
+            an executor gets up to 256 by default.
+        cache: keep compiled programs on disk, so that the next process need not compile them.
     """
     job = Job.checked(problem, algorithm, budget, target, initial, precision)
     tally = Tally(job, checked_seeds(seeds))
@@ -71,10 +76,12 @@ def run_batch(
     if batch_size is not None:
         batch_size = _checks.whole_number("batch_size", batch_size, 1, MAX_RUNS)
         batch_size = min(batch_size, len(tally.seeds))
+    cache = _checks.flag("cache", cache)
     longest_segment = max(1, job.budget // _CALLBACKS_PER_RUN) if callback else job.budget
     view = Progress(tally.best_solution, tally.best_fitness, tally.evaluations, tally.finished)
     try:
         with (
+            persistent_cache() if cache else contextlib.nullcontext(),
             progress_bar(progress, len(tally.seeds) * job.budget, problem.name) as bar,
             driving(tally, bar, batch_size, longest_segment) as updates,
         ):
@@ -101,7 +108,9 @@ def driving(
     """Iterating runs the tally's job, and enters each update. Leaving the block stops the work."""
     job, longest_segment = tally.job, longest_segment or tally.job.budget
     if job.on_host:
-        updates = run_on_host(job, tally.seeds, longest_segment, resumed or {})
+        updates = run_on_host(
+            job, tally.seeds, batch_size, longest_segment, resumed or {}, tally.enter
+        )
     else:
         updates = run_chunks(job, tally.seeds, batch_size, longest_segment, resumed or {})
 

@@ -1,102 +1,91 @@
-"""Running a Python objective: compiled ask and tell, with the calls in between on the host."""
+"""Running a Python objective: compiled steps, with the calls in between on the host.
 
+No run's arithmetic involves another's, so its result does not depend on its company.
+"""
+
+import itertools
 import time
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
+from jecga._batch.groups import Group, Stepper
 from jecga._batch.job import Job
-from jecga._batch.seeds import seed_words
-from jecga._batch.update import Update, stacked
-from jecga._checks import InputError, shown
-from jecga._problem import PythonProblem
-from jecga._run import engine
-from jecga._run.algorithm import Algorithm, Proposal
+from jecga._batch.update import EMPTY, Update
+from jecga._calls import Caller, Order
+from jecga._problem import caller_of
 from jecga._run.engine import Run
-from jecga._run.task import Task
 
 _REPORT_SECONDS = 0.1
-
-_init = jax.jit(engine.init)
-_ask = jax.jit(engine.ask, static_argnums=1)
-_tell = jax.jit(engine.tell, static_argnums=1)
-_settle = jax.jit(engine.settle_repaired)
-_repair_keys = jax.jit(engine.repair_keys, static_argnums=1)
+_REPORTS_AT_ONCE = 16  # more groups than these each report less often
+_MOST_TOGETHER = 256  # runs: more would only delay the first results
+_STATE_BYTES = 1 << 28  # of the runs that advance together; each is held a few times
+_GROUP_LANES = 32  # one size for any number of seeds, so that it is compiled once
+_GROUP_BYTES = 1 << 21  # above it, copying idle lanes costs more than a call for each run
 
 
 def run_on_host(
-    job: Job, seeds: Int[np.ndarray, " R"], longest_segment: int, resumed: Mapping[int, Run]
+    job: Job,
+    seeds: Int[np.ndarray, " R"],
+    width: int | None,
+    longest_segment: int,
+    resumed: Mapping[int, Run],
+    enter_last: Callable[[Update], Any],
 ) -> Generator[Update]:
-    """Report as the runs go, one after another, in the caller's thread."""
-    problem = job.problem
-    assert isinstance(problem, PythonProblem)
-    with job.scope():
-        algorithm, task = jax.device_put((job.algorithm, job.task), jax.local_devices()[0])
-    for row, seed in enumerate(seeds):
-        with job.scope():
-            run = resumed.get(seed) or _init(algorithm, task, seed_words(seed))
-        finished, reported, unreported = False, time.perf_counter(), 0
-        while not finished:
-            try:
-                run, spent, error = _step(job, problem, algorithm, task, run)
-            except KeyboardInterrupt as interrupt:  # it came before any call of this step
-                spent, error = 0, interrupt
-            finished, unreported = bool(run.finished), unreported + spent
-            overdue = time.perf_counter() - reported > _REPORT_SECONDS
-            if finished or error or overdue or unreported >= longest_segment:
-                yield Update(np.array([row]), stacked([run]), broken=error is not None)
-                reported, unreported = time.perf_counter(), 0
-            if error:
-                raise error
+    """Report as the runs go, in the caller's thread, and to `enter_last` if they are cut short."""
+    caller, stepper, waiting = caller_of(job.problem), Stepper(job), iter(range(len(seeds)))
+    lanes, seats = _seating(caller, stepper.shapes.run.bytes, width, len(seeds))
+    groups, desk = [stepper.empty(lanes)] * len(seats), caller.desk()
+    owners: dict[Order, int] = {}
+    reported, unreported = np.full(len(groups), time.perf_counter()), np.zeros((len(groups), lanes))
 
+    def step(index: int) -> Group:
+        free = seats[index] - int(np.count_nonzero(~groups[index].finished))
+        newcomers = {
+            row: resumed.get(seeds[row]) or stepper.first_state(seeds[row])
+            for row in itertools.islice(waiting, free)
+        }
+        unreported[index] += np.bincount(groups[index].places[0], minlength=lanes)
+        groups[index] = stepper.following(groups[index], newcomers)
+        return groups[index]
 
-def _step(
-    job: Job, problem: PythonProblem, algorithm: Algorithm, task: Task, run: Run
-) -> tuple[Run, int, BaseException | None]:
-    """One step. If the user's code raises, the calls made so far are still told."""
-    phase = int(run.state.phase)
-    with job.scope():
-        proposal, run = _ask(algorithm, phase, task, run)
-    points, first, stop = np.array(proposal.points), int(proposal.first), int(proposal.stop)
-    values, told, failure = np.full(len(points), np.nan, points.dtype), first, None
-    feasible = np.ones(len(points), bool)
+    pause = _REPORT_SECONDS * max(1, len(groups) / _REPORTS_AT_ONCE)
+    ready = list(range(len(groups)))
     try:
-        if job.functions[1] is not None:
-            _repair_rows(job, run, points[first:stop])
-            with job.scope():
-                points, feasible = map(np.array, _settle(task, points))
-        asked = points[first:stop].copy()
-        for row, value in problem._values(asked):
-            points[told], values[told] = asked[row], value if feasible[first + row] else np.nan
-            told += 1
+        while ready:
+            for index in ready:
+                group = step(index)
+                if (occupied := group.rows != EMPTY).any():
+                    now = time.perf_counter()
+                    overdue = now - reported[index] > pause
+                    ended = (occupied & group.finished).any()
+                    if ended or overdue or unreported[index].max() >= longest_segment:
+                        yield stepper.report(group)
+                        reported[index], unreported[index] = time.perf_counter(), 0
+                    groups[index] = group = stepper.repaired(group)
+                    owners[group.order] = index
+                    desk.place(group.order)
+            ready = [owners.pop(order) for order in desk.collect()] if owners else []
     except BaseException as error:
-        failure = error
-    answered = Proposal._make([points, np.int32(first), np.int32(told)])
-    while True:
+        # The answers were paid for, so they are kept first, even if the caller has stopped us.
         try:
-            with job.scope():
-                run_after = _tell(algorithm, phase, task, run, answered, values)
-            return jax.block_until_ready(run_after), told - first, failure
-        except KeyboardInterrupt as interrupt:  # the answers were paid for: keep them first
-            if isinstance(failure, KeyboardInterrupt):
-                raise
-            failure = interrupt
+            desk.abandon(wait=not isinstance(error, KeyboardInterrupt))
+        finally:
+            for group in groups:
+                enter_last(stepper.report(group))
+                if group.order.called.any():
+                    enter_last(stepper.report(stepper.following(group, {}), broken=True))
+        raise
 
 
-def _repair_rows(job: Job, run: Run, points: Float[np.ndarray, "n D"]) -> None:
-    repair = job.functions[1]
-    assert repair is not None
-    keys: Any = [None] * len(points)
-    if repair.key_at is not None:
-        with job.scope():
-            keys = _repair_keys(run, 1 << (len(points) - 1).bit_length())
-    for point, key in zip(points, keys, strict=False):
-        repaired = repair(point.astype(float), key, job.problem.args)
-        if np.shape(repaired) != point.shape:
-            raise InputError(
-                f"repair returned {shown(repaired)}: it must return a point of shape {point.shape}."
-            )
-        point[:] = repaired
+def _seating(caller: Caller, run_bytes: int, width: int | None, runs: int) -> tuple[int, list[int]]:
+    """The lanes of a group, and how many of them each group may use."""
+    if not caller.batched and caller.executor is None:
+        return 1, [1]  # outside counters rely on that order
+    width = min(runs, width or int(np.clip(_STATE_BYTES // run_bytes, 1, _MOST_TOGETHER)))
+    # On an executor each run steps as soon as its own points are back.
+    grouped = caller.batched and width > 1 and _GROUP_LANES * run_bytes <= _GROUP_BYTES
+    lanes = _GROUP_LANES if grouped else 1
+    return lanes, [min(lanes, width - first) for first in range(0, width, lanes)]

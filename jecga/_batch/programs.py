@@ -1,36 +1,53 @@
-"""The compiled programs, each over a chunk of runs."""
+"""Compiling the programs that step runs, and finding them again."""
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jaxtyping import Array, Bool, UInt32
 
+from jecga._batch import traces
 from jecga._batch.job import Job
-from jecga._functions import PointFunction
+from jecga._batch.stepping import Chunk, Pause, advance
+from jecga._kernels.control import pick
 from jecga._run import engine
 from jecga._run.algorithm import Algorithm
 from jecga._run.engine import Run
 from jecga._run.task import Task
 
-# YNNPACK's float64 reductions are several times slower than XLA's own.
+# YNNPACK's float64 reductions are several times slower than XLA's own, and none of its code can
+# be inside `one_kernel`.
 WANTED_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-@jax.jit
-def start(algorithm: Algorithm, task: Task, seeds: Any) -> Run:
-    return _over_runs(functools.partial(engine.init, algorithm, task), seeds)
+def program(
+    job: Job,
+    folder: Path | None,
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    arguments: tuple[Any, ...],
+    like: Any,
+) -> Any:
+    """`function(*static, *arguments)` jitted, by way of a trace in `folder` if there is one.
+
+    Its result has the structure of `like`. Call in `job.scope()`.
+    """
+    options = tuple(compiler_options().items())
+    stored = folder and traces.stored(job, folder, function, static, options, arguments, like)
+    return stored or _jitted(function, static, options)
 
 
-def advance_program() -> Any:
-    return _jitted_advance(**compiler_options())
+def advance_program(job: Job, folder: Path | None, arguments: tuple[Any, ...]) -> Any:
+    return program(job, folder, advance, job.functions, arguments, arguments[2])
 
 
-@functools.cache
-def _jitted_advance(**options: Any) -> Any:
-    return jax.jit(advance, static_argnums=(0, 1), compiler_options=options)
+@functools.lru_cache(maxsize=256)
+def _jitted(function: Callable[..., Any], static: tuple[Any, ...], options: Any) -> Any:
+    return jax.jit(functools.partial(function, *static), compiler_options=dict(options))
 
 
 def compiler_options() -> dict[str, Any]:
@@ -46,29 +63,28 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def advance(
-    objective: PointFunction,
-    repair: PointFunction | None,
-    algorithm: Algorithm,
-    task: Task,
-    runs: Run,
-    evaluations: Any,
-) -> Run:
-    def one(run: Run) -> Run:
-        return engine.advance(objective, repair, algorithm, task, run, evaluations)
-
-    return _over_runs(one, runs)
+@jax.jit
+def start(algorithm: Algorithm, task: Task, seeds: UInt32[Array, "W 2"]) -> Run:
+    init = functools.partial(engine.init, algorithm, task)
+    if len(seeds) > 1:
+        return jax.vmap(init)(seeds)
+    return jax.tree.map(lambda leaf: leaf[None], init(seeds[0]))
 
 
-def _over_runs(function: Callable[[Any], Run], inputs: Any) -> Run:
-    """`vmap`, except that a lone run skips it: that traces faster and indexes without gathers."""
-    if len(jax.tree.leaves(inputs)[0]) > 1:
-        return jax.vmap(function)(inputs)
-    run = function(jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), inputs))
-    return jax.tree.map(lambda leaf: lax.broadcast(leaf, (1,)), run)
+@jax.jit
+def seated(runs: Run, newcomers: Run, lanes: Bool[Array, " W"], empty: Bool[Array, " W"]) -> Run:
+    """`runs`, with `newcomers` in those `lanes`. The `empty` ones never ask for a point."""
+    runs = jax.vmap(pick)(lanes, newcomers, runs)
+    return runs._replace(finished=jnp.logical_or(runs.finished, empty))
+
+
+def run_shapes(algorithm: Algorithm, task: Task) -> Run:
+    runs = jax.eval_shape(start, algorithm, task, np.zeros((1, 2), np.uint32))
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), runs)
 
 
 def advance_arguments(job: Job, width: int) -> tuple[Any, ...]:
-    """Arguments to lower `advance` with, for a chunk of `width` runs. Call in `job.scope()`."""
+    """Arguments to lower `stepping.advance` with, after the functions. Call in `job.scope()`."""
     runs = jax.eval_shape(start, job.algorithm, job.task, np.zeros((width, 2), np.uint32))
-    return *job.functions, job.algorithm, job.task, runs, np.int32(1)
+    pause = Pause._make([np.int32(1), np.int32(0)])
+    return job.algorithm, job.task, Chunk._make([runs, np.float32(0)]), pause

@@ -50,7 +50,7 @@ class Tally:
             runs.reached_target,
         )
         ledger, learned, finished, reached_target = jax.tree.map(
-            lambda leaf: np.asarray(leaf)[: len(rows)], needed
+            lambda leaf: np.asarray(leaf)[update.lanes], needed
         )
         finished, trace = finished & (not update.broken), ledger.trace
         self.best_solution[rows], self.best_fitness[rows] = ledger.best_point, ledger.best_value
@@ -65,6 +65,7 @@ class Tally:
         reached = level < trace.levels_reached[:, None]
         self.hits[rows] = np.where(reached, trace.hits[:, level], np.inf)
         conditions = {
+            "not_started": ledger.evaluations == 0,
             "stopped": ~finished,
             "no_finite_value": ~np.isfinite(ledger.best_value),
             "target": reached_target,
@@ -105,10 +106,11 @@ def describe(job: Job) -> dict[str, Any]:
         "accuracy": problem.accuracy,
         "noise": problem.noise,
         "algorithm": job.algorithm.name,
+        "revision": job.algorithm.revision,
         "settings": plain_settings(job.algorithm),
         "budget": job.budget,
         "target": job.target,
         "precision": job.precision,
-        "device": describe_devices(),
+        "device": describe_devices(job.on_host),
         "versions": {"jecga": jecga.__version__, "python": platform.python_version(), **versions},
     }

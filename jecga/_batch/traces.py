@@ -7,89 +7,111 @@ takes as long as a small batch. Here a program is found by all that its trace de
 import contextlib
 import functools
 import hashlib
+import re
+import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
 
 from jecga import _files
-from jecga._batch import programs
+from jecga._batch.job import Job
 from jecga._functions import PointFunction
 from jecga._run.algorithm import Algorithm
-from jecga._run.engine import Run
 from jecga._run.task import Task
 from jecga.parts._settings import Part
 
 _LARGEST_FUNCTION = 1 << 20  # bytes; more means data that would be stored again with each change
 _DIGEST_BYTES = 32
+_IMPORTED_AT = time.time()
 
 
-def _source_digest() -> bytes:
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
-
-
-_SOURCE = _source_digest()  # now, in case the files are replaced while this process runs
-
-
-def stored_advance(
+def stored(
+    job: Job,
     folder: Path,
-    objective: PointFunction,
-    repair: PointFunction | None,
-    algorithm: Algorithm,
-    task: Task,
-    runs: Run,
-    evaluations: Any,
-) -> Run:
-    """`programs.advance`, traced only if `folder` does not have it."""
-    leaves, layout = jax.tree.flatten((algorithm, task, runs, evaluations))
-    program = _program(folder, objective, repair, layout, tuple(map(jax.typeof, leaves)))
-    if program is None:
-        return programs.advance_program()(objective, repair, algorithm, task, runs, evaluations)
-    return jax.tree.unflatten(jax.tree.structure(runs), program(*leaves))
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    options: tuple[tuple[str, Any], ...],
+    arguments: tuple[Any, ...],
+    like: Any,
+) -> Any:
+    """As `programs.program`, traced only if `folder` lacks it. None if it is not to be stored."""
+    if not _is_ours(job.algorithm) or _source_digest() is None:
+        return None
+    signature = _Signature.of(arguments)
+    return _program(folder, function, static, options, signature, jax.tree.structure(like))
+
+
+class _Signature(NamedTuple):
+    layout: Any
+    types: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, arguments: Any) -> "_Signature":
+        leaves, layout = jax.tree.flatten(arguments)
+        return cls(layout, tuple(map(jax.typeof, leaves)))
 
 
 @functools.lru_cache(maxsize=128)
 def _program(
     folder: Path,
-    objective: PointFunction,
-    repair: PointFunction | None,
-    layout: Any,
-    types: tuple[Any, ...],
-) -> Callable[..., Any] | None:
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    options: tuple[tuple[str, Any], ...],
+    signature: _Signature,
+    result: Any,
+) -> Any:
+    layout, types = signature
     shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-    algorithm, task, _, _ = layout.unflatten(shapes)
-    functions = [_lowered(function, task) for function in (objective, repair) if function]
-    if None in functions or not _is_ours(algorithm):
+    task = layout.unflatten(shapes)[1]  # if there are user's functions, as in `advance`
+    lowered = [_lowered(item, task) for item in static if isinstance(item, PointFunction)]
+    if None in lowered:
         return None
+    known = lowered, [item for item in static if not isinstance(item, PointFunction)]
     settings = jax.__version__, jaxlib.__version__, np.__version__, jax.config.values
-    facts = _SOURCE, functions, layout, types, jax.default_backend(), settings
+    facts = _source_digest(), function.__name__, known, signature, jax.default_backend(), settings
     path = folder / f"jecga-{hashlib.sha256(repr(facts).encode()).hexdigest()}.trace"
 
-    def advance(*leaves: Any) -> list[Any]:
-        return jax.tree.leaves(programs.advance(objective, repair, *layout.unflatten(leaves)))
+    def flat(*leaves: Any) -> list[Any]:
+        return jax.tree.leaves(function(*static, *layout.unflatten(leaves)))
 
     if (serialized := _read(path)) is None:
-        if (exported := _exported(advance, *shapes)) is None:
+        if (exported := _exported(flat, *shapes)) is None:
             return None
         serialized = bytes(exported.serialize())
         with contextlib.suppress(OSError), _files.replacing(path) as file:
             file.write(hashlib.sha256(serialized).digest() + serialized)
-    exported = jax.export.deserialize(bytearray(serialized))
-    return jax.jit(exported.call, compiler_options=programs.compiler_options())
+    call = jax.export.deserialize(bytearray(serialized)).call
+
+    def restored(*arguments: Any) -> Any:
+        return result.unflatten(call(*jax.tree.leaves(arguments)))
+
+    restored.__name__ = function.__name__  # as profiles and the cache's files show it
+    return jax.jit(restored, compiler_options=dict(options))
 
 
-def _lowered(function: PointFunction, task: Task) -> bytes | None:
+@functools.cache
+def _source_digest() -> bytes | None:
+    """None if the files were replaced after this process read them."""
+    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
+    changed = max(max(path.stat().st_ctime, path.stat().st_mtime) for path in sources)
+    return None if _IMPORTED_AT < changed <= time.time() else digest
+
+
+def _lowered(function: PointFunction, task: Task) -> str | None:
     """What a user's function computes, constants included. None if it is not to be stored."""
-    point = jax.ShapeDtypeStruct((task.space.dim,), task.sign.dtype)
-    key = jax.eval_shape(jax.random.key, 0)
-    exported = _exported(function.__call__, point, key, task.args)
+    # Over rows, as the engine calls it: a `custom_vmap` rule shows only there.
+    points = jax.ShapeDtypeStruct((2, task.space.dim), task.sign.dtype)
+    keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0)))
+    exported = _exported(function.over_rows, keys, points, task.args)
     if exported is None or len(exported.mlir_module_serialized) > _LARGEST_FUNCTION:
         return None
-    return exported.mlir_module_serialized
+    # Without its locations, which tell who called it.
+    return re.sub(r"#loc\d*( = .*\n)?", "", exported.mlir_module())
 
 
 def _exported(function: Callable[..., Any], *shapes: Any) -> jax.export.Exported | None:

@@ -1,6 +1,6 @@
 """What the two ways of running, compiled and on the host, report as they go."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -8,21 +8,27 @@ from jaxtyping import Int
 
 from jecga._run.engine import Run
 
+EMPTY = -1  # in place of a row, for a lane with no run
+T = TypeVar("T")
+
 
 class Update(NamedTuple):
-    rows: Int[np.ndarray, " W"]  # positions among the seeds
-    runs: Run  # with a leading axis, which padding may make longer than `rows`
+    rows: Int[np.ndarray, " R"]  # positions among the seeds
+    lanes: Int[np.ndarray, " R"]  # where each is in `runs`
+    runs: Run  # with a leading axis
     broken: bool = False  # an exception cut the last step short, so the runs cannot be resumed
 
     def states(self) -> dict[int, Run]:
         """Each row's state, copied from its device."""
         runs = jax.device_get(self.runs)
-        return {int(row): lane_of(runs, lane) for lane, row in enumerate(self.rows)}
+        return {
+            int(row): lane_of(runs, lane) for row, lane in zip(self.rows, self.lanes, strict=True)
+        }
 
 
 def lane_of(runs: Run, lane: int) -> Run:
     return jax.tree.map(lambda leaf: leaf[lane], runs)
 
 
-def stacked(runs: list[Run]) -> Run:
+def stacked(runs: list[T]) -> T:
     return jax.tree.map(lambda *lanes: np.stack(lanes), *runs)

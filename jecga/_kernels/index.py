@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 _UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-_ROW, _MOST_MASKED = 16, 512
+_ROW, _MOST_COMPARED, _MOST_MASKED = 16, 64, 512
 
 
 @jax.custom_batching.custom_vmap
@@ -65,6 +65,8 @@ add_at = _scatter("add")  # table.at[index].add(values)
 
 def running_total(counts: Array) -> Int[Array, " N"]:
     """`jnp.cumsum` in 32 bits, for turning counts into indices."""
+    if len(counts) <= _MOST_COMPARED:
+        return jnp.sum(counts * np.tri(len(counts), dtype=np.int32), axis=1, dtype=np.int32)
     if len(counts) > _MOST_MASKED or len(counts) % _ROW:
         return jnp.cumsum(counts, dtype=np.int32)
     # For a short array, two masked sums take fewer kernels and half the time.

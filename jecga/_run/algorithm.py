@@ -1,7 +1,7 @@
 """What the engine needs from an algorithm: a first state, and phases that ask and are told."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -27,12 +27,15 @@ class Proposal(NamedTuple):
 class Phase(NamedTuple):
     """Steps that all propose the same number of rows. `state.phase` says whose turn it is.
 
-    `tell` gets a function for its key: deriving one is a fifth of a step of a single point.
+    Both get a function for their key: deriving one is a fifth of a step of a single point.
     """
 
-    ask: Callable[[PRNGKeyArray, Any, Task, Ledger], tuple[Proposal, Any]]
+    ask: Callable[[KeyFn, Any, Task, Ledger], tuple[Proposal, Any]]
     tell: Callable[[KeyFn, Any, Evaluated, Task, Ledger], Any]
+    rows: int
+    tiles: tuple[int, ...]  # ascending: the numbers of rows in which a lone run is evaluated
     gradient: bool = False
+    small: bool = False  # its steps are worth making one kernel of
 
 
 class Learned(NamedTuple):
@@ -41,6 +44,10 @@ class Learned(NamedTuple):
 
 
 class Algorithm(Part):
+    # Raised by any change that gives a seed another run, rounding aside.
+    revision: ClassVar[int] = 1
+    lasting: ClassVar[tuple[str, ...]] = ()  # fields of the state that earlier revisions have too
+
     name: str = "custom"
 
     def prepared(self, dim: int, budget: int, initial_points: int) -> Self:
@@ -51,6 +58,10 @@ class Algorithm(Part):
         raise NotImplementedError
 
     def init(self, key: PRNGKeyArray, task: Task) -> Any:
+        raise NotImplementedError
+
+    def taken_over(self, key: PRNGKeyArray, state: Any, task: Task, ledger: Ledger) -> Any:
+        """A state to go on from, given one of which only the `lasting` fields are not zeros."""
         raise NotImplementedError
 
     def learned(self, state: Any) -> Learned:

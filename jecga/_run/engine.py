@@ -1,6 +1,5 @@
 """Stepping one run. Bounds, repair, budget and the best point are kept here for all algorithms."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jecga._functions import PointFunction
 from jecga._kernels import draw
-from jecga._kernels.control import repeat_while, while_any
+from jecga._kernels.fuse import one_kernel
 from jecga._run.algorithm import CONVERGED, GRADIENT_COST, Algorithm, Proposal
 from jecga._run.ledger import Ledger, open_ledger, record, to_fitness
 from jecga._run.task import Task
 from jecga.parts import Evaluated
 
 _ASK, _REPAIR, _NOISE, _TELL = range(4)
+_FEW_ROWS = 128  # up to which keeping the books is mostly scalar work
 
 
 class Run(NamedTuple):
@@ -36,18 +35,29 @@ def init(algorithm: Algorithm, task: Task, seed: UInt32[Array, " 2"]) -> Run:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), run)
 
 
+def take_over(algorithm: Algorithm, task: Task, run: Run) -> Run:
+    """A run that an earlier revision of the algorithm began. Its ledger is untouched."""
+    key = step_keys(run.seed, run.steps)[_TELL]
+    state = algorithm.taken_over(key, run.state, task, run.ledger)
+    return run._replace(steps=run.steps + 1, state=state)
+
+
 def step_keys(seed: UInt32[Array, " 2"], steps: Int[Array, ""]) -> PRNGKeyArray:
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    return draw.split(jax.random.fold_in(key, steps), 4)
+    return draw.split(jax.random.fold_in(draw.key_of(seed), steps), 4)
 
 
 def ask(algorithm: Algorithm, phase: int, task: Task, run: Run) -> tuple[Proposal, Run]:
     """The phase's next points, within the bounds and the budget."""
-    key = ask_key(run)
-    (points, first, stop), state = algorithm.phases()[phase].ask(key, run.state, task, run.ledger)
-    affordable = (task.budget - run.ledger.evaluations) // _cost(algorithm, phase)
-    stop = first + jnp.minimum(stop - first, affordable)
-    return Proposal(task.space.confine(points), first, stop), run._replace(state=state)
+    steps = algorithm.phases()[phase]
+
+    def asked() -> tuple[Proposal, Any]:
+        (points, first, stop), state = steps.ask(lambda: ask_key(run), run.state, task, run.ledger)
+        affordable = (task.budget - run.ledger.evaluations) // _cost(algorithm, phase)
+        stop = first + jnp.minimum(stop - first, affordable)
+        return Proposal(task.space.confine(points), first, stop), state
+
+    proposal, state = one_kernel(asked) if steps.small else asked()
+    return proposal, run._replace(state=state)
 
 
 def tell(
@@ -60,77 +70,42 @@ def tell(
     gradient: Float[Array, "N D"] | None = None,
 ) -> Run:
     points, first, stop = proposal
-    row = lax.iota(np.int32, len(points))
-    counted = (row >= first) & (row < stop)
-    fitness = jnp.where(counted, to_fitness(values, task.sign), jnp.inf)
-    batch = Evaluated(points, fitness, counted, None if gradient is None else task.sign * gradient)
-    ledger = record(run.ledger, task, batch, values, (first, stop), _cost(algorithm, phase))
-    state = algorithm.phases()[phase].tell(
-        lambda: step_keys(run.seed, run.steps)[_TELL], run.state, batch, task, ledger
-    )
-    reached = algorithm.reached_target(state, task, ledger)
-    finished = reached | (ledger.evaluations >= task.budget) | (state.phase == CONVERGED)
-    return Run(run.seed, run.steps + 1, ledger, state, reached, finished)
+    steps = algorithm.phases()[phase]
 
+    def entered() -> tuple[Evaluated, Ledger]:
+        row = lax.iota(np.int32, len(points))
+        counted = (row >= first) & (row < stop)
+        fitness = jnp.where(counted, to_fitness(values, task.sign), jnp.inf)
+        slopes = None if gradient is None else task.sign * gradient
+        batch = Evaluated(points, fitness, counted, slopes)
+        return batch, record(
+            run.ledger, task, batch, values, (first, stop), _cost(algorithm, phase)
+        )
 
-def advance(
-    objective: PointFunction,
-    repair: PointFunction | None,
-    algorithm: Algorithm,
-    task: Task,
-    run: Run,
-    evaluations: Int[Array, ""],
-) -> Run:
-    """Step until the run ends or has spent `evaluations` more. Pausing changes no result."""
-    started = run.ledger.evaluations
+    def told() -> Run:
+        batch, ledger = one_kernel(entered) if len(points) <= _FEW_ROWS else entered()
+        state = steps.tell(
+            lambda: step_keys(run.seed, run.steps)[_TELL], run.state, batch, task, ledger
+        )
+        reached = algorithm.reached_target(state, task, ledger)
+        finished = reached | (ledger.evaluations >= task.budget) | (state.phase == CONVERGED)
+        return Run(run.seed, run.steps + 1, ledger, state, reached, finished)
 
-    def running(run: Run) -> Bool[Array, ""]:
-        return ~run.finished & (run.ledger.evaluations - started < evaluations)
-
-    def in_phase(phase: int, run: Run) -> Bool[Array, ""]:
-        return running(run) & (run.state.phase == phase)
-
-    def step(phase: int, run: Run) -> Run:
-        keys = step_keys(run.seed, run.steps)
-        proposal, run = ask(algorithm, phase, task, run)
-        points, feasible = proposal.points, jnp.array(True)
-        if repair is not None:
-            points = repair.over_rows(keys[_REPAIR], points, task.args)
-            points, feasible = settle_repaired(task, points)
-        # Without the barrier, XLA may compute a point twice, and round the two differently.
-        proposal = proposal._replace(points=lax.optimization_barrier(points))
-        evaluate = functools.partial(objective.over_rows, keys[_NOISE], args=task.args)
-        if algorithm.phases()[phase].gradient:
-            values, pull_back = jax.vjp(evaluate, proposal.points)
-            (gradient,) = pull_back(jnp.ones_like(values))
-        else:
-            values, gradient = lax.optimization_barrier(evaluate(proposal.points)), None
-        values = jnp.where(feasible, values, jnp.nan)  # an infeasible point must not be the best
-        return tell(algorithm, phase, task, run, proposal, values, gradient)
-
-    def each_phase(run: Run) -> Run:
-        for phase in range(len(algorithm.phases())):
-            run = repeat_while(
-                functools.partial(in_phase, phase), functools.partial(step, phase), run
-            )
-        return run
-
-    return while_any(running, each_phase, run)
-
-
-def settle_repaired(
-    task: Task, points: Float[Array, "N D"]
-) -> tuple[Float[Array, "N D"], Bool[Array, " N"]]:
-    """What a repair returned, back within the bounds, and the rows where it gave no NaN."""
-    return task.space.confine(points), ~jnp.isnan(points).any(axis=1)
+    return one_kernel(told) if steps.small else told()
 
 
 def ask_key(run: Run) -> PRNGKeyArray:
     return step_keys(run.seed, run.steps)[_ASK]
 
 
-def repair_keys(run: Run, count: int) -> PRNGKeyArray:
-    return jax.random.split(step_keys(run.seed, run.steps)[_REPAIR], count)
+def evaluation_keys(seed: UInt32[Array, " 2"], steps: Int[Array, ""]) -> UInt32[Array, "2 2"]:
+    """The words of this step's keys for the repair and the noise."""
+    return jax.random.key_data(step_keys(seed, steps))[_REPAIR : _NOISE + 1]
+
+
+def row_keys(words: UInt32[Array, "2 2"], row: Int[Array, ""]) -> tuple[PRNGKeyArray, ...]:
+    """One point's two keys, which are the same in whatever tile it is evaluated."""
+    return tuple(jax.random.fold_in(draw.key_of(key), row) for key in words)
 
 
 def _cost(algorithm: Algorithm, phase: int) -> int:

@@ -51,6 +51,7 @@ def write_results(plan: Plan, results: Mapping[Label, Result], folder: Path) -> 
     counts = {"problem": len(cases), "algorithm": len(algorithms), "seed": len(plan.seeds)}
     factors = " \N{MULTIPLICATION SIGN} ".join(f"{n} {s}{'s' * (n > 1)}" for s, n in counts.items())
     report.note(f"{factors}. Each run has a row in runs.csv.")
+    report.table(tables.mixed_revisions(results))
     report.table(tables.overview(results))
     panels = {f"{problem}, D = {dim}": batches for (problem, dim), batches in cases.items()}
     report.figure(

@@ -87,7 +87,7 @@ def _run(
     shelf: Shelf, seeds: list[int], resumed: dict[int, Run], process: int, pause: float, bar: tqdm
 ) -> None:
     tally = Tally(shelf.cell.job, np.array(seeds))
-    latest: dict[int, Update] = {}  # of each chunk that is under way
+    latest: dict[int, Update] = {}  # of each run that is under way
     saved = np.zeros(len(seeds), bool)
     flushed = checkpointed = time.perf_counter()
 
@@ -102,8 +102,10 @@ def _run(
     def checkpoint() -> None:
         flush()
         states = {row: resumed[seed] for row, seed in enumerate(seeds) if seed in resumed}
-        for update in latest.values():
-            states |= update.states()
+        for update in {id(update): update for update in latest.values()}.values():
+            states |= {
+                row: run for row, run in update.states().items() if latest.get(row) is update
+            }
         shelf.checkpoint(
             process, {seeds[row]: run for row, run in states.items() if not saved[row]}
         )
@@ -111,10 +113,10 @@ def _run(
     try:
         with driving(tally, bar, resumed=resumed) as updates:
             for update in updates:
-                if tally.finished[update.rows].all():
-                    latest.pop(update.rows[0], None)
-                elif not update.broken:
-                    latest[update.rows[0]] = update
+                for row in update.rows.tolist():
+                    latest[row] = update
+                    if tally.finished[row]:
+                        del latest[row]
                 if time.perf_counter() - checkpointed > pause:
                     checkpoint()
                     checkpointed = time.perf_counter()

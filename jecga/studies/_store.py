@@ -11,19 +11,17 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import filelock
-import jax
 import numpy as np
 
 from jecga import _files
-from jecga._batch.update import lane_of, stacked
+from jecga._batch.checkpoints import as_arrays, as_runs, revision_in
 from jecga._checks import InputError
 from jecga._result import DAMAGE, NewerFormat, Result, load
-from jecga._run import engine
 from jecga._run.engine import Run
 from jecga.studies._plan import Cell
 from jecga.studies._sizing import Bisection
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 T = TypeVar("T")
 
 
@@ -63,6 +61,7 @@ class Shelf:
         self.cell = cell
         self.folder = folder / "results" / slug("/".join(map(str, cell.label)))
         self._stamp = {"version": FORMAT_VERSION, "label": cell.label, "identity": cell.identity}
+        self._begun_by: dict[int, int] = {}  # the revision, for each seed with a checkpoint
 
     def results(self) -> list[Result]:
         def read(path: Path) -> tuple[Any, Result]:
@@ -73,6 +72,7 @@ class Shelf:
 
     def add(self, result: Result) -> None:
         result.info["study"] = self._stamp
+        result.info["revisions"] = [self._revisions(seed) for seed in result.seeds.tolist()]
         result.save(self.folder / f"runs-{result.seeds[0]}-{uuid.uuid4().hex[:8]}.npz")
 
     def bisections(self) -> dict[int, Bisection]:
@@ -93,7 +93,10 @@ class Shelf:
             with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
                 stamp = json.loads(str(archive["study"]))
                 self._check(stamp, path)
-                return stamp, self._states(archive)
+                seeds, runs = archive["seeds"].tolist(), as_runs(self.cell.job, archive, path)
+                first = archive.get("first_revisions", [revision_in(archive)] * len(seeds))
+                self._begun_by |= zip(seeds, map(int, first), strict=True)
+                return stamp, dict(zip(seeds, runs, strict=True))
 
         found = [
             item for states in self._read_all("running-*.npz", read) for item in states.items()
@@ -105,24 +108,15 @@ class Shelf:
         if not states:
             path.unlink(missing_ok=True)
             return
-        leaves = jax.tree.leaves_with_path(stacked(list(states.values())))
-        arrays = {jax.tree_util.keystr(key): leaf for key, leaf in leaves}
+        arrays = as_arrays(self.cell.job, list(states.values()))
+        arrays["first_revisions"] = [self._revisions(seed)[0] for seed in states]
         with _files.replacing(path) as file:
             np.savez(file, study=json.dumps(self._stamp), seeds=list(states), **arrays)
 
-    def _states(self, archive: Any) -> dict[int, Run]:
-        job = self.cell.job
-        with job.scope():
-            shapes = jax.eval_shape(engine.init, job.algorithm, job.task, np.zeros(2, np.uint32))
-
-        def stored(key: Any, expected: Any) -> np.ndarray:
-            lanes = archive[jax.tree_util.keystr(key)]
-            if (lanes.shape[1:], lanes.dtype) != (expected.shape, expected.dtype):
-                raise ValueError("another layout")
-            return lanes
-
-        runs = jax.tree.map_with_path(stored, shapes)
-        return {seed: lane_of(runs, lane) for lane, seed in enumerate(archive["seeds"].tolist())}
+    def _revisions(self, seed: int) -> list[int]:
+        """Those that began the run and that go on with it."""
+        current = self.cell.job.algorithm.revision
+        return sorted({self._begun_by.get(seed, current), current})
 
     def _read_all(self, pattern: str, read: Callable[[Path], tuple[Any, T]]) -> list[T]:
         items = []

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jecga._result import Result, errors_of, success_level
+from jecga._result import Result, errors_of, revisions_of, success_level
 from jecga.studies import _statistics as statistics
 from jecga.studies._markup import Best, Table
 from jecga.studies._plan import Label
@@ -113,6 +113,21 @@ def tests(comparisons: list[Comparison]) -> Table:
     return Table("Every test", caption, header, rows, 3)
 
 
+def mixed_revisions(results: Results) -> Table:
+    rows = []
+    for label, result in results.items():
+        counts = Counter(map(tuple, revisions_of(result)))
+        if len({revision for kind in counts for revision in kind}) > 1:
+            kinds = (f"{' then '.join(map(str, kind))}: {counts[kind]}" for kind in sorted(counts))
+            rows.append([label.problem, str(label.dim), label.algorithm, "; ".join(kinds)])
+    caption = (
+        "These cells mix runs of different revisions of an algorithm, since the study was resumed "
+        "with another release of jecga. For one revision alone, run it into a new folder."
+    )
+    header = ["problem", "D", "algorithm", "revision: runs"]
+    return Table("Mixed revisions", caption, header, rows, 4)
+
+
 def provenance(results: Results) -> Table:
     rows = []
     for algorithm in distinct(label.algorithm for label in results):
@@ -124,7 +139,10 @@ def provenance(results: Results) -> Table:
             for machine in info["computed_with"]
         )
         settings = ", ".join(f"{name}={value}" for name, value in infos[0]["settings"].items())
-        rows.append([algorithm, settings, "; ".join(machines)])
+        used = sorted({number for info in infos for own in info["revisions"] for number in own})
+        rows.append(
+            [algorithm, f"revision {' and '.join(map(str, used))}; {settings}", "; ".join(machines)]
+        )
     caption = "No point is evaluated outside the bounds. On noisy problems, errors are as observed."
     return Table("Settings", caption, ["algorithm", "settings", "computed with"], rows, 3)
 

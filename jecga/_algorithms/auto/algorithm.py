@@ -1,216 +1,220 @@
 """`auto`: learn the groups, then let three searches over them take turns on one budget.
 
-Each search is the ordinary generation loop with other parts. docs/auto.md explains the design.
+Every epoch starts afresh, so the state holds one Gaussian and one population. To the engine it is
+all one phase, which lets the runs of a wide batch step together whatever each is doing.
 """
 
-import functools
-from typing import NamedTuple, Self
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jecga._algorithms.auto.gaussian import AdaptiveGaussian, Gaussian
-from jecga._algorithms.auto.mixing import GroupMixing, Pairwise
-from jecga._algorithms.auto.schedule import (
-    GLOBAL,
-    LARGEST_POPULATION,
-    LOCAL,
-    MIXING,
-    Accounts,
-    Epoch,
-    Schedule,
-    local_size,
-)
+from jecga._algorithms.auto.gaussian import Gaussian
+from jecga._algorithms.auto.mixing import Mixing
+from jecga._algorithms.auto.sampling import Outcome, Sampling
+from jecga._algorithms.auto.schedule import GLOBAL, LOCAL, MIXING, Accounts, Epoch, Schedule
+from jecga._algorithms.auto.sizes import block, most_rows
 from jecga._algorithms.auto.survey import Survey
-from jecga._algorithms.papers.evolution import Evolution, Generation
 from jecga._kernels import draw
-from jecga._kernels.control import when
+from jecga._kernels.control import when, zeros_like_result
+from jecga._kernels.fuse import one_kernel
 from jecga._run.algorithm import Algorithm, Learned, Phase, Proposal, check_budget
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
-from jecga.parts import Evaluated, Generational, Truncation
+from jecga.parts import Evaluated
 from jecga.parts._settings import number, slot
 
-_SURVEY = 3  # the phases before it are the searches
+_SURVEY = 3  # the numbers before it are the searches
 _FIRST_STEP = 0.3  # of the start range
-_REFINING_STEP = 1e-3
-_MOST_MIXED, _FEWEST_MIXED = 64, 6
+_AT_BEST = 1 / 3  # of that step, for a start at the best point, which is worth staying near
+_STEP_DECADES = 1.5  # after the first, local epochs try all scales down by so many
+_REFINING_STEP = 1e-3  # of the range: mixing has already found the basin
+_UNGROUPED_EVERY = 3  # so many epochs, one ignores the groups: the probes may have missed a link
+_MOST_GIVEN = 0.25  # the share of a mixing population's rows that starting points may fill
 
 
 class State(NamedTuple):
     phase: Int[Array, ""]
+    search: Int[Array, ""]  # whose turn it is
     survey: Survey
-    searches: tuple[Generation, ...]
-    restart: Bool[Array, ""]  # the search whose turn it is has yet to begin its epoch
-    refine: Bool[Array, ""]  # that epoch is to start at the best point, with small steps
+    sampling: Sampling
+    mixing: Mixing
+    refine: Bool[Array, ""]  # this epoch started at the best point, with small steps
     epoch: Epoch
     accounts: Accounts
     generations: Int[Array, ""]
 
 
+class _Turn(NamedTuple):
+    state: State
+    ended: Bool[Array, ""]  # the epoch is over
+
+
 class Auto(Algorithm):
     """`probe_share` is the most of the budget that may go into learning the groups."""
 
+    revision: ClassVar[int] = 2
+    lasting: ClassVar[tuple[str, ...]] = "survey", "accounts", "generations"
+
     probe_share: float = number(0.05, 0, 1)
     schedule: Schedule = slot(Schedule(), Schedule, {})
+    _dim: int = 0
 
     def prepared(self, dim: int, budget: int, initial_points: int) -> Self:
-        check_budget(budget, max(local_size(dim), initial_points))
-        return self
+        check_budget(budget, max(block(dim), initial_points))
+        return dataclasses.replace(self, _dim=dim)  # type: ignore[type-var]
 
     def phases(self) -> tuple[Phase, ...]:
-        searches = [
-            Phase(functools.partial(self._ask, search), functools.partial(self._tell, search))
-            for search in (LOCAL, MIXING, GLOBAL)
-        ]
-        return (*searches, Phase(self._ask_survey, self._tell_survey))
+        few, most = block(self._dim), most_rows(self._dim)
+        return (Phase(self._ask, self._tell, most, (few, most), small=True),)
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
-        space, survey = task.space, Survey.start(key, task, self.probe_share)
-        searches = []
-        for search in (LOCAL, MIXING, GLOBAL):
-            generation = _evolution(search, space.dim).init(key, space, None)
-            rows = generation.population.capacity
-            gaussian = Gaussian.around(space.start_lower, jnp.ones(()), survey.groups, rows, space)
-            searches.append(
-                generation._replace(memory=survey.groups if search == MIXING else gaussian)
-            )
+        space, zero = task.space, jnp.int32(0)
+        survey = Survey.start(key, task, self.probe_share)
+        gaussian = Gaussian.around(space.start_lower, jnp.ones(()), survey.groups, space)
         return State(
-            jnp.where(survey.finished, LOCAL, _SURVEY).astype(np.int32),
+            zero,
+            jnp.int32(_SURVEY),
             survey,
-            tuple(searches),
-            jnp.array(True),
+            zeros_like_result(Sampling.begin, key, gaussian, zero),
+            zeros_like_result(Mixing.begin, key, zero, space)._replace(size=jnp.int32(1)),
             jnp.array(False),
-            Epoch.begin(jnp.int32(0), jnp.full((), jnp.inf, float)),
+            Epoch.begin(zero, jnp.full((), jnp.inf, float)),
             Accounts.empty(),
-            jnp.int32(0),
+            zero,
         )
+
+    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger) -> State:
+        """The epoch under way is lost. In its place, one refines the best point."""
+        surveyed = state.survey.finished
+        search = jnp.where(surveyed, LOCAL, _SURVEY).astype(np.int32)
+        return self._begun(key, state._replace(search=search, refine=surveyed), task, ledger)
 
     def learned(self, state: State) -> Learned:
         groups, generations = np.asarray(state.survey.groups), np.asarray(state.generations)
         together = (groups[:, None] == groups[..., None]) * generations[:, None, None]
         return Learned._make([together, np.zeros(len(groups), bool)])
 
-    def _ask_survey(
-        self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
-    ) -> tuple[Proposal, State]:
-        return state.survey.ask(task), state
-
-    def _tell_survey(
-        self, key_fn: draw.KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
-    ) -> State:
-        survey = state.survey.tell(key_fn(), batch, task)
-        return state._replace(phase=jnp.where(survey.finished, LOCAL, state.phase), survey=survey)
-
     def _ask(
-        self, search: int, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
+        self, key_fn: draw.KeyFn, state: State, task: Task, ledger: Ledger
     ) -> tuple[Proposal, State]:
-        restart_key, key = draw.split(key)
+        space, search = task.space, state.search
+        few, most = block(space.dim), most_rows(space.dim)
+        mixes, surveys = search == MIXING, search == _SURVEY
+        wanted = jnp.where(mixes, state.mixing.wanted, state.sampling.wanted)
+        wanted = jnp.where(surveys, state.survey.wanted(most), wanted)
 
-        def restart(old: tuple[Generation, Epoch]) -> tuple[Generation, Epoch]:
-            epoch = Epoch.begin(ledger.evaluations, ledger.best_fitness)
-            begin = self._begin_mixing if search == MIXING else self._begin_gaussian
-            return begin(search, restart_key, state._replace(epoch=epoch), task, ledger), epoch
+        def drawn(rows: int, fits: Array, points: Float[Array, "N D"]) -> Float[Array, "N D"]:
+            def sample(points: Array) -> Array:
+                members = state.sampling.ask(rows, space)
+                return lax.dynamic_update_slice_in_dim(points, members, 0, 0)
 
-        generation, epoch = when(state.restart, restart, (state.searches[search], state.epoch))
-        proposal, generation = _evolution(search, task.space.dim).ask(key, generation, task.space)
-        if search == MIXING:  # the worst leave, now that the rows are in order
-            size = self._mixing_size(epoch, task, ledger)
-            proposal = proposal._replace(stop=size)
-            generation = generation._replace(population=generation.population._replace(size=size))
-        state = state._replace(restart=jnp.array(False), epoch=epoch)
-        return proposal, _with(state, search, generation)
+            def mix(points: Array) -> Array:
+                trials = state.mixing.ask(key_fn(), rows, state.survey.groups, space)
+                return lax.dynamic_update_slice_in_dim(points, trials, 0, 0)
+
+            return when(fits & mixes, mix, when(fits & ~mixes & ~surveys, sample, points))
+
+        # Most steps are of one block, and should not pay for more.
+        points = drawn(few, wanted <= few, jnp.zeros((most, space.dim)))
+        points = drawn(most, wanted > few, points)
+        points = when(surveys, lambda _: state.survey.ask(most, task), points)
+        return Proposal(points, jnp.int32(0), wanted), state
 
     def _tell(
-        self,
-        search: int,
-        key_fn: draw.KeyFn,
-        state: State,
-        batch: Evaluated,
-        task: Task,
-        ledger: Ledger,
+        self, key_fn: draw.KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
     ) -> State:
-        evolution = _evolution(search, task.space.dim)
-        generation = evolution.tell(key_fn(), state.searches[search], batch, task.space)
-        if search == MIXING:
-            epoch = state.epoch._replace(best=jnp.minimum(state.epoch.best, batch.fitness.min()))
-            ended = ledger.evaluations - epoch.began >= self.schedule.mixing_length(epoch, task)
-        else:
-            epoch, ended = self.schedule.watched(state.epoch, generation.population, ledger)
-            ended |= generation.memory.broken
-        if search == LOCAL:
-            ended |= self.schedule.crawling(epoch, task, ledger)
-        ended |= evolution.converged(generation, task.space)
+        def tell_survey(turn: _Turn) -> _Turn:
+            survey = turn.state.survey.tell(key_fn(), batch, task)
+            return _Turn(turn.state._replace(survey=survey), survey.finished)
 
-        def hand_over(turn: tuple[Array, Array, Accounts]) -> tuple[Array, Array, Accounts]:
-            # Refining is done on the mixing search's behalf, and on its account.
-            accounts = state.accounts.closed(jnp.where(state.refine, MIXING, search), epoch, ledger)
-            refine = (search == MIXING) & (epoch.best < epoch.record)
-            following = self.schedule.next_search(accounts, task, ledger)
-            return jnp.where(refine, LOCAL, following), refine, accounts
+        def tell_mixing(turn: _Turn) -> _Turn:
+            return one_kernel(lambda: self._mixed(turn.state, batch, task, ledger))
 
-        phase, refine, accounts = when(
-            ended, hand_over, (state.phase, state.refine, state.accounts)
+        def next_generation(turn: _Turn) -> _Turn:
+            sampling, outcome = turn.state.sampling.next_generation(due, task.space)
+            bred = turn.state._replace(sampling=sampling)
+            return one_kernel(lambda: self._judged(bred, outcome, task, ledger))
+
+        def next_epoch(state: State) -> State:
+            handed_over = one_kernel(lambda: self._handed_over(state, task, ledger))
+            return one_kernel(lambda: self._begun(key_fn(), handed_over, task, ledger))
+
+        search, sampling = state.search, state.sampling.tell(batch)
+        due = ((search == LOCAL) | (search == GLOBAL)) & sampling.complete
+        turn = _Turn(state._replace(sampling=sampling), jnp.array(False))
+        turn = when(search == _SURVEY, tell_survey, turn)
+        turn = when(search == MIXING, tell_mixing, turn)
+        turn = when(due, next_generation, turn)
+        return when(turn.ended, next_epoch, turn.state)
+
+    def _judged(self, state: State, outcome: Outcome, task: Task, ledger: Ledger) -> _Turn:
+        """After a generation of the local or the global search."""
+        gaussian, size = state.sampling.gaussian, state.sampling.size
+        epoch, ended = self.schedule.watched(state.epoch, outcome, size, task, ledger)
+        ended |= (state.search == LOCAL) & self.schedule.crawling(epoch, task, ledger)
+        ended |= gaussian.broken | gaussian.collapsed(task.space)
+        return _Turn(state._replace(epoch=epoch, generations=state.generations + 1), ended)
+
+    def _mixed(self, state: State, batch: Evaluated, task: Task, ledger: Ledger) -> _Turn:
+        epoch = state.epoch._replace(best=jnp.minimum(state.epoch.best, batch.fitness.min()))
+        mixing = state.mixing.tell(batch).shrunk(self.schedule.mixing_size(epoch, task, ledger))
+        ended = ledger.evaluations - epoch.began >= self.schedule.mixing_length(epoch, task)
+        state = state._replace(mixing=mixing, epoch=epoch, generations=state.generations + 1)
+        return _Turn(state, ended | mixing.collapsed(task.space))
+
+    def _handed_over(self, state: State, task: Task, ledger: Ledger) -> State:
+        """The epoch's account closed, and the turn given to the next search."""
+        epoch = state.epoch
+        # Refining is done on the mixing search's behalf, and on its account.
+        accounts = state.accounts.closed(
+            jnp.where(state.refine, MIXING, state.search), epoch, ledger
         )
-        searches = _with(state, search, generation).searches
-        generations = state.generations + 1
-        return State(phase, state.survey, searches, ended, refine, epoch, accounts, generations)
+        refine = (state.search == MIXING) & (epoch.best < epoch.record)
+        following = self.schedule.next_search(accounts, task, ledger)
+        search = jnp.where(refine | (state.search == _SURVEY), LOCAL, following)
+        return state._replace(search=search, refine=refine, accounts=accounts)
 
-    def _begin_gaussian(
-        self, search: int, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
-    ) -> Generation:
-        space, old, epochs = task.space, state.searches[search], state.accounts.epochs[search]
-        draws = draw.uniform(key, (space.dim + 2,))
+    def _begun(self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger) -> State:
+        """At the start of an epoch of `state.search`."""
+        state = state._replace(epoch=Epoch.begin(ledger.evaluations, ledger.best_fitness))
+        sampling_key, mixing_key = draw.split(key)
+        return state._replace(
+            sampling=self._begin_sampling(sampling_key, state, task, ledger),
+            mixing=self._begin_mixing(mixing_key, state, task, ledger),
+        )
+
+    def _begin_sampling(
+        self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
+    ) -> Sampling:
+        space, accounts, is_global = task.space, state.accounts, state.search == GLOBAL
+        epochs = jnp.where(is_global, accounts.epochs[GLOBAL], accounts.epochs[LOCAL])
+        start_key, draws_key = draw.split(key)
+        draws = draw.uniform(start_key, (space.dim + 2,))
         start_width = space.start_upper - space.start_lower
-        step = _FIRST_STEP * jnp.max(start_width / space.scale)
-        if search == GLOBAL:
-            size = self.schedule.global_size(
-                state.accounts, task.budget - ledger.evaluations, space.dim
-            )
-            at_best = epochs % 2 == 0
-            step = jnp.where(at_best, step / 3, step)
-        else:
-            size, first = old.population.size, state.accounts.epochs.sum() == 0
-            at_best = jnp.where(first, task.initial is not None, state.refine | (draws[-2] < 0.5))
-            # After the first, local epochs try all scales.
-            step *= jnp.where(first, jnp.where(at_best, 1 / 3, 1), 10 ** (-1.5 * draws[-1]))
-            step = jnp.where(state.refine, _REFINING_STEP, step)
+        first = accounts.epochs.sum() == 0
+        at_best = state.refine | jnp.where(first, task.initial is not None, draws[-2] < 0.5)
+        at_best = jnp.where(is_global, epochs % 2 == 0, at_best)
+        any_scale = 10 ** (-_STEP_DECADES * draws[-1])
+        scale = jnp.where(first | is_global, jnp.where(at_best, _AT_BEST, 1), any_scale)
+        step = scale * _FIRST_STEP * jnp.max(start_width / space.scale)
+        step = jnp.where(state.refine, _REFINING_STEP, step)
         point = jnp.where(at_best, ledger.best_point, space.start_lower + draws[:-2] * start_width)
-        # Every third epoch ignores the groups, in case the probes missed an interaction.
-        groups = state.survey.groups * (epochs % 3 != 2)
-        gaussian = Gaussian.around(point, step, groups, old.population.capacity, space)
-        population = old.population._replace(size=size)
-        return old._replace(population=population, number=jnp.int32(1), memory=gaussian)
+        groups = state.survey.groups * ((epochs + 1) % _UNGROUPED_EVERY > 0)
+        gaussian = Gaussian.around(point, step, groups, space)
+        large = self.schedule.global_size(accounts, task.budget - ledger.evaluations, space.dim)
+        return Sampling.begin(draws_key, gaussian, jnp.where(is_global, large, block(space.dim)))
 
-    def _begin_mixing(
-        self, search: int, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
-    ) -> Generation:
-        given = None if task.initial is None else task.initial[: _MOST_MIXED // 4]
-        generation = _evolution(search, task.space.dim).init(key, task.space, given)
-        points, groups = generation.population.points, state.survey.groups
+    def _begin_mixing(self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger) -> Mixing:
+        mixing = Mixing.begin(key, self.schedule.mixing_size(state.epoch, task, ledger), task.space)
+        points = mixing.points
+        if task.initial is not None:
+            given = task.initial[: int(_MOST_GIVEN * len(points))]
+            points = jnp.concatenate([given, points[len(given) :]])
         # Where groups are independent, the best point's good ones are worth inheriting.
-        inherits = jnp.any(groups > 0) & (state.accounts.epochs[MIXING] > 0)
-        points = points.at[0].set(jnp.where(inherits, ledger.best_point, points[0]))
-        population = generation.population._replace(points=points)
-        return generation._replace(population=population, memory=groups)
-
-    def _mixing_size(self, epoch: Epoch, task: Task, ledger: Ledger) -> Int[Array, ""]:
-        length = self.schedule.mixing_length(epoch, task)
-        first = jnp.clip(length / (70 * task.space.dim), 2 * _FEWEST_MIXED, _MOST_MIXED)
-        progress = (ledger.evaluations - epoch.began) / length
-        return jnp.round(first + (_FEWEST_MIXED - first) * progress).astype(np.int32)
-
-
-@functools.cache
-def _evolution(search: int, dim: int) -> Evolution:
-    everyone = Truncation(truncation_share=1)
-    if search == MIXING:
-        return Evolution(_MOST_MIXED, everyone, GroupMixing(), Pairwise()).prepared(dim)
-    size = LARGEST_POPULATION if search == GLOBAL else local_size(dim)
-    return Evolution(size, everyone, AdaptiveGaussian(), Generational(1)).prepared(dim)
-
-
-def _with(state: State, search: int, generation: Generation) -> State:
-    searches = (*state.searches[:search], generation, *state.searches[search + 1 :])
-    return state._replace(searches=searches)
+        inherits = jnp.any(state.survey.groups > 0) & (state.accounts.epochs[MIXING] > 0)
+        heir = inherits & (np.arange(len(points)) == 0)[:, None]
+        return mixing._replace(points=jnp.where(heir, ledger.best_point, points))

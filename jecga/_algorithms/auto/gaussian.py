@@ -9,18 +9,27 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jecga._algorithms.auto.bounds import COLLAPSED, fold, unfold
 from jecga._kernels import draw
-from jecga._kernels.control import pick
+from jecga._kernels.control import count_up
+from jecga._kernels.fuse import one_kernel
 from jecga._kernels.index import take
-from jecga.parts._model import Model, Offspring
-from jecga.parts._types import Population, Space
+from jecga._kernels.small import cholesky, weighted_scatter
+from jecga.parts import Space
 
-_MARGIN = 0.05  # of the range, over which a bound is rounded off
 _WIDEST = 0.4  # the largest deviation between two bounds, in ranges
-_INTEGER_DEVIATION = 0.2
+_INTEGER_DEVIATION = 0.2  # the least, in whole steps, or else rounding would freeze the variable
+
+
+class Lesson(NamedTuple):
+    """What a ranked generation teaches, in the terms of its standard normal draws."""
+
+    mass: Float[Array, ""]  # the effective number of parents
+    bad_share: Float[Array, ""]  # the sum of the negative weights
+    shift: Float[Array, " D"]
+    scatter: Float[Array, "D D"]
 
 
 class Gaussian(NamedTuple):
@@ -29,105 +38,117 @@ class Gaussian(NamedTuple):
     mean: Float[Array, " D"]
     step: Float[Array, ""]
     covariance: Float[Array, "D D"]
-    factor: Float[Array, "D D"]
+    factor: Float[Array, "D D"]  # upper triangular
     path: Float[Array, " D"]
     whitened_path: Float[Array, " D"]
-    draws: Float[Array, "N D"]  # the standard normals behind the last offspring
     groups: Int[Array, " D"]
-    broken: Bool[Array, ""]  # floats can no longer hold the covariance
+    updates: Int[Array, ""]
 
     @classmethod
-    def around(
-        cls, point: Array, step: Array, groups: Array, capacity: int, space: Space
-    ) -> "Gaussian":
+    def around(cls, point: Array, step: Array, groups: Array, space: Space) -> "Gaussian":
         identity, zero = jnp.eye(space.dim), jnp.zeros(space.dim)
-        draws = jnp.zeros((capacity, space.dim))
-        mean = unfold(point, space)
-        return cls(mean, step, identity, identity, zero, zero, draws, groups, jnp.array(False))
+        return cls(unfold(point, space), step, identity, identity, zero, zero, groups, jnp.int32(0))
 
+    def sample(
+        self, key: PRNGKeyArray, members: Int[Array, " N"], space: Space
+    ) -> Float[Array, "N D"]:
+        """These members of the generation that `key` stands for."""
+        draws = draw.normal_rows(key, members, space.dim)
+        return fold(self.mean + self.step * (draws @ self.factor), space)
 
-class AdaptiveGaussian(Model):
-    """Needs the whole population as `selected`, and a `Gaussian` as its first memory."""
+    def lesson(self, key: PRNGKeyArray, ranked: Int[Array, "S N"], size: Int[Array, ""]) -> Lesson:
+        """From the generation's members, best first, N at a time.
 
-    def breed(
-        self,
-        key: PRNGKeyArray,
-        selected: Population,
-        size: Int[Array, ""],
-        generation: Int[Array, ""],
-        space: Space,
-        memory: Gaussian,
-    ) -> Offspring:
-        model = pick(generation > 0, _adapted(memory, selected, generation, space), memory)
-        draws = draw.normal(key, memory.draws.shape)
-        points = fold(model.mean + model.step * draws @ model.factor.T, space)
-        return Offspring(points, model.groups, model._replace(draws=draws))
+        Drawing them again is cheaper than carrying them from step to step.
+        """
+        dim, rank = len(self.mean), np.arange(ranked.size).reshape(ranked.shape) + 1
+        preference = jnp.log((size.astype(float) + 1) / 2) - np.log(rank)
+        preference = jnp.where(rank <= size, preference, 0).astype(float)
+        good, bad = (side / side.sum() for side in (preference.clip(0), preference.clip(None, 0)))
+        mass, bad_mass = 1 / jnp.sum(good**2), 1 / jnp.sum(bad**2)
+        one_rate, many_rate = self._rates(mass)
+        bad_share = jnp.minimum(1 + one_rate / many_rate, 1 + 2 * bad_mass / (mass + 2))
+        bad_share = jnp.minimum(bad_share, (1 - one_rate - many_rate) / (dim * many_rate))
 
+        def add(part: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            draws = draw.normal_rows(key, take(ranked, part), dim)
+            lengths = jnp.maximum(jnp.sum(draws**2, axis=1), 1e-9)
+            weights = take(good, part) - bad_share * take(bad, part) * dim / lengths
+            shift, scatter = take(good, part) @ draws, weighted_scatter(weights, draws)
+            return sums[0] + shift, sums[1] + scatter
 
-def _adapted(old: Gaussian, ranked: Population, generation: Array, space: Space) -> Gaussian:
-    assert ranked.origin is not None
-    dim, same = space.dim, old.groups[:, None] == old.groups
-    # Smaller groups have fewer numbers to learn, and may learn them faster.
-    span = jnp.sqrt(same.sum(dtype=float))
-    rank = lax.iota(np.int32, ranked.capacity) + 1.0
-    preference = jnp.where(ranked.valid, jnp.log((ranked.size + 1) / 2 / rank), 0).astype(float)
-    good, bad = (side / side.sum() for side in (preference.clip(0), preference.clip(None, 0)))
-    mass, bad_mass = 1 / (good @ good), 1 / (bad @ bad)
-    path_rate = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
-    step_rate = (mass + 2) / (dim + mass + 3)
-    one_rate = 2 / ((span + 1.3) ** 2 + mass)
-    many_rate = jnp.minimum(1 - one_rate, 2 * (mass - 1.75 + 1 / mass) / ((span + 2) ** 2 + mass))
-    bad_share = jnp.minimum(1 + one_rate / many_rate, 1 + 2 * bad_mass / (mass + 2))
-    bad_share = jnp.minimum(bad_share, (1 - one_rate - many_rate) / (dim * many_rate))
+        sums = jnp.zeros(dim), jnp.zeros((dim, dim))
+        parts = -(-size // ranked.shape[1])
+        sums = add(jnp.int32(0), sums) if len(ranked) == 1 else count_up(parts, add, sums)
+        return Lesson(mass, bad_share, *sums)
 
-    draws = take(old.draws, ranked.origin)
-    shift = old.factor @ (good @ draws)
-    whitened_path = _accumulate(old.whitened_path, good @ draws, step_rate, mass)
-    length = whitened_path @ whitened_path / dim
-    steady = length / (1 - (1 - step_rate) ** (2 * generation)) < 2 + 4 / (dim + 1)
-    path = _accumulate(old.path, steady * shift, path_rate, mass)
-    weights = good - bad_share * bad * dim / jnp.maximum(jnp.sum(draws**2, axis=1), 1e-9)
-    scatter = old.factor @ ((weights[:, None] * draws).T @ draws) @ old.factor.T
-    kept = 1 - one_rate * (1 - ~steady * path_rate * (2 - path_rate)) - many_rate * (1 - bad_share)
-    covariance = kept * old.covariance + one_rate * jnp.outer(path, path) + many_rate * scatter
-    damping = 1 + step_rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (dim + 1)) - 1, 0)
-    expected = 1 - 1 / (4 * dim) + 1 / (21 * dim**2)
-    step = old.step * jnp.exp(
-        jnp.minimum(step_rate / damping * (jnp.sqrt(length) / expected - 1), 1)
-    )
+    def adapted(self, lesson: Lesson, space: Space) -> "Gaussian":
+        moved = one_kernel(lambda: self._moved(lesson, space)._within(space))
+        return moved._replace(factor=cholesky(moved.covariance))
 
-    deviation = step * jnp.sqrt(jnp.diag(covariance))
-    allowed = jnp.where(
-        jnp.isfinite(space.upper - space.lower), deviation.clip(0, _WIDEST), deviation
-    )
-    if space.integer is not None:  # or else rounding would freeze the variable
-        allowed = jnp.maximum(allowed, space.integer * _INTEGER_DEVIATION / space.scale)
-    stretch = allowed / deviation
-    covariance = jnp.where(same, covariance, 0) * jnp.outer(stretch, stretch)
-    factor = jnp.linalg.cholesky(covariance)
-    mean = old.mean + old.step * shift
-    new = Gaussian(mean, step, covariance, factor, path, whitened_path, *old[-3:])
-    return pick(jnp.isfinite(step * factor).all(), new, old._replace(broken=jnp.array(True)))
+    @property
+    def broken(self) -> Bool[Array, ""]:
+        """Whether floats can no longer hold the covariance."""
+        return ~jnp.isfinite(self.step * self.factor).all()
+
+    def collapsed(self, space: Space) -> Bool[Array, ""]:
+        """Whether its points would all but coincide."""
+        reach = 3 * self._deviation * space.width
+        return jnp.all(reach <= space.resolution(fold(self.mean, space), COLLAPSED))
+
+    @property
+    def _deviation(self) -> Float[Array, " D"]:
+        diagonal = jnp.eye(len(self.mean), dtype=bool)
+        return self.step * jnp.sqrt(jnp.sum(jnp.where(diagonal, self.covariance, 0), axis=0))
+
+    @property
+    def _linked(self) -> Bool[Array, "D D"]:
+        return self.groups[:, None] == self.groups
+
+    def _rates(self, mass: Array) -> tuple[Array, Array]:
+        """Of the rank-one and the rank-mu update. Smaller groups have less to learn."""
+        span = jnp.sqrt(self._linked.sum(dtype=float))
+        one_rate = 2 / ((span + 1.3) ** 2 + mass)
+        many_rate = 2 * (mass - 1.75 + 1 / mass) / ((span + 2) ** 2 + mass)
+        return one_rate, jnp.minimum(1 - one_rate, many_rate)
+
+    def _moved(self, lesson: Lesson, space: Space) -> "Gaussian":
+        dim, mass, updates = space.dim, lesson.mass, self.updates + 1
+        path_rate = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
+        step_rate = (mass + 2) / (dim + mass + 3)
+        one_rate, many_rate = self._rates(mass)
+
+        shift = lesson.shift @ self.factor
+        whitened_path = _accumulate(self.whitened_path, lesson.shift, step_rate, mass)
+        length = jnp.sum(whitened_path**2) / dim
+        steady = length / (1 - (1 - step_rate) ** (2.0 * updates)) < 2 + 4 / (dim + 1)
+        path = _accumulate(self.path, steady * shift, path_rate, mass)
+        scatter = self.factor.T @ (lesson.scatter @ self.factor)
+        kept = 1 - one_rate * (1 - ~steady * path_rate * (2 - path_rate))
+        kept -= many_rate * (1 - lesson.bad_share)
+        covariance = kept * self.covariance + one_rate * jnp.outer(path, path) + many_rate * scatter
+        damping = 1 + step_rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (dim + 1)) - 1, 0)
+        expected = 1 - 1 / (4 * dim) + 1 / (21 * dim**2)
+        growth = jnp.minimum(step_rate / damping * (jnp.sqrt(length) / expected - 1), 1)
+        return self._replace(
+            mean=self.mean + self.step * shift,
+            step=self.step * jnp.exp(growth),
+            covariance=jnp.where(self._linked, covariance, 0),
+            path=path,
+            whitened_path=whitened_path,
+            updates=updates,
+        )
+
+    def _within(self, space: Space) -> "Gaussian":
+        """With each variable's deviation kept between the least and the most that is of use."""
+        deviation = self._deviation
+        bounded = jnp.isfinite(space.upper - space.lower)
+        allowed = jnp.where(bounded, deviation.clip(0, _WIDEST), deviation)
+        if space.integer is not None:
+            allowed = jnp.maximum(allowed, space.integer * _INTEGER_DEVIATION / space.scale)
+        stretch = allowed / deviation
+        return self._replace(covariance=self.covariance * jnp.outer(stretch, stretch))
 
 
 def _accumulate(path: Array, shift: Array, rate: Array, mass: Array) -> Float[Array, " D"]:
     return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * mass) * shift
-
-
-def fold(position: Float[Array, "... D"], space: Space) -> Float[Array, "... D"]:
-    """Mirror at the bounds, with a parabola at each, so that an optimum there is a smooth one."""
-    has_lower, has_upper = jnp.isfinite(space.lower), jnp.isfinite(space.upper)
-    period = 2 + 4 * _MARGIN
-    position -= (has_lower & has_upper) * period * jnp.round((position - 0.5) / period)
-    position = jnp.where(has_lower & (position < -_MARGIN), -2 * _MARGIN - position, position)
-    position = jnp.where(has_upper & (position > 1 + _MARGIN), 2 + 2 * _MARGIN - position, position)
-    low = has_lower * (_MARGIN - position).clip(0)
-    high = has_upper * (position - 1 + _MARGIN).clip(0)
-    return space.frame_lower + (position + (low**2 - high**2) / (4 * _MARGIN)) * space.width
-
-
-def unfold(point: Float[Array, " D"], space: Space) -> Float[Array, " D"]:
-    share = (point - space.frame_lower) / space.scale
-    low, high = (2 * jnp.sqrt(_MARGIN * side.clip(0)) - _MARGIN for side in (share, 1 - share))
-    share = jnp.where(jnp.isfinite(space.upper) & (share > 1 - _MARGIN), 1 - high, share)
-    return jnp.where(jnp.isfinite(space.lower) & (share < _MARGIN), low, share)

@@ -1,77 +1,133 @@
-"""Improving each individual a group at a time, with values drawn from the population."""
+"""The mixing search: improving each individual a group at a time, with values from the others."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jecga._algorithms.auto.bounds import COLLAPSED
+from jecga._algorithms.auto.sizes import block, most_rows, whole_blocks
 from jecga._kernels import draw
-from jecga._kernels.index import take
-from jecga.parts._histogram import Histogram
-from jecga.parts._model import Model, Offspring
-from jecga.parts._replacement import Replacement, overwrite
-from jecga.parts._split_on_demand import SplitOnDemand
-from jecga.parts._types import Evaluated, Population, Space
+from jecga._kernels.index import put, running_total, take
+from jecga._kernels.order import argmax
+from jecga.parts import Evaluated, Space
 
-_BINS = Histogram(discretizer=SplitOnDemand(gamma=0.2, epsilon=1))
-_FROM_BINS, _FROM_ANYWHERE = 0.25, 0.08  # shares of the offspring; differences make the rest
-_LEADERS = 0.2  # the share of the population that differences pull towards
-_SCATTERED, _SCATTER_RATE = 0.25, 0.1  # offspring that change further variables, and how many
+FEWEST_MIXED = 6  # individuals at the end of an epoch: fewer give too few differences
+_FROM_DONOR, _FROM_ANYWHERE = 0.12, 0.08  # shares of the trials; differences make the rest
+_CONTESTANTS = 6  # differences pull towards the best of so many: about the best fifth
+_STEP, _STEP_SPREAD = 0.6, 0.3  # of a difference: spread widely, since nothing adapts it
+# The limits of the chance to change a whole group, which gains less often the larger it is.
+_WHOLE_GROUP = 0.05, 0.6
+_SCATTERED, _SCATTER_RATE = 0.25, 0.1  # trials that change further variables, and how many
 
 
-class GroupMixing(Model):
-    """Offspring i is individual i with one variable, or that variable's group, drawn anew.
+class Mixing(NamedTuple):
+    """A trial is an individual with one variable, or that variable's group, drawn anew.
 
-    The values come from SoD's bins, from anywhere in the range, or from the differences between
-    individuals. It needs the whole population as `selected`, and the groups as its memory.
+    It replaces that individual unless it is worse. The individuals take turns, so that a step
+    can have whole blocks of trials whatever their number.
     """
 
-    def breed(
-        self,
-        key: PRNGKeyArray,
-        selected: Population,
-        size: Int[Array, ""],
-        generation: Int[Array, ""],
-        space: Space,
-        memory: Int[Array, " D"],
-    ) -> Offspring:
-        bins_key, source_key, anywhere_key, difference_key, mask_key = draw.split(key, 5)
-        bins, _ = _BINS.encode(bins_key, selected, generation, space, None)
-        binned = _BINS.sample(bins_key, bins, selected, size, memory)
-        anywhere = space.frame_lower + draw.uniform(anywhere_key, binned.shape) * space.width
-        source = draw.uniform(source_key, (selected.capacity, 1))
-        drawn = jnp.where(
-            source < _FROM_ANYWHERE, anywhere, _stepped(difference_key, selected, space)
+    points: Float[Array, "N D"]
+    fitness: Float[Array, " N"]
+    size: Int[Array, ""]
+    turn: Int[Array, ""]  # the individual that gets the next trial
+    fresh: Bool[Array, ""]  # the individuals themselves have yet to be evaluated
+
+    @classmethod
+    def begin(cls, key: PRNGKeyArray, size: Int[Array, ""], space: Space) -> "Mixing":
+        share = draw.uniform(key, (most_rows(space.dim), space.dim))
+        points = space.start_lower + share * (space.start_upper - space.start_lower)
+        return cls(
+            points, jnp.full(len(points), jnp.inf, float), size, jnp.int32(0), jnp.array(True)
         )
-        drawn = jnp.where(source > 1 - _FROM_BINS, binned, drawn)
-        changed = _changed_variables(mask_key, selected.capacity, memory, space)
-        return Offspring(jnp.where(changed, drawn, selected.points), memory, memory)
+
+    @property
+    def wanted(self) -> Int[Array, ""]:
+        dim = self.points.shape[1]
+        rounding = jnp.where(self.fresh, block(dim) - 1, block(dim) // 2)
+        return whole_blocks(self.size + rounding, dim)
+
+    def ask(
+        self, key: PRNGKeyArray, rows: int, groups: Int[Array, " D"], space: Space
+    ) -> Float[Array, "rows D"]:
+        choice_key, value_key, mask_key = draw.split(key, 3)
+        row = lax.iota(np.int32, rows)
+        own = take(self.points, lax.rem(self.turn + row, self.size))
+        source, reach = draw.uniform(choice_key, (2, rows, 1))
+        share = draw.uniform(value_key, own.shape)
+        one, other, leader = (take(self.points, chosen) for chosen in self._partners(key, rows))
+        drawn = _stepped(own, (one - other) + (leader - own), reach, space)
+        drawn = jnp.where(source < _FROM_ANYWHERE, space.frame_lower + share * space.width, drawn)
+        drawn = jnp.where(source > 1 - _FROM_DONOR, _near(one, (other, leader, own), share), drawn)
+        trials = jnp.where(_changed_variables(mask_key, rows, groups, space), drawn, own)
+        return jnp.where(self.fresh, self.points[:rows], trials)
+
+    def tell(self, batch: Evaluated) -> "Mixing":
+        """Each individual meets the best of its trials."""
+        capacity, dim = self.points.shape
+        row = lax.iota(np.int32, capacity)
+        trial = row - self.turn + self.size * (row < self.turn)
+        chosen, fitness = jnp.full(capacity, -1, np.int32), self.fitness
+        told = batch.counted.sum(dtype=np.int32)
+        for _ in range(max(2, -(-block(dim) // FEWEST_MIXED))):
+            value = take(batch.fitness, jnp.minimum(trial, capacity - 1))
+            wins = (row < self.size) & (trial < told) & (value <= fitness)
+            chosen, fitness = jnp.where(wins, trial, chosen), jnp.where(wins, value, fitness)
+            trial += self.size
+        points = jnp.where(chosen[:, None] < 0, self.points, take(batch.points, chosen.clip(0)))
+        return Mixing(
+            points, fitness, self.size, lax.rem(self.turn + told, self.size), jnp.array(False)
+        )
+
+    def shrunk(self, size: Int[Array, ""]) -> "Mixing":
+        """Without its worst individual, if it has more than `size`."""
+        last = self.size - 1
+        worst = argmax(jnp.where(self._valid, self.fitness, -jnp.inf))
+        leaving = jnp.where(size <= last, worst, last)
+        points, fitness = (put(table, leaving, take(table, last)) for table in self[:2])
+        size = jnp.clip(size, last, self.size)
+        return Mixing(points, fitness, size, lax.rem(self.turn, size), self.fresh)
+
+    def collapsed(self, space: Space) -> Bool[Array, ""]:
+        close = abs(self.points - self.points[0]) <= space.resolution(self.points[0], COLLAPSED)
+        return jnp.all(close | ~self._valid[:, None])
+
+    @property
+    def _valid(self) -> Bool[Array, " N"]:
+        return lax.iota(np.int32, len(self.fitness)) < self.size
+
+    def _partners(self, key: PRNGKeyArray, rows: int) -> tuple[Int[Array, " rows"], ...]:
+        """For each trial: two different individuals, and a good one."""
+        share = draw.uniform(key, (2 + _CONTESTANTS, rows), 1)
+        one, *contestants = (share[1:] * self.size).astype(np.int32)
+        other = lax.rem(one + 1 + (share[0] * (self.size - 1)).astype(np.int32), self.size)
+        leader = contestants[0]
+        best = take(self.fitness, leader)
+        for contestant in contestants[1:]:
+            value = take(self.fitness, contestant)
+            leader, best = jnp.where(value < best, contestant, leader), jnp.minimum(value, best)
+        return one, other, leader
 
 
-class Pairwise(Replacement):
-    """Offspring i replaces selected individual i, unless it is worse."""
-
-    def survivors(
-        self, population: Population, selected: Population
-    ) -> tuple[Population, Int[Array, ""]]:
-        return selected._replace(origin=None), jnp.int32(0)
-
-    def merge(
-        self, key: PRNGKeyArray, survivors: Population, offspring: Evaluated, space: Space
-    ) -> Population:
-        wins = offspring.counted & (offspring.fitness <= survivors.fitness)
-        return overwrite(survivors, offspring, wins)
+def _near(
+    donor: Float[Array, "N D"], others: tuple[Array, ...], share: Float[Array, "N D"]
+) -> Float[Array, "N D"]:
+    """Anywhere in the donor's bin, which ends halfway to the nearest different value of a few."""
+    gaps = [jnp.where(other == donor, jnp.inf, abs(other - donor)) for other in others]
+    gap = jnp.minimum(jnp.minimum(gaps[0], gaps[1]), gaps[2])
+    return donor + (share - 0.5) * jnp.where(gap < jnp.inf, gap, 0)
 
 
-def _stepped(key: PRNGKeyArray, ranked: Population, space: Space) -> Float[Array, "N D"]:
+def _stepped(
+    points: Float[Array, "N D"], difference: Array, reach: Float[Array, "N 1"], space: Space
+) -> Float[Array, "N D"]:
     """Differential evolution's current-to-pbest step, stopping halfway to a bound in its way."""
-    pair_key, leader_key, scale_key = draw.split(key, 3)
-    points, rows = ranked.points, lax.iota(np.int32, ranked.capacity)
-    one, other = take(points, draw.rotations(pair_key, ranked.size, rows, rows[:2]))
-    leaders = jnp.maximum((_LEADERS * ranked.size).astype(np.int32), 2)
-    leader = take(points, draw.below(leader_key, rows.shape, leaders))
-    cauchy = jnp.tan(np.pi * (draw.uniform(scale_key, (len(rows), 1)) - 0.5))
-    moved = points + jnp.minimum(abs(0.6 + 0.3 * cauchy), 1) * ((one - other) + (leader - points))
+    centred = 2 * reach - 1
+    heavy_tailed = 1.5 * centred / (1 - centred**2)  # nearly Cauchy's, without a tangent
+    moved = points + jnp.minimum(abs(_STEP + _STEP_SPREAD * heavy_tailed), 1) * difference
     inside = jnp.clip(moved, space.lower, space.upper)
     if space.integer is not None:
         moved = jnp.where(space.integer, inside, moved)
@@ -79,14 +135,13 @@ def _stepped(key: PRNGKeyArray, ranked: Population, space: Space) -> Float[Array
 
 
 def _changed_variables(
-    key: PRNGKeyArray, capacity: int, groups: Int[Array, " D"], space: Space
+    key: PRNGKeyArray, rows: int, groups: Int[Array, " D"], space: Space
 ) -> Bool[Array, "N D"]:
     choice_key, scatter_key = draw.split(key)
-    place, whole, scattered = draw.uniform(choice_key, (3, capacity, 1))
-    free = jnp.cumsum(space.width > 0)
+    place, whole, scattered = draw.uniform(choice_key, (3, rows, 1))
+    free = running_total(space.width > 0)
     variable = jnp.minimum(jnp.sum(free <= place * free[-1], axis=1, keepdims=True), space.dim - 1)
     group = groups == take(groups, variable)
-    # The larger a group, the less likely it is that changing all of it will gain.
-    whole = whole < jnp.clip(2 / group.sum(axis=1, keepdims=True), 0.05, 0.6)
+    whole = whole < jnp.clip(2 / group.sum(axis=1, keepdims=True), *_WHOLE_GROUP)
     further = (scattered < _SCATTERED) & (draw.uniform(scatter_key, group.shape) < _SCATTER_RATE)
     return (jnp.arange(space.dim) == variable) | (whole & group) | further

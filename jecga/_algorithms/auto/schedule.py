@@ -6,15 +6,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jecga._algorithms.auto.mixing import FEWEST_MIXED
+from jecga._algorithms.auto.sampling import Outcome
+from jecga._algorithms.auto.sizes import LARGEST_POPULATION, block, most_rows, whole_blocks
 from jecga._kernels import order
-from jecga._kernels.index import take
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
-from jecga.parts import Population
 from jecga.parts._settings import Part, number
 
 LOCAL, MIXING, GLOBAL = range(3)
-LARGEST_POPULATION = 512
+
+# The first global populations, in blocks. Around the best point one must average over the nearby
+# basins, which takes more.
+_BLOCKS_AT_BEST, _BLOCKS_AFRESH = 20, 6
+_GROWTH = 1.4  # with each global epoch: the two kinds alternate, so each doubles
+_GENERATIONS, _GENERATIONS_PER_VARIABLE = 40, 8  # that a large population needs to converge
+_FEWEST_GLOBAL_BLOCKS = 3  # a smaller population would only be another local search
+# In evaluations for each variable.
+_SHORTEST_MIXING, _USUAL_MIXING = 50, 500  # the least that is of any use, and the least planned
+_MIXING_PER_INDIVIDUAL = 35  # what its first population must leave to each
+_CRAWL = 80  # times D^2 evaluations: several times what learning a covariance takes
+# Small populations are noisy, so these generations grow by a `patience` of 10 D / size.
+_PATIENCE, _STAGNANT, _STAGNANT_PATIENCES = 10, 60, 5
 
 
 class Epoch(NamedTuple):
@@ -73,47 +86,52 @@ class Schedule(Part):
         alone_in_front = jnp.sum(accounts.best[:, None] >= accounts.best, axis=1) == 1
         weights = jnp.where(alone_in_front, self.leader_bonus * weights, weights)
         fits = jnp.stack(
-            [True, left >= 50 * dim, self.global_size(accounts, left, dim) >= 3 * local_size(dim)]
+            [
+                True,
+                left >= _SHORTEST_MIXING * dim,
+                self.global_size(accounts, left, dim) >= _FEWEST_GLOBAL_BLOCKS * block(dim),
+            ]
         )
         return order.argmin(jnp.where(fits & (weights > 0), accounts.spent / weights, jnp.inf))
 
     def global_size(self, accounts: Accounts, left: Int[Array, ""], dim: int) -> Int[Array, ""]:
-        """It grows with each epoch, as far as leaves enough generations to converge.
-
-        Around the best point it must average over the nearby basins, which takes more.
-        """
+        """It grows with each epoch, as far as leaves enough generations to converge."""
         epochs = accounts.epochs[GLOBAL]
-        wanted = jnp.where(epochs % 2 == 0, 20, 6) * local_size(dim) * 1.4 ** epochs.astype(float)
-        affordable = jnp.minimum(left / (40 + 8 * dim), LARGEST_POPULATION)
-        return jnp.minimum(wanted, affordable).astype(np.int32)
+        blocks = jnp.where(epochs % 2 == 0, _BLOCKS_AT_BEST, _BLOCKS_AFRESH)
+        wanted = blocks * block(dim) * _GROWTH ** epochs.astype(float)
+        generations = _GENERATIONS + _GENERATIONS_PER_VARIABLE * dim
+        affordable = jnp.minimum(left / generations, LARGEST_POPULATION)
+        return whole_blocks(jnp.minimum(wanted, affordable), dim)
 
     def mixing_length(self, epoch: Epoch, task: Task) -> Float[Array, ""]:
         """The evaluations over which the mixing population shrinks."""
-        wanted = jnp.maximum(self.mixing_share * task.budget, 500 * task.space.dim)
+        wanted = jnp.maximum(self.mixing_share * task.budget, _USUAL_MIXING * task.space.dim)
         return jnp.minimum(wanted, task.budget - epoch.began)
 
+    def mixing_size(self, epoch: Epoch, task: Task, ledger: Ledger) -> Int[Array, ""]:
+        dim, length = task.space.dim, self.mixing_length(epoch, task)
+        first = jnp.clip(length / (_MIXING_PER_INDIVIDUAL * dim), 2 * FEWEST_MIXED, most_rows(dim))
+        progress = jnp.minimum((ledger.evaluations - epoch.began) / jnp.maximum(length, 1), 1)
+        return jnp.round(first + (FEWEST_MIXED - first) * progress).astype(np.int32)
+
     def crawling(self, epoch: Epoch, task: Task, ledger: Ledger) -> Bool[Array, ""]:
-        """Whether a local epoch has had several times what learning a covariance takes."""
-        allowed = jnp.maximum(self.local_share * task.budget, 80 * task.space.dim**2)
+        """Whether a local epoch has gone on for too long."""
+        allowed = jnp.maximum(self.local_share * task.budget, _CRAWL * task.space.dim**2)
         return ledger.evaluations - epoch.began > allowed
 
     def watched(
-        self, epoch: Epoch, population: Population, ledger: Ledger
+        self, epoch: Epoch, outcome: Outcome, size: Array, task: Task, ledger: Ledger
     ) -> tuple[Epoch, Bool[Array, ""]]:
         """The epoch after one more generation of a Gaussian, and whether it has stalled."""
-        fitness = order.sort(jnp.where(population.valid, population.fitness, jnp.inf))
-        best, median = jnp.minimum(epoch.best, fitness[0]), take(fitness, population.size // 2)
+        best, median = jnp.minimum(epoch.best, outcome.best), outcome.median
         rounding = 4 * jnp.finfo(best.dtype).eps * abs(best)
         matters = jnp.maximum(self.abandon * (best - ledger.best_fitness), rounding)
         epoch = epoch._replace(
             best=best,
             best_median=jnp.minimum(epoch.best_median, median),
             stagnant=jnp.where(median < epoch.best_median, 0, epoch.stagnant + 1),
-            quiet=jnp.where(median - fitness[0] > matters, 0, epoch.quiet + 1),
+            quiet=jnp.where(median - outcome.best > matters, 0, epoch.quiet + 1),
         )
-        patience = 10 * population.points.shape[1] / population.size
-        return epoch, (epoch.quiet > 1 + patience) | (epoch.stagnant > 60 + 5 * patience)
-
-
-def local_size(dim: int) -> int:
-    return 4 + int(3 * np.log(max(dim, 2)))
+        patience = _PATIENCE * task.space.dim / size
+        stagnates = epoch.stagnant > _STAGNANT + _STAGNANT_PATIENCES * patience
+        return epoch, (epoch.quiet > 1 + patience) | stagnates

@@ -5,16 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga._algorithms.auto.probe import Sweep, joined, sweep_cost
 from jecga._kernels.control import when
-from jecga._run.algorithm import Proposal
+from jecga._kernels.index import take
 from jecga._run.task import Task
 from jecga.parts import Evaluated
 
-_ROWS = 64
-_SWEEPS = 2
+_SWEEPS = 2  # an interaction may not show around one point
 _INTEGER_SWEEPS = 24  # discrete interactions often show only around a few points
 
 
@@ -39,20 +38,24 @@ class Survey(NamedTuple):
     def finished(self) -> Bool[Array, ""]:
         return (self.test >= 0) & (self.sweeps_left == 0)
 
-    def ask(self, task: Task) -> Proposal:
-        tests = self.test + lax.iota(np.int32, _ROWS)
+    def wanted(self, most: int) -> Int[Array, ""]:
+        """No rows at all, if there is nothing to do."""
+        tests = len(self.sweep.values) * (self.sweeps_left > 0)
+        return jnp.minimum(jnp.where(self.test < 0, 0, tests) - self.test, most)
+
+    def ask(self, rows: int, task: Task) -> Float[Array, "rows D"]:
+        tests = self.test + lax.iota(np.int32, rows)
         points = self.sweep.points(jnp.maximum(tests, 0))
         if task.initial is not None:
             points = jnp.where(self.test < 0, task.initial[len(task.initial) + tests], points)
-        end = jnp.where(self.test < 0, 0, len(self.sweep.values))
-        return Proposal(points, jnp.int32(0), jnp.minimum(end - self.test, _ROWS))
+        return points
 
     def tell(self, key: PRNGKeyArray, batch: Evaluated, task: Task) -> "Survey":
         total = len(self.sweep.values)
-        tests = jnp.where(self.test < 0, total, self.test + lax.iota(np.int32, _ROWS))
-        sweep = self.sweep._replace(
-            values=self.sweep.values.at[tests].set(batch.fitness, mode="drop")
-        )
+        row = lax.iota(np.int32, total) - self.test
+        new = (self.test >= 0) & (row >= 0) & (row < len(batch.fitness))
+        values = take(batch.fitness, row.clip(0, len(batch.fitness) - 1))
+        sweep = self.sweep._replace(values=jnp.where(new, values, self.sweep.values))
 
         def conclude(survey: Survey) -> Survey:
             groups = joined(survey.groups, survey.sweep.interactions())

@@ -31,6 +31,8 @@ from jecga.parts._polish import GradientPolish, SimplexPolish
 from jecga.parts._settings import choice, count, number, optional, real, setting, slot, whole
 
 _GENERATION = 0
+_SNUG = 0.75  # a population that fills so much of its capacity is evaluated in one call
+_LOOSE_TILES = 16
 
 
 class _Periodic(NamedTuple):
@@ -62,6 +64,7 @@ class ECGA(Algorithm):
         None, optional(whole(1, MAX_BUDGET)), traced=True
     )
     target_share: float | None = setting(None, optional(real(0, 1, above=True)), traced=True)
+    _snug: bool = True
 
     def prepared(self, dim: int, budget: int, initial_points: int) -> Self:
         evolution = self.evolution.prepared(dim)
@@ -77,14 +80,25 @@ class ECGA(Algorithm):
                 f"local_search={self.local_search!r} needs too many simplexes at dim={dim} and "
                 f"population_size={size}: lower local_search_share, or use 'polish'."
             )
-        return dataclasses.replace(self, evolution=evolution)  # type: ignore[type-var]
+        bred = size * getattr(evolution.replacement, "crossover_probability", 1)
+        # A capacity that was set beforehand is to serve many sizes with one program.
+        snug = bred >= _SNUG * evolution.capacity and not self.evolution.capacity
+        return dataclasses.replace(self, evolution=evolution, _snug=snug)  # type: ignore[type-var]
 
     def phases(self) -> tuple[Phase, ...]:
-        phases = [Phase(self._ask_generation, self._tell_generation)]
+        phases = [
+            Phase(
+                self._ask_generation, self._tell_generation, *self._shape(self.evolution.capacity)
+            )
+        ]
         if self._periodic:
-            phases.append(Phase(self._ask_periodic, self._tell_periodic))
+            phases.append(
+                Phase(self._ask_periodic, self._tell_periodic, *self._shape(self._simplexes))
+            )
         if self._polish:
-            phases.append(Phase(self._ask_polish, self._tell_polish, self.local_search == "lbfgs"))
+            phases.append(
+                Phase(self._ask_polish, self._tell_polish, 1, (1,), self.local_search == "lbfgs")
+            )
         return tuple(phases)
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
@@ -116,10 +130,18 @@ class ECGA(Algorithm):
         kinds = {"polish": SimplexPolish, "both": SimplexPolish, "lbfgs": GradientPolish}
         return kinds.get(self.local_search or "")
 
+    @property
+    def _simplexes(self) -> int:
+        return math.ceil(self.local_search_share * self.evolution.capacity)
+
+    def _shape(self, rows: int) -> tuple[int, tuple[int]]:
+        """A phase's rows and tiles."""
+        return rows, (rows if self._snug else -(-rows // _LOOSE_TILES),)
+
     def _ask_generation(
-        self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, task: Task, ledger: Ledger
     ) -> tuple[Proposal, State]:
-        proposal, generation = self.evolution.ask(key, state.generation, task.space)
+        proposal, generation = self.evolution.ask(key_fn(), state.generation, task.space)
         return proposal, state._replace(generation=generation)
 
     def _tell_generation(
@@ -151,8 +173,7 @@ class ECGA(Algorithm):
         return state
 
     def _start_periodic(self, population: Population, space: Space) -> _Periodic:
-        capacity = math.ceil(self.local_search_share * population.capacity)
-        rows = ranking(population.fitness, population.size)[:capacity]
+        rows = ranking(population.fitness, population.size)[: self._simplexes]
         best = population.rows(rows, self._searched(population))
         step = jnp.maximum(spread(best) / 2, 1e3 * space.resolution(best.points[0], 0))
         around = jax.vmap(Simplex.around, (0, 0, None, None))
@@ -162,7 +183,7 @@ class ECGA(Algorithm):
         return jnp.maximum(jnp.round(self.local_search_share * population.size), 1).astype(np.int32)
 
     def _ask_periodic(
-        self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, task: Task, ledger: Ledger
     ) -> tuple[Proposal, State]:
         assert state.periodic is not None
         points = jax.vmap(Simplex.ask)(state.periodic.simplexes)
@@ -190,7 +211,7 @@ class ECGA(Algorithm):
         )
 
     def _ask_polish(
-        self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, task: Task, ledger: Ledger
     ) -> tuple[Proposal, State]:
         return Proposal(state.polish.ask(task.space)[None], jnp.int32(0), jnp.int32(1)), state
 

@@ -50,6 +50,10 @@ class Evolution(Part):
     tolerance: float | None = setting(1e-12, optional(real(0, 1)), traced=True)
     _capacity: int = 0
 
+    @property
+    def capacity(self) -> int:
+        return self._capacity
+
     def prepared(self, dim: int) -> Self:
         size = self.population_size
         if size * dim > MAX_GENES:

@@ -1,0 +1,25 @@
+"""How many points `auto` asks for. All are whole blocks, so that no evaluation is padding."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+LARGEST_POPULATION = 512  # it is ranked in every lane of a wide batch
+_BLOCKS_IN_A_STEP = 6  # more would save few steps, and make every step of a wide batch dearer
+
+
+def block(dim: int) -> int:
+    """CMA-ES's default population, which is that of the local search."""
+    return 4 + int(3 * math.log(max(dim, 2)))
+
+
+def most_rows(dim: int) -> int:
+    """The most points of one step. A larger generation takes several."""
+    return _BLOCKS_IN_A_STEP * block(dim)
+
+
+def whole_blocks(rows: Array, dim: int) -> Int[Array, ""]:
+    """Rounded down, but to one block at least."""
+    return jnp.maximum(rows.astype(np.int32) // block(dim), 1) * block(dim)

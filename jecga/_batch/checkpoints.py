@@ -1,0 +1,49 @@
+"""Unfinished runs as named arrays, and back: also those that an earlier revision left."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jecga._batch.job import Job
+from jecga._batch.programs import run_shapes
+from jecga._batch.update import lane_of, stacked
+from jecga._result import NewerFormat
+from jecga._run import engine
+from jecga._run.engine import Run
+
+_take_over = jax.jit(jax.vmap(engine.take_over, (None, None, 0)))
+
+
+def as_arrays(job: Job, runs: Sequence[Run]) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(stacked(list(runs)))
+    return {jax.tree_util.keystr(key): leaf for key, leaf in leaves} | {
+        "revision": job.algorithm.revision
+    }
+
+
+def revision_in(arrays: Mapping[str, Any]) -> int:
+    return int(arrays.get("revision", 1))
+
+
+def as_runs(job: Job, arrays: Mapping[str, Any], source: object) -> list[Run]:
+    """Raises KeyError or ValueError if the arrays are not those of this job."""
+    algorithm, count = job.algorithm, len(arrays[".steps"])
+    if revision_in(arrays) > algorithm.revision:
+        raise NewerFormat(f"{source} comes from a newer jecga: upgrade to resume its runs.")
+    outdated = revision_in(arrays) < algorithm.revision
+
+    def stored(key: Any, expected: Any) -> np.ndarray:
+        if outdated and key[0].name == "state" and key[1].name not in algorithm.lasting:
+            return np.zeros((count, *expected.shape), expected.dtype)
+        lanes = arrays[jax.tree_util.keystr(key)]
+        if (lanes.shape, lanes.dtype) != ((count, *expected.shape), expected.dtype):
+            raise ValueError("another layout")
+        return lanes
+
+    with job.scope():
+        runs = jax.tree.map_with_path(stored, run_shapes(algorithm, job.task))
+        if outdated:
+            runs = jax.device_get(_take_over(algorithm, job.task, runs))
+    return [lane_of(runs, lane) for lane in range(count)]

@@ -1,0 +1,101 @@
+"""The one compiled call in each step of a Python objective: tell the answers, and ask again.
+
+A call costs more than a step, and each array that crosses costs more than copying it. So a call
+steps a whole group of runs, one after another, and their states are packed.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jecga._batch.programs import run_shapes
+from jecga._kernels.control import count_up, when
+from jecga._kernels.fuse import one_kernel
+from jecga._kernels.index import put, take
+from jecga._kernels.packing import Packed, Packing
+from jecga._run import engine
+from jecga._run.algorithm import Algorithm, Proposal
+from jecga._run.engine import Run
+from jecga._run.task import Task
+
+# A run's sheet has a row for each point, with its value in the last column. A further row starts
+# with the `first` and `stop` of its `Proposal`, or else twice with one of these.
+UNASKED, FINISHED = -1, -2
+
+
+class Shapes(NamedTuple):
+    job: Packing  # the algorithm and the task
+    run: Packing
+
+    @classmethod
+    def of(cls, algorithm: Algorithm, task: Task) -> "Shapes":
+        return cls(Packing.of((algorithm, task)), Packing.of(run_shapes(algorithm, task)))
+
+
+class Exchanged(NamedTuple):
+    """Each with a leading axis of lanes."""
+
+    told: Packed  # the runs between two steps, as they are reported and stored
+    asked: Packed  # the runs that wait for the answers to their sheets
+    sheets: Float[Array, "W N+1 D+1"]
+
+
+def exchange(
+    shapes: Shapes, job: Packed, asked: Packed, sheets: Float[Array, "W N+1 D+1"]
+) -> Exchanged:
+
+    def stepped(lane: Array) -> Exchanged:
+        def unpacked() -> tuple[tuple[Algorithm, Task], Run]:
+            own = jax.tree.map(lambda leaf: take(leaf, lane), asked)
+            return shapes.job.unpack(job), shapes.run.unpack(own)
+
+        (algorithm, task), run = one_kernel(unpacked)
+        told = _told(algorithm, task, run, take(sheets, lane))
+        following, sheet = _asked(algorithm, task, told, sheets.shape[1:])
+        return one_kernel(
+            lambda: Exchanged(shapes.run.pack(told), shapes.run.pack(following), sheet)
+        )
+
+    def step(lane: Array, group: Exchanged) -> Exchanged:
+        def enter(group: Exchanged) -> Exchanged:
+            new = one_kernel(lambda: stepped(lane))
+            return jax.tree.map(lambda lanes, own: put(lanes, lane, own), group, new)
+
+        return when(take(sheets[:, -1, 0], lane) != FINISHED, enter, group)
+
+    return count_up(jnp.int32(len(sheets)), step, Exchanged(asked, asked, sheets))
+
+
+def _told(algorithm: Algorithm, task: Task, run: Run, sheet: Float[Array, "N+1 D+1"]) -> Run:
+    first, stop = sheet[-1, :2].astype(np.int32)
+    answered = jnp.where(first == UNASKED, UNASKED, run.state.phase)
+
+    def tell(phase: int, run: Run) -> Run:
+        answers = sheet[: algorithm.phases()[phase].rows]
+        proposal = Proposal(answers[:, :-1], first, stop)
+        return engine.tell(algorithm, phase, task, run, proposal, answers[:, -1])
+
+    for phase in range(len(algorithm.phases())):
+        run = when(answered == phase, functools.partial(tell, phase), run)
+    return run
+
+
+def _asked(
+    algorithm: Algorithm, task: Task, run: Run, shape: tuple[int, ...]
+) -> tuple[Run, Float[Array, "N+1 D+1"]]:
+    def ask(phase: int, before: tuple[Run, Array]) -> tuple[Run, Array]:
+        (points, *header), after = engine.ask(algorithm, phase, task, before[0])
+        sheet = lax.dynamic_update_slice(before[1], points, (0, 0))
+        header_row = jnp.array([header], sheet.dtype)
+        return after, lax.dynamic_update_slice(sheet, header_row, (len(sheet) - 1, 0))
+
+    asked = run, jnp.full(shape, FINISHED, float)
+    for phase in range(len(algorithm.phases())):
+        due = ~run.finished & (run.state.phase == phase)
+        asked = when(due, functools.partial(ask, phase), asked)
+    return asked

@@ -1,0 +1,138 @@
+"""Calling a Python objective, with an exact account of every call made."""
+
+import contextlib
+import queue
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jecga._checks import InputError, shown
+
+
+class Order:
+    """Points that wait for their values. A call that raises counts, and leaves NaN."""
+
+    def __init__(self, points: Float[np.ndarray, "n D"]) -> None:
+        self.points = points
+        self.values: Float[np.ndarray, " n"] = np.full(len(points), np.nan)
+        self.called: Bool[np.ndarray, " n"] = np.zeros(len(points), bool)
+
+
+class Caller(NamedTuple):
+    """Each call gets its own copy of its points, which it may change or keep."""
+
+    objective: Callable[..., Any]
+    args: tuple[Any, ...]
+    batched: bool
+    executor: Executor | None
+
+    def desk(self) -> "Desk":
+        if self.executor is not None:
+            return _Pooled(self, self.executor)
+        return _Batched(self) if self.batched else Desk(self)
+
+
+class Desk:
+    """Takes orders, and hands them back filled. This one calls for one point after another."""
+
+    def __init__(self, caller: Caller) -> None:
+        self.objective, self.args = caller.objective, caller.args
+        self.orders: list[Order] = []
+
+    def place(self, order: Order) -> None:
+        self.orders.append(order)
+
+    def collect(self) -> list[Order]:
+        """Work until at least one order is filled. If it raises, call `abandon`."""
+        order = self.orders.pop(0)
+        for row, point in enumerate(order.points):
+            argument = point.astype(float)
+            order.called[row] = True
+            value = self.objective(argument, *self.args)
+            order.values[row] = value if isinstance(value, float) else host_values(value, 1)[0]
+        return [order]
+
+    def abandon(self, wait: bool) -> None:
+        """Make no more calls, and enter those that were made."""
+
+
+class _Batched(Desk):
+    """One call for the points of all orders."""
+
+    def collect(self) -> list[Order]:
+        orders, self.orders = self.orders, []
+        points = np.concatenate([order.points for order in orders], dtype=float)
+        count, start = len(points), 0
+        if count:
+            for order in orders:
+                order.called[:] = True
+            values = host_values(self.objective(points, *self.args), count)
+            for order in orders:
+                order.values, start = values[start : (stop := start + len(order.points))], stop
+        return orders
+
+
+class _Pooled(Desk):
+    """Every point is submitted at once, and no order waits for another."""
+
+    def __init__(self, caller: Caller, executor: Executor) -> None:
+        super().__init__(caller)
+        self.executor = executor
+        self.futures: dict[Future[Any], tuple[Order, int]] = {}
+        self.done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self.missing: dict[Order, int] = {}
+
+    def place(self, order: Order) -> None:
+        self.missing[order] = len(order.points)
+        for row, point in enumerate(order.points):
+            future = self.executor.submit(self.objective, point.astype(float), *self.args)
+            self.futures[future] = order, row
+            future.add_done_callback(self.done.put)
+        if not len(order.points):
+            self.orders.append(order)
+
+    def collect(self) -> list[Order]:
+        while not self.orders:
+            with contextlib.suppress(queue.Empty):  # on Windows, only a timeout lets Ctrl-C in
+                order = self._enter(self.done.get(timeout=1))
+                self.missing[order] -= 1
+                if not self.missing[order]:
+                    self.orders.append(order)
+        del self.missing[self.orders[0]]
+        return [self.orders.pop(0)]
+
+    def abandon(self, wait: bool) -> None:
+        """Calls under way count, whether or not their values are waited for."""
+        begun = [future for future in reversed(self.futures) if not future.cancel()]
+        for future in begun:
+            order, row = self.futures[future]
+            order.called[row] = True
+        for future in begun:
+            if future.done() or wait:
+                with contextlib.suppress(Exception):  # the first error is the one to report
+                    self._enter(future)
+
+    def _enter(self, future: Future[Any]) -> Order:
+        order, row = self.futures[future]
+        order.called[row] = not future.cancelled()
+        order.values[row] = host_values(future.result(), 1)[0]
+        del self.futures[future]
+        return order
+
+
+def host_values(returned: Any, count: int) -> Float[np.ndarray, " count"]:
+    """What a Python objective returned, as one float for each of `count` points."""
+    try:
+        values = np.asarray(returned)
+        kind = values.dtype.kind
+        if kind in "cSU" or (kind == "O" and any(value is None for value in values.flat)):
+            raise TypeError
+        return values.astype(float).reshape(count)
+    except (TypeError, ValueError):
+        wanted = "one real number" if count == 1 else f"{count} real numbers, one for each row"
+        raise InputError(
+            f"objective returned {shown(returned)}: it must return {wanted}."
+        ) from None

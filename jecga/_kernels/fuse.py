@@ -1,0 +1,155 @@
+"""Many tiny operations as one kernel on a CPU.
+
+There XLA makes a kernel of every scalar and reduction, and each costs more to compile and to
+dispatch than to compute. It can also emit a whole call as one function, which it does by itself
+for tiny loops. That emitter aborts the process on what it does not know, so it gets only listed
+operations, and only in the releases of JAX that it has been tested with.
+"""
+
+import contextvars
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.interpreters import batching, mlir
+from jaxtyping import Array
+
+T = TypeVar("T")
+
+_NEWEST_TESTED = (0, 12)
+_MOST_WORK = 1 << 15  # elements or products in one operation: XLA's own kernels are faster at more
+_SAFE = frozenset(
+    """
+    abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
+    convert_element_type copy cos custom_jvp_call custom_vmap_call div dot_general dynamic_slice
+    dynamic_update_slice eq exp floor gather ge gt integer_pow iota is_finite jit le log lt max min
+    mul ne neg not one_kernel optimization_barrier or pad pow random_fold_in random_unwrap
+    random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape round
+    select_n shift_right_logical sign sin slice split sqrt square squeeze stack sub tanh transpose
+    unstack while xor
+    """.split()  # noqa: SIM905
+)
+_TYPES = frozenset({"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"})
+
+_one_kernel = core.Primitive("one_kernel")
+_one_kernel.multiple_results = True
+_inside = contextvars.ContextVar("inside_a_kernel", default=False)
+
+
+def one_kernel(compute: Callable[[], T]) -> T:
+    """`compute()`. It is plain code under `vmap`, off a CPU, or if it is too large or not listed.
+
+    Calls may nest, and the outermost one that fits is the kernel. The program must be compiled
+    without YNNPACK.
+    """
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    jaxpr = traced.jaxpr
+    if jaxpr.effects:  # such as printing, in a user's own part
+        return compute()
+    # What only passes through must not be copied by the kernel.
+    given = {id(name): value for name, value in zip(jaxpr.constvars, traced.consts, strict=True)}
+    made = [name for name in jaxpr.outvars if id(name) not in given]
+    body = core.ClosedJaxpr(jaxpr.replace(constvars=[], invars=jaxpr.constvars, outvars=made), [])
+    results = iter(_one_kernel.bind(*traced.consts, fused=body, plain=body))
+    leaves = [given[id(name)] if id(name) in given else next(results) for name in jaxpr.outvars]
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def one_kernel_or(
+    fused: Callable[..., Array], plain: Callable[..., Array], *arrays: Array
+) -> Array:
+    """`fused(*arrays)` where that can be one kernel. Else `plain(*arrays)`, which equals it."""
+    bodies = {"fused": jax.make_jaxpr(fused)(*arrays), "plain": jax.make_jaxpr(plain)(*arrays)}
+    return _one_kernel.bind(*arrays, **bodies)[0]
+
+
+def is_tiny(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether all that `function` does is less than one operation in a kernel may."""
+    equations = list(_equations(jax.make_jaxpr(function)(*arguments).jaxpr))
+    loops = any(equation.primitive is lax.while_p for equation in equations)
+    return not loops and sum(map(_work, equations)) <= _MOST_WORK
+
+
+def _fits(jaxpr: core.Jaxpr) -> bool:
+    return all(_work(equation) <= _MOST_WORK for equation in _equations(jaxpr))
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        if equation.primitive is _one_kernel:
+            yield from _equations(equation.params["fused"].jaxpr)
+        else:
+            for inner in core.jaxprs_in_params(equation.params):
+                yield from _equations(inner)
+
+
+def _work(equation: Any) -> float:
+    """Its elements or products. Infinite if the emitter may not know it."""
+    kinds = [name.aval for name in (*equation.invars, *equation.outvars)]
+    if equation.primitive.name not in _SAFE or not all(map(_is_ordinary, kinds)):
+        return math.inf
+    work = max((result.aval.size for result in equation.outvars), default=0)
+    if equation.primitive is not lax.dot_general_p:
+        return work
+    (summed, _), (batched, _) = equation.params["dimension_numbers"]
+    plain = len(summed) == 1 and not batched and all(kind.ndim <= 2 for kind in kinds)
+    floats = len({kind.dtype for kind in kinds}) == 1 and kinds[0].dtype.kind == "f"
+    return work * kinds[0].shape[summed[0]] if plain and floats else math.inf
+
+
+def _is_ordinary(kind: Any) -> bool:
+    return _is_key(kind) or (kind.dtype.name in _TYPES and kind.size > 0)
+
+
+def _as_kernel(body: core.ClosedJaxpr, *arrays: Array) -> list[Array]:
+    def kernel(*arrays: Array) -> list[Array]:
+        # The emitter also aborts on an argument that it finds no use for, so each gets one.
+        numbers = (jax.random.key_data(array) if _is_key(array) else array for array in arrays)
+        used = jnp.array(False)
+        for array in numbers:
+            used ^= array.ravel()[0] != 0
+        return [*core.jaxpr_as_fun(body)(*arrays), used]
+
+    # Without the barrier XLA would move constants inside, and leave their arguments unused.
+    first, *others, _ = jax.jit(kernel)(*lax.optimization_barrier(arrays))
+    return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
+
+
+def _is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _plainly(*arrays: Array, fused: core.ClosedJaxpr, plain: core.ClosedJaxpr) -> list[Array]:
+    return core.jaxpr_as_fun(plain)(*arrays)
+
+
+def _lower_for_a_cpu(context: Any, *values: Any, fused: Any, plain: Any) -> Any:
+    if _inside.get():
+        return mlir.lower_fun(core.jaxpr_as_fun(fused))(context, *values)
+    usable = fused.out_avals and all(map(_is_ordinary, fused.in_avals))
+    if not (usable and jax.__version_info__[:2] <= _NEWEST_TESTED and _fits(fused.jaxpr)):
+        return mlir.lower_fun(core.jaxpr_as_fun(plain))(context, *values)
+    outside = _inside.set(True)
+    try:
+        return mlir.lower_fun(functools.partial(_as_kernel, fused))(context, *values)
+    finally:
+        _inside.reset(outside)
+
+
+def _batched(arrays: Any, axes: Any, **bodies: core.ClosedJaxpr) -> tuple[Any, list[int]]:
+    results = jax.vmap(functools.partial(_plainly, **bodies), tuple(axes))(*arrays)
+    return results, [0] * len(results)
+
+
+_one_kernel.def_impl(_plainly)
+_one_kernel.def_abstract_eval(lambda *_, fused, plain: plain.out_avals)
+batching.primitive_batchers[_one_kernel] = _batched
+mlir.register_lowering(_one_kernel, mlir.lower_fun(_plainly))
+mlir.register_lowering(_one_kernel, _lower_for_a_cpu, platform="cpu")

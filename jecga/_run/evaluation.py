@@ -1,0 +1,56 @@
+"""What happens to a point between `ask` and `tell`: repair, then the objective."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jecga._functions import PointFunction
+from jecga._run.task import Task
+
+
+class Answers(NamedTuple):
+    values: Float[Array, " N"]
+    repaired: Float[Array, "N D"] | None
+    gradient: Float[Array, "N D"] | None
+
+    @classmethod
+    def blank(cls, points: Float[Array, "... D"], repaired: bool, gradient: bool) -> "Answers":
+        values = jnp.zeros(points.shape[:-1], points.dtype)
+        return cls(
+            values, points if repaired else None, jnp.zeros_like(points) if gradient else None
+        )
+
+
+def evaluate(
+    objective: PointFunction,
+    repair: PointFunction | None,
+    gradient: bool,
+    task: Task,
+    points: Float[Array, "N D"],
+    repair_keys: PRNGKeyArray,
+    noise_keys: PRNGKeyArray,
+) -> Answers:
+    """With one key of each kind for each point."""
+    feasible = jnp.array(True)
+    if repair is not None:
+        points, feasible = settle_repaired(task, repair.over_rows(repair_keys, points, task.args))
+        points = lax.optimization_barrier(points)  # or it may be rounded in two ways
+    values_at = functools.partial(objective.over_rows, noise_keys, args=task.args)
+    if gradient:
+        values, pull_back = jax.vjp(values_at, points)
+        (slopes,) = pull_back(jnp.ones_like(values))
+    else:
+        values, slopes = lax.optimization_barrier(values_at(points)), None
+    values = jnp.where(feasible, values, jnp.nan)  # an infeasible point must not be the best
+    return Answers(values, None if repair is None else points, slopes)
+
+
+def settle_repaired(
+    task: Task, points: Float[Array, "... D"]
+) -> tuple[Float[Array, "... D"], Bool[Array, "..."]]:
+    """What a repair returned, back within the bounds, and the rows where it gave no NaN."""
+    return task.space.confine(points), ~jnp.isnan(points).any(axis=-1)

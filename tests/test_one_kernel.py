@@ -1,0 +1,97 @@
+"""Code in one kernel, and what stands in for libraries there, gives what plain code gives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from jecga._kernels import draw, small
+from jecga._kernels.fuse import _NEWEST_TESTED, is_tiny, one_kernel
+from jecga._kernels.packing import Packing
+
+pytestmark = pytest.mark.usefixtures("x64")
+RANDOM = np.random.default_rng(0)
+
+
+def kernels(function, *arguments, platform="cpu"):
+    exported = jax.export.export(jax.jit(function), platforms=[platform])(*arguments)
+    return exported.mlir_module().count("xla_cpu_small_call")
+
+
+def nested(x, unused):
+    constant = jnp.arange(3.0)
+    return one_kernel(lambda: (one_kernel(lambda: x * constant).sum() + unused.size, x, unused * 0))
+
+
+def test_unused_and_constant_arguments_do_no_harm():
+    total, same, zero = jax.jit(nested)(np.ones(3), np.arange(2))
+    assert (total, same.tolist(), zero.tolist()) == (5, [1, 1, 1], [0, 0])
+    assert jax.vmap(nested)(np.eye(3), np.ones((3, 2), int))[0].tolist() == [2, 3, 4]
+
+
+@pytest.mark.skipif(jax.__version_info__[:2] > _NEWEST_TESTED, reason="it is off for this JAX")
+def test_only_a_lone_small_known_computation_on_a_cpu_is_one_kernel():
+    arguments = np.ones(3), np.arange(2)
+    assert kernels(nested, *arguments) == 1
+    assert kernels(nested, *arguments, platform="cuda") == 0
+    assert kernels(jax.vmap(nested), np.eye(3), np.ones((3, 2), int)) == 0
+    for change, x in (jnp.sort, np.ones(3)), (jnp.exp, np.ones(10**5)), (jnp.exp, np.ones(3) * 1j):
+        assert kernels(lambda x, change=change: one_kernel(lambda: change(x)), x) == 0
+
+
+def test_what_is_tiny():
+    x = np.ones(100)
+    assert is_tiny(lambda x: jnp.cos(x).sum(), x)
+    assert not is_tiny(lambda x: jnp.outer(x, np.ones(1000)).sum(), x)
+    assert not is_tiny(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, jnp.exp, x), x)
+    assert not is_tiny(jnp.fft.fft, x)
+
+
+def alone_and_wide(function, *arguments):
+    yield jax.jit(function)(*arguments)
+    yield jax.jit(jax.vmap(function))(*(np.stack([a, a]) for a in arguments))[1]
+
+
+@pytest.mark.parametrize(("shape", "size"), [((1, 10), 10), ((9, 60), 230), ((7, 78), 546)])
+def test_best_first_with_ties_and_failures(shape, size):
+    fitness = RANDOM.choice([*RANDOM.normal(size=size // 2), np.inf, np.finfo(float).max], shape)
+    expected = np.argsort(fitness.ravel()[:size], kind="stable")
+    for ranked in alone_and_wide(small.best_first, fitness, np.int32(size)):
+        np.testing.assert_array_equal(ranked[:size], expected)
+
+
+@pytest.mark.parametrize("dim", [1, 7, 20])
+def test_cholesky_and_scatter(dim):
+    rows, weights = RANDOM.normal(size=(70, dim)), RANDOM.random(70)
+    matrix = np.einsum("n,ni,nj->ij", weights, rows, rows)
+    for scatter in alone_and_wide(small.weighted_scatter, weights, rows):
+        np.testing.assert_allclose(scatter, matrix)
+    for factor in alone_and_wide(small.cholesky, matrix):
+        np.testing.assert_allclose(factor, np.linalg.cholesky(matrix).T, atol=1e-12)
+    for factor in alone_and_wide(small.cholesky, -matrix):
+        assert np.isnan(factor).any()
+
+
+def test_normal_rows_are_those_of_normal():
+    key, rows = draw.whiten(jax.random.key(0)), RANDOM.permutation(5000).astype(np.int32)
+    drawn = draw.normal_rows(key, rows, 7)
+    np.testing.assert_allclose(drawn, draw.normal(key, (5000, 7))[rows], rtol=2.1e-3)
+    np.testing.assert_allclose(np.quantile(drawn, [0.01, 0.3]), norm.ppf([0.01, 0.3]), atol=0.06)
+
+
+def test_packing_loses_nothing():
+    tree = {
+        "floats": np.array([[np.nan, -0.0], [5e-324, -np.inf]]),
+        "narrow": np.float32([0.1]),
+        "words": np.uint32([0, 2**32 - 1]),
+        "flag": np.True_,
+        "large": RANDOM.random(5000),
+        "empty": np.zeros(0, np.int32),
+    }
+    packing = Packing.of(tree)
+    through_a_program = jax.jit(lambda packed: packing.pack(packing.unpack(packed)))
+    back = packing.unpack(jax.device_get(through_a_program(packing.pack(tree))))
+    for name, leaf in tree.items():
+        assert (back[name].shape, back[name].dtype) == (leaf.shape, leaf.dtype)
+        assert back[name].tobytes() == leaf.tobytes()
