@@ -1,7 +1,7 @@
 """`auto` against the real peers. Needs `pip install ".[peers]"`.
 
     python experiments/peers/compare.py run cec10 auto pycma --runs 25
-    python experiments/peers/compare.py table cec10
+    python experiments/peers/compare.py table cec10 --runs 25
 
 Rows go to results/compare-SUITE.csv as they finish, and a second call computes only what is
 missing. `seconds` is wall time on all cores, shared out over the runs, compiling included.
@@ -131,11 +131,13 @@ def run(suite: str, optimizers: list[str], runs: int) -> None:
                 print(*head, f"{error:.6g}", evaluations, f"{seconds:.3f}", sep=",", file=file)
 
 
-def table(suite: str) -> str:
-    """Median errors, with the successful runs in brackets."""
+def table(suite: str, runs: int) -> str:
+    """Of those with so many runs: their median errors, with the successful runs in brackets."""
     names, dim, _ = SUITES[suite]
     errors, seconds = defaultdict(lambda: defaultdict(list)), defaultdict(list)
-    for row in read_rows(suite):
+    rows = read_rows(suite)
+    enough = {row["optimizer"] for row in rows if int(row["seed"]) == runs - 1}
+    for row in (row for row in rows if row["optimizer"] in enough and int(row["seed"]) < runs):
         errors[row["optimizer"]][row["problem"]].append(float(row["error"]))
         seconds[row["optimizer"]].append(float(row["seconds"]))
     order = sorted(errors, key=lambda optimizer: optimizer in PEERS)
@@ -177,4 +179,4 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if arguments.action == "run":
         run(arguments.suite, arguments.optimizers, arguments.runs)
-    print(table(arguments.suite))
+    print(table(arguments.suite, arguments.runs))

@@ -1,6 +1,6 @@
 """Speed and memory, on Linux. Needs `pip install ".[peers]"`, and an otherwise idle machine.
 
-    python experiments/speed/benchmark.py [speed] [wait] [growth] [loops]
+    python experiments/speed/benchmark.py [speed] [rows] [costly] [python] [wait] [growth] [loops]
 
 Each measurement has a process of its own, pinned to its cores, with no compilation cache unless
 one is named. Each part prints its table for docs/performance.md, and writes it to out/.
@@ -8,115 +8,51 @@ one is named. Each part prints its table for docs/performance.md, and writes it 
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
-import timeit
 from pathlib import Path
 
 import numpy as np
+from measurements import BUDGET, DIM, POPULATION, ROUNDS, RUNS
 
-OUT = Path(__file__).parent.parent / "out"
-RUNS, POPULATION, BUDGET, DIM = 64, 250, 100_000, 10
-ROUNDS = 3
-
-
-def jecga_rate(name="sod", runs=RUNS, budget=BUDGET, dim=DIM, **settings):
-    from jecga._cli.bench import flat_out, measure
-
-    return measure(flat_out(name, **settings), runs, budget, dim=dim)
-
-
-def jecga_samples():
-    rows = [jecga_rate() for _ in range(ROUNDS)]
-    return rows[0] | {"samples": [row["run_seconds"] for row in rows]}
-
-
-def scanned_rate(what):
-    """evosax's CMA-ES, or the objective alone, under jit(vmap(scan))."""
-    import jax
-    import jax.numpy as jnp
-    from evosax.algorithms import CMA_ES
-
-    from jecga._cli.bench import rastrigin
-
-    jax.config.update("jax_enable_x64", True)
-    strategy = CMA_ES(population_size=POPULATION, solution=jnp.zeros(DIM))
-    params = strategy.default_params
-
-    def generation(state, key):
-        ask_key, tell_key = jax.random.split(key)
-        points, state = strategy.ask(ask_key, state, params)
-        return strategy.tell(tell_key, points, jax.vmap(rastrigin)(points), state, params)[0], None
-
-    def nudge(points, _):  # each pass depends on the last, so that none can be skipped
-        return points + 1e-12 * jax.vmap(rastrigin)(points)[:, None], None
-
-    def run(key):
-        keys = jax.random.split(key, BUDGET // POPULATION)
-        points = jax.random.uniform(key, (POPULATION, DIM), minval=-5.12, maxval=5.12)
-        if what == "objective":
-            return jax.lax.scan(nudge, points, keys)[0]
-        return jax.lax.scan(generation, strategy.init(key, points[0], params), keys)[0].best_fitness
-
-    keys, began = jax.random.split(jax.random.key(0), RUNS), time.perf_counter()
-    program = jax.jit(jax.vmap(run)).lower(keys).compile()
-    compiled = time.perf_counter()
-    samples = timeit.repeat(lambda: program(keys).block_until_ready(), number=1, repeat=ROUNDS)
-    return {"compile_seconds": compiled - began, "samples": samples}
-
-
-def loop_steps(names):
-    """Passes of inner loops for each step of a `vmap` of 32 runs, which waits for its slowest."""
-    import jax
-
-    passes = []
-
-    def counted(body):
-        return lambda *carry: (jax.debug.callback(lambda: passes.append(1)), body(*carry))[1]
-
-    while_loop, scan = jax.lax.while_loop, jax.lax.scan
-    jax.lax.while_loop = lambda test, body, value: while_loop(test, counted(body), value)
-    jax.lax.scan = lambda body, *arguments: scan(counted(body), *arguments)
-
-    import jecga
-    from jecga._cli.bench import flat_out, rastrigin
-
-    problem, steps = jecga.Problem(rastrigin, -5.12, 5.12, dim=DIM), {}
-    for name in names:
-        passes.clear()
-        result = jecga.run_batch(
-            problem, range(32), algorithm=flat_out(name), budget=25_000, batch_size=32
-        )
-        generations = result.linkage_counts[:, 0, 0].max()
-        steps[name] = len(passes) / generations - 1
-    return steps
+HERE = Path(__file__).parent
+OUT = HERE.parent.parent / "out"
+PRESETS = ["auto", "sod", "fhh", "fwh", "ev-fhh", "dev-fhh", "ev-sod", "dev-sod"]
+PRESETS += ["simple", "mixture", "discrete"]
 
 
 def in_process(function, cores, **arguments):
-    command = [
-        sys.executable,
-        __file__,
-        "--measure",
-        function.__name__,
-        str(cores),
-        json.dumps(arguments),
-    ]
+    """What that function of measurements.py returns, and the peak memory in GB."""
+    command = sys.executable, HERE / "measurements.py", function, str(cores), json.dumps(arguments)
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return json.loads(subprocess.check_output(command, env=environment))
+    return json.loads(subprocess.check_output(command, env=environment)).values()
+
+
+def measure(function, cores, **arguments):
+    return next(iter(in_process(function, cores, **arguments)))
 
 
 def speed():
     cases = {
-        "evosax CMA-ES, one core": lambda: in_process(scanned_rate, 1, what="evosax"),
-        "jecga sod, one core": lambda: in_process(jecga_samples, 1),
-        "jecga sod, two cores": lambda: in_process(jecga_samples, 2),
-        "the objective alone, one core": lambda: in_process(scanned_rate, 1, what="objective"),
+        "evosax CMA-ES, one core": ("evosax_cma_es", 1, {}),
+        "`auto`, one core": ("batches", 1, {"name": "auto"}),
+        "`sod`, one core": ("batches", 1, {"name": "sod"}),
+        "`auto`, two cores": ("batches", 2, {"name": "auto"}),
+        "`sod`, two cores": ("batches", 2, {"name": "sod"}),
+        "`auto`, one core, `batch_size=32`": (
+            "batches",
+            1,
+            {"name": "auto", "width": 32, "rounds": 1},
+        ),
+        "the objective alone, one core": ("objective_alone", 1, {}),
     }
     # The cases take turns, so that a slow spell of the machine hits them all.
-    rounds = [{name: case() for name, case in cases.items()} for _ in range(2)]
+    rounds = [
+        {name: measure(what, cores, **options) for name, (what, cores, options) in cases.items()}
+        for _ in range(2)
+    ]
     header = "compile (s)", "run (s): fastest; median", "million evaluations a second"
     yield "", *header, "against evosax"
     reference = None
@@ -127,6 +63,40 @@ def speed():
         columns = seconds, RUNS * BUDGET / seconds / 1e6, reference / seconds
         compiling = min(row[name]["compile_seconds"] for row in rounds)
         yield name, f"{compiling:.1f}", *("{:.2f}; {:.2f}".format(*pair) for pair in columns)
+
+
+def rows():
+    """Counts, so the machine need not be idle. Runs reach the targets at very different times."""
+    yield "", "width", "rows for each evaluation", "with a target", "calls in sequence"
+    for name, target in ("auto", 1e-8), ("sod", 8):
+        for width, runs in (1, 8), (32, 32), (256, 256):
+            case = {"name": name, "width": width, "runs": runs}
+            whole, early = (measure("rows_computed", 2, **case, target=t) for t in (None, target))
+            figures = f"{whole['rows']:.2f}", f"{early['rows']:.2f}", f"{whole['calls']:,.0f}"
+            yield f"`{name}`", str(width), *figures
+
+
+def costly():
+    widths = 1, 32
+    yield "objective", "alone (microseconds a point)", *(f"`auto` at width {w}" for w in widths)
+    for kind in "fit", "simulator":
+        each = measure("costly", 1, kind=kind, widths=widths)
+        ratios = (f"{each[str(width)] / each['alone']:.2f} times" for width in widths)
+        yield kind, f"{each['alone']:.1f}", *ratios
+
+
+def python():
+    yield "", "cores", "own microseconds an evaluation: fastest; median", "against jSO"
+    for cores in 1, 2:
+        reference = None
+        for name, samples in measure("own_time", cores).items():
+            own = np.array([min(samples), np.median(samples)])
+            reference = own if reference is None else reference
+            yield (
+                name,
+                str(cores),
+                *("{:.2f}; {:.2f}".format(*pair) for pair in (own, own / reference)),
+            )
 
 
 def wait():
@@ -145,8 +115,8 @@ def wait():
 
     main_job, refused = "run cec2005/f9 --dim 10 --runs 25", 2
     commands = {
-        f"{main_job} --algorithm sod": 0,
         main_job: 0,
+        f"{main_job} --algorithm sod": 0,
         "--help": 0,
         "run sphere --runs 2e6": refused,
         "run sphere --dim 100 -a sod --set population_size=1e6": refused,
@@ -161,45 +131,37 @@ def wait():
 def growth():
     """Larger populations get the usual 400 generations."""
     cases = {
+        "auto": [{}, {"runs": 10_000}, {"runs": 8, "budget": 1_000_000}, {"runs": 4, "dim": 100}],
         "sod": [
             {},
             {"runs": 1_000},
-            {"runs": 10_000},
             {"runs": 16, "budget": 1_000_000},
             {"runs": 16, "budget": 1_000_000, "population_size": 2_500},
             {"runs": 2, "budget": 10_000_000, "population_size": 25_000},
             {"runs": 8, "dim": 100},
             {"runs": 2, "budget": 1_000_000, "population_size": 25_000, "dim": 100},
         ],
-        "auto": [{"runs": 32}, {"runs": 8, "budget": 1_000_000}, {"runs": 4, "dim": 100}],
     }
     header = "run (s)", "microseconds an evaluation", "against the first", "peak memory (GB)"
     yield "algorithm", "runs", "budget", "population", "D", *header
     for name, changes in cases.items():
         usual = None
-        for case in changes:
-            row = in_process(jecga_rate, 2, name=name, **case)
-            each = 1e6 / row["evaluations_per_second"]
+        for change in changes:
+            case = {"runs": RUNS, "budget": BUDGET, "dim": DIM} | change
+            row, gigabytes = in_process("batches", 2, name=name, rounds=1, **case)
+            (seconds,) = row["samples"]
+            each = 1e6 * seconds / case["runs"] / case["budget"]
             usual = usual or each
             population = "" if name == "auto" else f"{case.get('population_size', POPULATION):,}"
-            sizes = f"{row['runs']:,}", f"{row['budget']:,}", population, str(case.get("dim", DIM))
-            figures = each, each / usual, row["gigabytes"]
-            yield name, *sizes, f"{row['run_seconds']:.1f}", *(f"{x:.2f}" for x in figures)
+            sizes = f"{case['runs']:,}", f"{case['budget']:,}", population, str(case["dim"])
+            figures = each, each / usual, gigabytes
+            yield name, *sizes, f"{seconds:.1f}", *(f"{x:.2f}" for x in figures)
 
 
 def loops():
-    from jecga._algorithms.presets import DESCRIPTIONS
-
-    steps = in_process(loop_steps, 2, names=list(DESCRIPTIONS))
-    yield "", *DESCRIPTIONS
-    yield "loop steps a generation", *(f"{steps[name]:.0f}" for name in DESCRIPTIONS)
-
-
-def measure_here(function, cores, arguments):
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
-    row = globals()[function](**json.loads(arguments))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(json.dumps(row | {"gigabytes": peak * 1024 / 1e9}))
+    steps = measure("loop_steps", 2, names=PRESETS)
+    yield "", *PRESETS
+    yield "loop steps a generation", *(f"{steps[name]:.0f}" for name in PRESETS)
 
 
 def report(part):
@@ -212,10 +174,8 @@ def report(part):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, wait, growth, loops)}
-    if sys.argv[1:2] == ["--measure"]:
-        measure_here(*sys.argv[2:])
-    elif set(sys.argv[1:]) <= set(parts):
+    parts = {part.__name__: part for part in (speed, rows, costly, python, wait, growth, loops)}
+    if set(sys.argv[1:]) <= set(parts):
         for name in sys.argv[1:] or parts:
             report(parts[name])
     else:
