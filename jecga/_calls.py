@@ -3,7 +3,7 @@
 import contextlib
 import queue
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ class Order:
         self.points = points
         self.values: Float[np.ndarray, " n"] = np.full(len(points), np.nan)
         self.called: Bool[np.ndarray, " n"] = np.zeros(len(points), bool)
+        self.missing = len(points)  # values
 
 
 class Caller(NamedTuple):
@@ -53,6 +54,7 @@ class Desk:
             order.called[row] = True
             value = self.objective(argument, *self.args)
             order.values[row] = value if isinstance(value, float) else host_values(value, 1)[0]
+        order.missing = 0
         return [order]
 
     def abandon(self, wait: bool) -> None:
@@ -72,6 +74,7 @@ class _Batched(Desk):
             values = host_values(self.objective(points, *self.args), count)
             for order in orders:
                 order.values, start = values[start : (stop := start + len(order.points))], stop
+                order.missing = 0
         return orders
 
 
@@ -83,10 +86,8 @@ class _Pooled(Desk):
         self.executor = executor
         self.futures: dict[Future[Any], tuple[Order, int]] = {}
         self.done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        self.missing: dict[Order, int] = {}
 
     def place(self, order: Order) -> None:
-        self.missing[order] = len(order.points)
         for row, point in enumerate(order.points):
             future = self.executor.submit(self.objective, point.astype(float), *self.args)
             self.futures[future] = order, row
@@ -98,10 +99,8 @@ class _Pooled(Desk):
         while not self.orders:
             with contextlib.suppress(queue.Empty):  # on Windows, only a timeout lets Ctrl-C in
                 order = self._enter(self.done.get(timeout=1))
-                self.missing[order] -= 1
-                if not self.missing[order]:
+                if not order.missing:
                     self.orders.append(order)
-        del self.missing[self.orders[0]]
         return [self.orders.pop(0)]
 
     def abandon(self, wait: bool) -> None:
@@ -114,13 +113,23 @@ class _Pooled(Desk):
             if future.done() or wait:
                 with contextlib.suppress(Exception):  # the first error is the one to report
                     self._enter(future)
+        # A pool that breaks fails all that it held, and only its oldest call need have begun.
+        for future in [future for future in self.futures if _broke_with_its_pool(future)][1:]:
+            order, row = self.futures[future]
+            order.called[row] = False
 
     def _enter(self, future: Future[Any]) -> Order:
         order, row = self.futures[future]
         order.called[row] = not future.cancelled()
         order.values[row] = host_values(future.result(), 1)[0]
         del self.futures[future]
+        order.missing -= 1
         return order
+
+
+def _broke_with_its_pool(future: Future[Any]) -> bool:
+    ended = future.done() and not future.cancelled()
+    return ended and isinstance(future.exception(), BrokenExecutor)
 
 
 def host_values(returned: Any, count: int) -> Float[np.ndarray, " count"]:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -112,6 +112,43 @@ def test_a_callback_that_stops_the_batch_loses_no_call_under_way():
         result = run(log, range(8), executor=executor, callback=lambda p: p.evaluations.sum() > 100)
     assert 100 < result.evaluations.sum() == len(log.points) < 3200
     assert np.nanmin(result.best_fitness) == distance(log.points).min()
+
+
+def test_runs_that_have_all_their_answers_are_finished_when_the_batch_stops():
+    result = run(distance, range(40), batched=True, budget=7, callback=lambda p: p.finished.any())
+    assert set(result.status[result.evaluations == 7]) == {"budget"}
+    assert result.evaluations[32:].any()  # in a second group, which had not been told
+
+
+def test_ctrl_c_in_a_callback_does_not_wait_for_calls_under_way():
+    release, first, late = threading.Event(), threading.Lock(), []
+
+    def objective(x):
+        if first.acquire(blocking=False):
+            late.append(not release.wait(30))
+        return distance(x)
+
+    def press(progress):
+        if progress.evaluations.any():
+            raise KeyboardInterrupt
+
+    with ThreadPoolExecutor(2) as executor:
+        with pytest.raises(KeyboardInterrupt):
+            run(objective, range(2), executor=executor, callback=press)
+        release.set()
+    assert late == [False]
+
+
+def test_points_that_a_broken_pool_never_began_are_not_evaluations():
+    class Dying(Executor):
+        def submit(self, *_):
+            future = Future()
+            future.set_exception(BrokenExecutor())
+            return future
+
+    with pytest.raises(BrokenExecutor) as caught:
+        run(distance, range(5), executor=Dying())
+    assert caught.value.partial_result.evaluations.sum() == 1
 
 
 def test_a_random_repair_among_many_runs():

@@ -122,7 +122,10 @@ def driving(
         return update
 
     with contextlib.closing(updates):
-        yield map(entered, updates)
+        try:
+            yield map(entered, updates)
+        except KeyboardInterrupt as interrupt:
+            updates.throw(interrupt)  # merely closed, it would wait for the calls under way
 
 
 def progress_bar(wanted: bool | None, evaluations: int, name: str) -> tqdm:

@@ -76,7 +76,8 @@ def run_on_host(
             for group in groups:
                 enter_last(stepper.report(group))
                 if group.order.called.any():
-                    enter_last(stepper.report(stepper.following(group, {}), broken=True))
+                    told = stepper.following(group, {})
+                    enter_last(stepper.report(told, broken=group.order.missing > 0))
         raise
 
 
