@@ -55,6 +55,17 @@ def test_a_population_far_below_its_capacity_is_not_padded(settings):
     assert 1 <= counted(algorithm, 1, 1, budget=1000)[1] <= 1.25
 
 
+def test_a_few_lanes_that_polish_take_few_calls_for_a_step_of_each():
+    sizes, spare, calls = tiles.sizes_for((1,), 32), np.float32(0), []
+    for lanes in range(32, 0, -1):
+        rows = (np.arange(32) < lanes).astype(np.int32)
+        plan = PLAN(rows, rows, spare, sizes, tiles.ALLOWANCE_IN_TURNS)
+        spare = plan.spare
+        calls.append(plan.calls.sum() * lanes / (rows @ plan.served))
+    assert np.mean(calls) < 2
+    assert max(calls) < 3.3
+
+
 def test_empty_lanes_are_not_evaluated():
     assert counted("auto", 32, 33, budget=600)[1] <= 1.25
 
@@ -125,15 +136,15 @@ def test_a_wide_auto_with_integers_starting_points_and_float32():
     assert result.history.best_fitness[:, 0] == pytest.approx(0.36 + 0.04 + 0.09)
 
 
-PLAN = jax.jit(tiles.plan, static_argnums=3)
+PLAN = jax.jit(tiles.plan, static_argnums=(3, 4))
 
 
 def test_a_plan_by_hand():
     rows, urgency = np.int32([60, 10, 0, 20]), np.int32([0, 3, 2, 1])
-    thrifty = PLAN(rows, urgency, np.float32(0), (10, 40, 160))
+    thrifty = PLAN(rows, urgency, np.float32(0), (10, 40, 160), 0.06)
     assert thrifty.served.tolist() == [False, True, True, True]  # 90 rows are more than two tiles
     assert thrifty.calls.tolist() == [0, 1, 0]
-    rich = PLAN(rows, urgency, np.float32(70), (10, 40, 160))
+    rich = PLAN(rows, urgency, np.float32(70), (10, 40, 160), 0.06)
     assert rich.served.all()
     assert rich.calls.tolist() == [0, 0, 1]
     assert rich.spare == pytest.approx(70 + 1.06 * 90 - 160, abs=1e-4)
@@ -142,7 +153,7 @@ def test_a_plan_by_hand():
 @given(st.lists(st.integers(0, 60), min_size=8, max_size=8), st.floats(-500, 500))
 def test_a_plan_serves_the_most_urgent_and_has_room_for_all_it_serves(rows, spare):
     sizes, rows = tiles.sizes_for((10, 60), 8), np.int32(rows)
-    plan = PLAN(rows, np.arange(8, dtype=np.int32), np.float32(spare), sizes)
+    plan = PLAN(rows, np.arange(8, dtype=np.int32), np.float32(spare), sizes, 0.06)
     served = np.asarray(plan.served)
     assert served[-1]
     assert (np.diff(served.astype(int)) >= 0).all()

@@ -23,9 +23,12 @@ from jecga._run.evaluation import Answers
 # Of some points, given each one's lane and its row in that lane's proposal.
 Evaluate = Callable[[Float[Array, "N D"], Int[Array, " N"], Int[Array, " N"]], Answers]
 
-_ALLOWANCE = 0.06  # rows of padding that each evaluation earns
+# Rows of padding that each evaluation earns. Several phases take turns, each with only some of
+# the lanes, so there padding saves many more calls.
+ALLOWANCE, ALLOWANCE_IN_TURNS = 0.06, 0.2
 _FULL_ENOUGH = 0.9  # of a lone run's larger tile
 _USUAL_GAP = 8  # between neighbouring sizes
+_SINGLE_ROW_GAP = 3.2  # where a lane asks for one row, a few may go on for most of the steps
 _SKEW = 0.65  # narrows the gaps near the top, where a batch spends most of its steps
 
 
@@ -44,8 +47,10 @@ class _Done(NamedTuple):
 
 def sizes_for(tiles: tuple[int, ...], width: int) -> tuple[int, ...]:
     """Ascending, from what one lane needs to what all do."""
-    least, gaps = tiles[0], max(1, math.ceil(math.log(width, _USUAL_GAP) - 1e-9))
-    few_lanes = [round(least * width ** ((gap / gaps) ** _SKEW)) for gap in range(gaps)]
+    least = tiles[0]
+    usual_gap, skew = (_SINGLE_ROW_GAP, 1) if least == 1 else (_USUAL_GAP, _SKEW)
+    gaps = max(1, math.ceil(math.log(width, usual_gap) - 1e-9))
+    few_lanes = [round(least * width ** ((gap / gaps) ** skew)) for gap in range(gaps)]
     # Where runs ask for few rows or many, they are seldom all at the most: that takes two calls.
     all_lanes = [
         least * width * 2**doubling for doubling in range((tiles[-1] // least).bit_length())
@@ -54,13 +59,17 @@ def sizes_for(tiles: tuple[int, ...], width: int) -> tuple[int, ...]:
 
 
 def plan(
-    rows: Int[Array, " W"], urgency: Int[Array, " W"], spare: Array, sizes: tuple[int, ...]
+    rows: Int[Array, " W"],
+    urgency: Int[Array, " W"],
+    spare: Array,
+    sizes: tuple[int, ...],
+    allowance: float,
 ) -> Plan:
     """One padded call for all, if that has been earned. Else full tiles for the most urgent."""
     table, total = jnp.array(sizes, np.int32), rows.sum(dtype=np.int32)
     covering = jnp.minimum(jnp.sum(table < total), len(sizes) - 1)
     needed = -(-total // table[covering])
-    earned = needed * table[covering] <= (1 + _ALLOWANCE) * total + spare
+    earned = needed * table[covering] <= (1 + allowance) * total + spare
     filled = jnp.maximum(jnp.sum(table <= total) - 1, 0)
     chosen = jnp.where(earned, covering, filled)
     size = table[chosen]
@@ -70,7 +79,7 @@ def plan(
     served = put(jnp.zeros(len(rows), bool), order, fits)
     used = jnp.sum(rows * served, dtype=np.int32)
     calls = -(-used // size)
-    spare = (spare + (1 + _ALLOWANCE) * used - calls * size).astype(spare.dtype)
+    spare = (spare + (1 + allowance) * used - calls * size).astype(spare.dtype)
     return Plan(served, calls * (np.arange(len(sizes)) == chosen), spare)
 
 
