@@ -17,6 +17,8 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jecga._kernels.rewrite import call_rewritten
+
 T = TypeVar("T")
 
 _CALLERS = frozenset(
@@ -37,35 +39,16 @@ def without_deadlocks(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def guarded(*arguments: Any) -> T:
-        traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        results = core.jaxpr_as_fun(_rewritten(traced, {}))()
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return call_rewritten(_portioned, lambda: function(*arguments))
 
     return guarded
 
 
-def _rewritten(part: Any, done: dict[int, Any]) -> Any:
-    """Any part of a program. It is the same object if it calls no LAPACK."""
-    if isinstance(part, core.Jaxpr):
-        if id(part) not in done:
-            equations = _rewritten(part.eqns, done)
-            done[id(part)] = part if equations is part.eqns else part.replace(eqns=equations)
-        return done[id(part)]
-    if isinstance(part, core.ClosedJaxpr):
-        inner = _rewritten(part.jaxpr, done)
-        return part if inner is part.jaxpr else core.ClosedJaxpr(inner, part.consts)
-    if isinstance(part, core.JaxprEqn):
-        if part.primitive.name in _CALLERS:
-            call = {"routine": part.primitive, "options": tuple(part.params.items())}
-            return part.replace(primitive=_in_portions, params=call)
-        values = _rewritten(old := list(part.params.values()), done)
-        new = dict(zip(part.params, values, strict=True))
-        return part if values is old else part.replace(params=new)
-    if isinstance(part, list | tuple):
-        items = [_rewritten(item, done) for item in part]
-        if any(new is not old for new, old in zip(items, part, strict=True)):
-            return getattr(part, "_make", type(part))(items)
-    return part
+def _portioned(equation: core.JaxprEqn) -> core.JaxprEqn | None:
+    if equation.primitive.name not in _CALLERS:
+        return None
+    call = {"routine": equation.primitive, "options": tuple(equation.params.items())}
+    return equation.replace(primitive=_in_portions, params=call)
 
 
 def _at_once(*arrays: Array, routine: Any, options: Any) -> list[Array]:

@@ -11,36 +11,15 @@ import jax
 import numpy as np
 from jax import lax
 from jax.experimental import io_callback
-from jax.extend import core
 
-from jecga._user.tracing import equations
+from jecga._kernels.rewrite import call_rewritten
 
 _CALLBACKS = "pure_callback", "io_callback"
 
 
 def with_wide_callbacks(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`."""
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = core.jaxpr_as_fun(_rewritten(program))(*jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-def _rewritten(item: Any) -> Any:
-    """A jaxpr, or any setting of an operation that may hold some."""
-    # Newer releases of JAX have one class for both.
-    if isinstance(item, core.ClosedJaxpr) and not isinstance(item, core.Jaxpr):
-        return item.replace(jaxpr=_rewritten(item.jaxpr))
-    if type(item) is tuple:
-        return tuple(map(_rewritten, item))
-    if not isinstance(item, core.Jaxpr) or not any(map(_is_narrow, equations(item))):
-        return item
-    return item.replace(
-        eqns=[_widened(each) if _is_narrow(each) else _inside(each) for each in item.eqns]
-    )
-
-
-def _inside(equation: Any) -> Any:
-    return equation.replace(params={key: _rewritten(item) for key, item in equation.params.items()})
+    return call_rewritten(_widened, function, *arguments)
 
 
 def _is_narrow(equation: Any) -> bool:
@@ -53,6 +32,8 @@ def _is_wide(kind: Any) -> bool:
 
 
 def _widened(equation: Any) -> Any:
+    if not _is_narrow(equation):
+        return None
     settings = equation.params
     inputs, outputs = (
         [name.aval for name in names] for names in (equation.invars, equation.outvars)

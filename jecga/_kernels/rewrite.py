@@ -1,0 +1,40 @@
+"""Replacing operations in a traced program, however deep in its loops, branches and calls."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.extend import core
+
+T = TypeVar("T")
+Rule = Callable[[core.JaxprEqn], core.JaxprEqn | None]  # None for one that is to stay
+
+
+def call_rewritten(rule: Rule, function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, with the operations that `rule` gives in place of its own."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = core.jaxpr_as_fun(_rewritten(traced, rule, {}))(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _rewritten(part: Any, rule: Rule, done: dict[int, Any]) -> Any:
+    """Any part of a program. It is the same object if nothing in it is replaced."""
+    if isinstance(part, core.Jaxpr):  # first, since newer releases of JAX have one class for both
+        if id(part) not in done:
+            equations = _rewritten(part.eqns, rule, done)
+            done[id(part)] = part if equations is part.eqns else part.replace(eqns=equations)
+        return done[id(part)]
+    if isinstance(part, core.ClosedJaxpr):
+        inner = _rewritten(part.jaxpr, rule, done)
+        return part if inner is part.jaxpr else core.ClosedJaxpr(inner, part.consts)
+    if isinstance(part, core.JaxprEqn):
+        if (replacement := rule(part)) is not None:
+            return replacement
+        values = _rewritten(old := list(part.params.values()), rule, done)
+        new = dict(zip(part.params, values, strict=True))
+        return part if values is old else part.replace(params=new)
+    if isinstance(part, list | tuple):
+        items = [_rewritten(item, rule, done) for item in part]
+        if any(new is not old for new, old in zip(items, part, strict=True)):
+            return getattr(part, "_make", type(part))(items)
+    return part
