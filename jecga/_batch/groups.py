@@ -1,8 +1,9 @@
 """A group of runs of a Python objective, as the host holds it between two compiled calls."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,15 @@ from jaxtyping import Bool, Float, Int
 from jecga._batch import programs
 from jecga._batch.cache import trace_folder
 from jecga._batch.devices import host_device
-from jecga._batch.exchange import EXHAUSTED, FINISHED, UNASKED, Shapes, exchange
+from jecga._batch.exchange import (
+    EXHAUSTED,
+    FINISHED,
+    UNASKED,
+    Exchanged,
+    Shapes,
+    exchange,
+    exchange_on_the_spot,
+)
 from jecga._batch.job import Job
 from jecga._batch.memory import Memory, Recall, point_count
 from jecga._batch.seeds import seed_words
@@ -20,6 +29,7 @@ from jecga._batch.update import EMPTY, Update, lane_of, stacked
 from jecga._checks import InputError, shown
 from jecga._kernels import draw
 from jecga._kernels.packing import Packed
+from jecga._kernels.visits import can_visit, hosting
 from jecga._problem import definition
 from jecga._run import engine
 from jecga._run.engine import Run
@@ -45,6 +55,10 @@ class Group(NamedTuple):
     recall: Recall | None = None
 
 
+# Fills a group's order on the spot, or returns None to have that group handed back.
+Fill = Callable[[Group], Group | None]
+
+
 class Stepper:
     """Makes each group from the one before."""
 
@@ -66,9 +80,8 @@ class Stepper:
         shape = lanes, len(self.row) + 1, columns
         states = self.shapes.run.blank(lanes)
         sheets = np.full(shape, FINISHED, self.job.precision)
-        return self._ordered(
-            np.full(lanes, EMPTY), states, states, sheets, (Memory(),) * lanes * self.remembers
-        )
+        memories = (Memory(),) * lanes * self.remembers
+        return self._ordered(np.full(lanes, EMPTY), Exchanged(None, states, sheets), memories)
 
     def first_state(self, seed: np.int64) -> Run:
         with self.job.scope():
@@ -76,8 +89,13 @@ class Stepper:
                 jax.device_get(programs.start(*self.shared, seed_words(np.array([seed])))), 0
             )
 
-    def following(self, group: Group, newcomers: Mapping[int, Run]) -> Group:
-        """After being told of the calls made, and with `newcomers`, by row, in finished lanes."""
+    def following(
+        self, group: Group, newcomers: Mapping[int, Run], fill: Fill | None = None
+    ) -> Group:
+        """After being told of the calls made, and with `newcomers`, by row, in finished lanes.
+
+        A group of one lane may take further steps, for as long as `fill` lets it.
+        """
         rows, asked, (sheets, memories) = group.rows, group.asked, self._answered(group)
         if group.finished:
             rows = rows.copy()
@@ -98,20 +116,39 @@ class Stepper:
             )
             for table, states in zip(jax.tree.leaves(asked), jax.tree.leaves(new), strict=True):
                 table[lanes] = states
-            with self.job.scope():
+
+        def answers(step: Exchanged) -> np.ndarray | None:
+            nonlocal memories
+            if fill is None or (filled := fill(self._ordered(rows, step, memories))) is None:
+                return None
+            sheets, memories = self._answered(filled)
+            return sheets
+
+        last = self._exchanged(asked, sheets, answers)
+        return self._ordered(rows, last, memories)
+
+    def _exchanged(
+        self, asked: Packed, sheets: np.ndarray, answers: Callable[[Exchanged], np.ndarray | None]
+    ) -> Exchanged:
+        visits = len(sheets) == 1 and can_visit()
+        with contextlib.ExitStack() as scope:
+            scope.enter_context(self.job.scope())
+            if isinstance(asked.words, np.ndarray):
                 asked = jax.device_put(asked, self.device)
-        with self.job.scope():
-            arguments = self.packed, asked, sheets
+            arguments, like = (self.packed, asked, sheets), self.shapes.exchanged(asked, sheets)
+            function = exchange_on_the_spot if visits else exchange
             self.exchange = self.exchange or programs.program(
-                self.job,
-                trace_folder.get(),
-                exchange,
-                (self.shapes,),
-                arguments,
-                self.shapes.exchanged(asked, sheets),
+                self.job, trace_folder.get(), function, (self.shapes,), arguments, like
             )
-            told, asked, sheets = self.exchange(*arguments)
-        return self._ordered(rows, told or asked, asked, np.asarray(sheets), memories)
+            if not visits:
+                return self.exchange(*arguments)
+            kinds, layout = jax.tree.flatten(like)
+
+            def host(arrays: list[np.ndarray]) -> np.ndarray | None:
+                scope.close()  # an objective may use JAX, with the caller's own settings
+                return answers(jax.tree.unflatten(layout, arrays))
+
+            return hosting(functools.partial(self.exchange, *arguments), host, kinds)
 
     def settled(self, group: Group) -> Group:
         """With the order that is to be placed: of repaired points, and only of new ones."""
@@ -164,9 +201,8 @@ class Stepper:
             lanes, rows = group.places
             return list(map(_key_of, words[lanes, rows - group.sheets[lanes, -1, 0].astype(int)]))
 
-    def _ordered(
-        self, rows: np.ndarray, told: Packed, asked: Packed, sheets: np.ndarray, memories: Any
-    ) -> Group:
+    def _ordered(self, rows: np.ndarray, step: Exchanged, memories: Any) -> Group:
+        told, asked, sheets = step.told or step.asked, step.asked, np.asarray(step.sheets)
         spans = sheets[:, -1, :2].tolist()
         finished = [lane for lane, (first, _) in enumerate(spans) if first == FINISHED]
         longest, dim = int(max(stop - first for first, stop in spans)), len(self.box.lower)

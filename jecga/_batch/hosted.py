@@ -43,6 +43,24 @@ def run_on_host(
     groups, desk = [stepper.empty(lanes)] * len(seats), caller.desk()
     owners: dict[Order, int] = {}
     reported, unreported = [time.perf_counter()] * len(groups), [0] * len(groups)
+    pause = _REPORT_SECONDS * max(1, len(groups) / _REPORTS_AT_ONCE)
+
+    def report_is_due(index: int) -> bool:
+        overdue = time.perf_counter() - reported[index] > pause
+        return overdue or unreported[index] >= longest_segment
+
+    def place(index: int, group: Group) -> Order:
+        groups[index] = group = stepper.settled(group)
+        desk.place(group.order)
+        unreported[index] += group.longest
+        return group.order
+
+    def fill(group: Group) -> Group | None:
+        if group.finished or report_is_due(0):
+            return None
+        place(0, group)
+        desk.collect()
+        return groups[0]
 
     def step(index: int) -> Group:
         free = seats[index] - lanes + len(groups[index].finished)
@@ -50,11 +68,11 @@ def run_on_host(
             row: resumed.get(row) or stepper.first_state(seeds[row])
             for row in itertools.islice(waiting, free)
         }
-        unreported[index] += groups[index].longest
-        groups[index] = stepper.following(groups[index], newcomers)
+        # The first call may compile, and JAX has other threads wait for it to return.
+        alone = len(groups) == 1 and not newcomers
+        groups[index] = stepper.following(groups[index], newcomers, fill if alone else None)
         return groups[index]
 
-    pause = _REPORT_SECONDS * max(1, len(groups) / _REPORTS_AT_ONCE)
     ready = list(range(len(groups)))
     try:
         while ready:
@@ -62,13 +80,10 @@ def run_on_host(
                 group = step(index)
                 ended = any(group.rows[lane] != EMPTY for lane in group.finished)
                 if ended or len(group.finished) < lanes:
-                    overdue = time.perf_counter() - reported[index] > pause
-                    if ended or overdue or unreported[index] >= longest_segment:
+                    if ended or report_is_due(index):
                         yield stepper.report(group)
                         reported[index], unreported[index] = time.perf_counter(), 0
-                    groups[index] = group = stepper.settled(group)
-                    owners[group.order] = index
-                    desk.place(group.order)
+                    owners[place(index, group)] = index
             ready = [owners.pop(order) for order in desk.collect()] if owners else []
     except BaseException as error:
         # The answers were paid for, so they are kept first, even if the caller has stopped us.

@@ -19,6 +19,7 @@ import numpy as np
 
 from jecga import _files
 from jecga._batch.job import Job
+from jecga._kernels.visits import TARGET
 from jecga._run.algorithm import Algorithm
 from jecga._run.task import Task
 from jecga._user.data import is_key
@@ -44,7 +45,9 @@ def stored(
     if keyed or not _is_ours(job.algorithm) or _source_digest() is None:
         return None
     signature = _Signature.of(arguments)
-    return _program(folder, function, static, options, signature, jax.tree.structure(like))
+    platform = "cpu" if job.on_host else jax.export.default_export_platform()
+    result = jax.tree.structure(like)
+    return _program(folder, function, static, options, signature, result, platform)
 
 
 def forget() -> None:
@@ -70,6 +73,7 @@ def _program(
     options: tuple[tuple[str, Any], ...],
     signature: _Signature,
     result: Any,
+    platform: str,
 ) -> Any:
     layout, types = signature
     shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
@@ -79,14 +83,14 @@ def _program(
         return None
     known = lowered, [item for item in static if not isinstance(item, PointFunction)]
     settings = jax.__version__, jaxlib.__version__, np.__version__, jax.config.values
-    facts = _source_digest(), function.__name__, known, signature, jax.default_backend(), settings
+    facts = _source_digest(), function.__name__, known, signature, platform, settings
     path = folder / f"jecga-{hashlib.sha256(repr(facts).encode()).hexdigest()}.trace"
 
     def flat(*leaves: Any) -> list[Any]:
         return jax.tree.leaves(function(*static, *layout.unflatten(leaves)))
 
     if (serialized := _read(path)) is None:
-        if (exported := _exported(flat, *shapes)) is None:
+        if (exported := _exported(flat, *shapes, platform=platform)) is None:
             return None
         serialized = bytes(exported.serialize())
         with contextlib.suppress(OSError), _files.replacing(path) as file:
@@ -122,9 +126,14 @@ def _lowered(function: PointFunction, task: Task, data: Any) -> str | None:
     return re.sub(r"#loc\d*( = .*\n)?", "", exported.mlir_module())
 
 
-def _exported(function: Callable[..., Any], *shapes: Any) -> jax.export.Exported | None:
+def _exported(
+    function: Callable[..., Any], *shapes: Any, platform: str | None = None
+) -> jax.export.Exported | None:
+    platforms, ours = platform and [platform], jax.export.DisabledSafetyCheck.custom_call(TARGET)
     try:
-        return jax.export.export(jax.jit(function))(*shapes)
+        return jax.export.export(jax.jit(function), platforms=platforms, disabled_checks=[ours])(
+            *shapes
+        )
     except (NotImplementedError, ValueError):  # a host callback, or some other unstable call
         return None
 

@@ -44,6 +44,10 @@ _inside = contextvars.ContextVar("inside_a_kernel", default=False)
 _unfused = contextvars.ContextVar("without_kernels", default=False)
 
 
+def jax_is_tested() -> bool:
+    return jax.__version_info__[:2] <= _NEWEST_TESTED
+
+
 @contextlib.contextmanager
 def without_kernels() -> Iterator[None]:
     """For tracing what goes into a user's own program, whose compiler options are not ours."""
@@ -90,6 +94,11 @@ def is_tiny(function: Callable[..., Any], *arguments: Any) -> bool:
     equations = list(_equations(jax.make_jaxpr(function)(*arguments).jaxpr))
     loops = any(equation.primitive is lax.while_p for equation in equations)
     return not loops and sum(map(_work, equations)) <= _MOST_WORK
+
+
+def is_one_kernel(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether `one_kernel` would take all that `function` does."""
+    return _fits(jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
 def _fits(jaxpr: core.Jaxpr) -> bool:
@@ -150,7 +159,7 @@ def _lower_for_a_cpu(context: Any, *values: Any, fused: Any, plain: Any) -> Any:
     if _inside.get():
         return mlir.lower_fun(core.jaxpr_as_fun(fused))(context, *values)
     usable = fused.out_avals and all(map(_is_ordinary, fused.in_avals))
-    if not (usable and jax.__version_info__[:2] <= _NEWEST_TESTED and _fits(fused.jaxpr)):
+    if not (usable and jax_is_tested() and _fits(fused.jaxpr)):
         return mlir.lower_fun(core.jaxpr_as_fun(plain))(context, *values)
     outside = _inside.set(True)
     try:

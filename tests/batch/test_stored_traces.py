@@ -144,3 +144,21 @@ def test_a_scripts_second_run_compiles_nothing(tmp_path):
     assert first[:2] == second[:2]
     assert int(second[2]) == 0 < int(first[2]) <= int(second[3])
     assert len(list(tmp_path.glob("*.trace"))) == 2
+
+
+def test_a_python_objective_steps_from_a_trace_whatever_the_default_device(tmp_path, monkeypatch):
+    def run(folder):
+        traces.forget()
+        problem = jecga.Problem.from_python(lambda x: np.sum(x**2), -1, 2, dim=2)
+        token = trace_folder.set(folder)
+        try:
+            return jecga.run_batch(problem, [0], budget=500)
+        finally:
+            trace_folder.reset(token)
+
+    for module in jax.export, sys.modules[jax.export.default_export_platform.__module__]:
+        monkeypatch.setattr(module, "default_export_platform", lambda: "cuda")
+    direct, first = run(None), run(tmp_path)
+    assert len(list(tmp_path.glob("*.trace"))) == 1
+    assert_same_runs(direct, first)
+    assert_same_runs(direct, run(tmp_path))

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from jecga._kernels import draw, small
-from jecga._kernels.fuse import _NEWEST_TESTED, is_tiny, one_kernel
+from jecga._kernels.fuse import is_tiny, jax_is_tested, one_kernel
 from jecga._kernels.packing import Packing
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -30,7 +30,7 @@ def test_unused_and_constant_arguments_do_no_harm():
     assert jax.vmap(nested)(np.eye(3), np.ones((3, 2), int))[0].tolist() == [2, 3, 4]
 
 
-@pytest.mark.skipif(jax.__version_info__[:2] > _NEWEST_TESTED, reason="it is off for this JAX")
+@pytest.mark.skipif(not jax_is_tested(), reason="it is off for this JAX")
 def test_only_a_lone_small_known_computation_on_a_cpu_is_one_kernel():
     arguments = np.ones(3), np.arange(2)
     assert kernels(nested, *arguments) == 1
