@@ -129,6 +129,7 @@ def _work(equation: Any) -> float:
     return work * kinds[0].shape[summed[0]] if plain and floats else math.inf
 
 
+@functools.lru_cache(maxsize=1024)
 def _is_ordinary(kind: Any) -> bool:
     return _is_key(kind) or (kind.dtype.name in _TYPES and kind.size > 0)
 
@@ -136,15 +137,18 @@ def _is_ordinary(kind: Any) -> bool:
 def _as_kernel(body: core.ClosedJaxpr, *arrays: Array) -> list[Array]:
     def kernel(*arrays: Array) -> list[Array]:
         # The emitter also aborts on an argument that it finds no use for, so each gets one.
-        numbers = (jax.random.key_data(array) if _is_key(array) else array for array in arrays)
-        used = jnp.array(False)
-        for array in numbers:
-            used ^= array.ravel()[0] != 0
+        used = functools.reduce(_using, arrays, jnp.array(False))
         return [*core.jaxpr_as_fun(body)(*arrays), used]
 
     # Without the barrier XLA would move constants inside, and leave their arguments unused.
     first, *others, _ = jax.jit(kernel)(*lax.optimization_barrier(arrays))
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
+
+
+@jax.jit  # traced once for each shape, of hundreds of arguments
+def _using(used: Array, array: Array) -> Array:
+    numbers = jax.random.key_data(array) if _is_key(array) else array
+    return used ^ (numbers.ravel()[0] != 0)
 
 
 def _is_key(array: Any) -> bool:

@@ -88,18 +88,15 @@ def tell(
         judged = Judged(batch, answers[:, 1:])
         return judged, record_judged(run.ledger, task, judged, *entry)
 
-    def told() -> Run:
-        batch, ledger = one_kernel(entered) if len(points) <= _FEW_ROWS else entered()
-        state = steps.tell(
-            lambda: step_keys(run.seed, run.steps)[_TELL], run.state, batch, task, ledger
-        )
-        reached = algorithm.reached_target(state, task, ledger)
-        finished = reached | (ledger.evaluations >= task.budget) | (state.phase == CONVERGED)
-        if task.patience is not None:
-            finished |= settled(ledger, task)
-        return Run(run.seed, run.steps + 1, ledger, state, reached, finished)
-
-    return one_kernel(told) if steps.small else told()
+    batch, ledger = one_kernel(entered) if len(points) <= _FEW_ROWS else entered()
+    state = steps.tell(
+        lambda: step_keys(run.seed, run.steps)[_TELL], run.state, batch, task, ledger
+    )
+    reached = algorithm.reached_target(state, task, ledger)
+    finished = reached | (ledger.evaluations >= task.budget) | (state.phase == CONVERGED)
+    if task.patience is not None:
+        finished |= settled(ledger, task)
+    return Run(run.seed, run.steps + 1, ledger, state, reached, finished)
 
 
 def ask_key(run: Run) -> PRNGKeyArray:

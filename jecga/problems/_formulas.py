@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,6 +13,7 @@ Scalar = Float[Array, ""]
 _SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 
 
+@jax.jit  # so that it is traced once, and not for each of a suite's many uses
 def abs_sin_pi(t: Float[Array, "..."]) -> Float[Array, "..."]:
     """|sin(pi t)|. XLA's own float64 sine is not vectorized on a CPU; this series is."""
     rest = t - jnp.round(t)

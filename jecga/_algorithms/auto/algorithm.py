@@ -7,7 +7,7 @@ is doing.
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,8 @@ from jecga._run.algorithm import Algorithm, Phase, Proposal, check_budget
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
 from jecga.parts import Evaluated
+
+T = TypeVar("T")
 
 _FRUGAL = 200  # evaluations for each variable, up to which one is worth much time and many steps
 _BESIDE_A_REPAIR = 0.2  # of the budget: a small Gaussian that crawls on would leave mixing none
@@ -154,9 +156,9 @@ class Auto(AutoSettings):
 
         def by(method: int, tell: Callable[..., _Turn], turn: _Turn) -> _Turn:
             def told(old: _Turn) -> _Turn:
-                return one_kernel(lambda: tell(old.state, batch, task, ledger))
+                return tell(old.state, batch, task, ledger)
 
-            return when(state.method == method, told, turn)
+            return _kernel_when(state.method == method, told, turn)
 
         def next_generation(turn: _Turn) -> _Turn:
             sampling, outcome = turn.state.sampling.next_generation(due, task.space)
@@ -173,7 +175,7 @@ class Auto(AutoSettings):
         epoch = state.epoch._replace(best=jnp.minimum(state.epoch.best, batch.fitness.min()))
         sampling = state.sampling if state.surrogate else state.sampling.tell(batch)
         turn = _Turn(state._replace(epoch=epoch, sampling=sampling), jnp.array(False))
-        turn = when(state.method == Method.SURVEY, tell_survey, turn)
+        turn = _kernel_when(state.method == Method.SURVEY, tell_survey, turn)
         turn = by(Method.MIXING, self._mixed, turn)
         if state.trend is not None:
             turn = by(Method.TREND, self._fitted, turn)
@@ -183,8 +185,8 @@ class Auto(AutoSettings):
             turn = by(Method.SAMPLING, self._modelled, turn)
         else:
             due = (state.method == Method.SAMPLING) & sampling.complete
-            turn = when(due, next_generation, turn)
-        return when(turn.ended, next_epoch, turn.state)
+            turn = _kernel_when(due, next_generation, turn)
+        return _kernel_when(turn.ended, next_epoch, turn.state)
 
     def _judged(self, state: State, outcome: Outcome, task: Task, ledger: Ledger) -> _Turn:
         """After a generation of a Gaussian."""
@@ -246,6 +248,11 @@ class Auto(AutoSettings):
         if task.repaired is not None:  # it may keep the points from ever coinciding
             ended |= mixing.level
         return _Turn(state._replace(mixing=mixing, generations=state.generations + 1), ended)
+
+
+def _kernel_when(predicate: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
+    """XLA compiles several kernels at once, and copies only what the one that runs has changed."""
+    return when(predicate, lambda old: one_kernel(lambda: change(old)), value)
 
 
 def _trials(key: PRNGKeyArray, state: State, task: Task) -> Float[Array, "N D"]:
