@@ -78,10 +78,14 @@ def rows():
 
 def costly():
     widths = 1, 32
-    yield "objective", "alone (microseconds a point)", *(f"`auto` at width {w}" for w in widths)
+    yield (
+        "objective",
+        "alone (microseconds a point)",
+        *(f"times that, at width {w}" for w in widths),
+    )
     for kind in "fit", "simulator":
         each = measure("costly", 1, kind=kind, widths=widths)
-        ratios = (f"{each[str(width)] / each['alone']:.2f} times" for width in widths)
+        ratios = ("; ".join(f"{r:.2f}" for r in sorted(each[str(width)])) for width in widths)
         yield kind, f"{each['alone']:.1f}", *ratios
 
 

@@ -123,21 +123,27 @@ def costly_simulator(size):
 
 
 def costly(kind, widths, microseconds=20, budget=25_000):
-    """Microseconds a point, in turns, for the objective alone and for `auto` at each width."""
+    """Microseconds a point for the objective alone, and `auto`'s time at each width against it.
+
+    A shared machine's speed drifts, so as many points are timed alone, half before a batch and
+    half after it.
+    """
     make = {"fit": costly_fit, "simulator": costly_simulator}[kind]
 
-    def alone(objective):
-        return 1e6 * min(objective_alone(objective, 1, budget, 2)["samples"]) / budget
+    def alone(objective, passes):
+        return 1e6 * np.mean(objective_alone(objective, 1, budget, passes)["samples"]) / budget
 
-    objective = make(round(200 * microseconds / alone(make(200))))
-    problem, samples = jecga.Problem(objective, -5.12, 5.12, dim=DIM), {}
-    for _ in range(2):
-        samples.setdefault("alone", []).append(alone(objective))
+    objective = make(round(200 * microseconds / alone(make(200), 4)))
+    problem, found = jecga.Problem(objective, -5.12, 5.12, dim=DIM), {}
+    runs = max(widths)
+    baselines = [alone(objective, runs // 2)]
+    for _ in range(ROUNDS):
         for width in widths:
-            runs = max(width, 4)
             (seconds,) = timed_batches(problem, runs, 1, width, budget=budget)["samples"]
-            samples.setdefault(str(width), []).append(1e6 * seconds / runs / budget)
-    return {name: min(times) for name, times in samples.items()}
+            baselines.append(alone(objective, runs // 2))
+            ratio = 1e6 * seconds / runs / budget / np.mean(baselines[-2:])
+            found.setdefault(str(width), []).append(ratio)
+    return {"alone": np.mean(baselines), **found}
 
 
 def rows_computed(name, width, runs, target=None):
