@@ -72,6 +72,7 @@ class Stepper:
             )
         self.row = np.arange(max(phase.rows for phase in job.stepped.phases()))
         self.exchange: Any = None
+        self.may_visit = all(phase.small for phase in job.stepped.phases()) and can_visit()
         self.box, _, self.repair, _, self.data = definition(job.problem)
         self.remembers = job.remembers
 
@@ -130,7 +131,7 @@ class Stepper:
     def _exchanged(
         self, asked: Packed, sheets: np.ndarray, answers: Callable[[Exchanged], np.ndarray | None]
     ) -> Exchanged:
-        visits = len(sheets) == 1 and can_visit()
+        visits = len(sheets) == 1 and self.may_visit
         with contextlib.ExitStack() as scope:
             scope.enter_context(self.job.scope())
             if isinstance(asked.words, np.ndarray):

@@ -34,7 +34,7 @@ class Phase(NamedTuple):
     rows: int
     tiles: tuple[int, ...]  # ascending: the numbers of rows in which a lone run is evaluated
     gradient: bool = False
-    small: bool = False  # its steps are worth making one kernel of
+    small: bool = False  # its steps consist of tiny operations, which may be one kernel
     singles: bool = False  # a lone run evaluates what fills no tile a row at a time
 
 

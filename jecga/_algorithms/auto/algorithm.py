@@ -139,7 +139,8 @@ class Auto(AutoSettings):
                 sample = partial(state.sampling.ask, rows, space)
                 points = by(fits & (method == Method.SAMPLING), sample, points)
         if descent is not None:
-            points = by(method == Method.DESCENT, partial(descent.ask, most, space), points)
+            tests = partial(descent.ask, min(most, len(descent.values)), space)
+            points = by(method == Method.DESCENT, tests, points)
         if trend is not None:
             points = by(method == Method.TREND, lambda: anywhere(key_fn(), most, space), points)
         points = by(method == Method.SURVEY, partial(state.survey.ask, most, task), points)
