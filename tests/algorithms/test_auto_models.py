@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from by_hand import ASK, TELL, answered
 from scipy.optimize import lsq_linear, rosen
 from scipy.stats import ortho_group
 from support import space
@@ -16,16 +17,8 @@ from jecga._algorithms.auto.sampling import Sampling
 from jecga._algorithms.auto.surrogate import Surrogate, population
 from jecga._algorithms.auto.trend import Trend
 from jecga._kernels.small import solve
-from jecga.parts import Evaluated
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
-ASK, TELL = jax.jit(Descent.ask, static_argnums=1), jax.jit(Descent.tell)
-
-
-def answered(objective, points, wanted):
-    counted = np.arange(len(points)) < wanted
-    values = [objective(x) if counts else np.inf for x, counts in zip(points, counted, strict=True)]
-    return Evaluated(points, np.array(values), counted)
 
 
 def descended(objective, start, box, eager=False, rows=6):
@@ -39,7 +32,7 @@ def descended(objective, start, box, eager=False, rows=6):
         wanted = int(descent.wanted(rows))
         batch = answered(objective, np.asarray(ASK(descent, rows, box)), wanted)
         seen, record = [*seen, *batch.points[:wanted]], min(record, batch.fitness.min())
-        descent = TELL(descent, batch, np.float64(record), eager, box)
+        descent = TELL(descent, batch, np.float64(record), eager, False, box)
     return descent, np.array(seen)
 
 
@@ -198,4 +191,4 @@ def test_first_differences_tell_a_ripple_from_a_bowl(height, rippled):
     descent = Descent.begin(jnp.array([1.3, -2.2, 3.1, 4.0]), jnp.float64(0.1), box)
     batch = answered(objective, np.asarray(ASK(descent, 9, box)), 9)
     assert not descent.on_a_ripple(box)
-    assert TELL(descent, batch, np.float64(0), False, box).on_a_ripple(box) == rippled
+    assert TELL(descent, batch, np.float64(0), False, False, box).on_a_ripple(box) == rippled

@@ -43,7 +43,7 @@ def test_unfinished_runs_of_auto_keep_what_they_have_and_go_on(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "revision"), [("large", 2), ("large", 3), ("auto", 6), ("auto", 8)]
+    ("kind", "revision"), [("large", 2), ("large", 3), ("auto", 6), ("auto", 8), ("auto", 10)]
 )
 def test_runs_of_each_later_revision_go_on(kind, revision, tmp_path):
     shelf, finished, old = opened(f"study-2-{kind}-revision-{revision}", tmp_path)

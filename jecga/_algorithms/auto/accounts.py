@@ -29,6 +29,7 @@ _HOP_CREDIT, _FADING, _NO_CREDIT = 0.55, 0.6, 0.5  # a hop builds on the others'
 # A hop's reach, of the range, grows when it comes back and shrinks when it finds worse.
 _FIRST_REACH, _NEARER = (0.016, 0.067), (0.98, 0.96)  # a descent's, and a Gaussian's
 _FURTHER, _REACHES = 1.2, (0.002, 0.3)
+_PATIENT_EVERY = 4  # so many descents, one follows a valley that gains little at first
 _SHORTEST_MIXING = 50  # evaluations for each variable: fewer are of no use
 _LEAST_MIXING = 0.11  # of the budget
 _HEAD_START = 0.13  # of an epoch's likely cost, that a search must be owed before it begins one
@@ -57,6 +58,10 @@ class Accounts(NamedTuple):
             jnp.where(own & ~epoch.won, reach.clip(*_REACHES), self.reach),
             jnp.where(epoch.won, sampled, self.polished | (sampled & epoch.came_back)),
         )
+
+    def is_patient(self, search: Int[Array, ""]) -> Bool[Array, ""]:
+        """Of the epoch under way."""
+        return (search == DESCENT) & (self.epochs[DESCENT] % _PATIENT_EVERY == 0)
 
     def weights(
         self, schedule: Schedule, descends: Array, frugal: bool, task: Task, ledger: Ledger

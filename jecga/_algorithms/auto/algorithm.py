@@ -16,13 +16,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga._algorithms.auto import scales, surrogate
-from jecga._algorithms.auto.accounts import LOCAL, NOBODY, Accounts
+from jecga._algorithms.auto.accounts import LOCAL, NOBODY, WIDE, Accounts
 from jecga._algorithms.auto.bounds import COLLAPSED, fold
 from jecga._algorithms.auto.conserved import Conserved
 from jecga._algorithms.auto.descent import Descent
 from jecga._algorithms.auto.epoch import Epoch
+from jecga._algorithms.auto.finish import Finish
 from jecga._algorithms.auto.gaussian import Gaussian
-from jecga._algorithms.auto.handover import begun, handed_over
+from jecga._algorithms.auto.handover import begun, handed_over, switched
 from jecga._algorithms.auto.large.algorithm import LargeAuto
 from jecga._algorithms.auto.large.sizes import LARGEST_PIECE
 from jecga._algorithms.auto.mixing import MOVES_WITH_A_REPAIR, USUAL_MOVES, Mixing, mixing_size
@@ -52,13 +53,14 @@ _LAST_DIGITS = 1e-15  # of the range: a run that stops by itself has the budget 
 class _Turn(NamedTuple):
     state: State
     ended: Bool[Array, ""]  # the epoch is over
+    switches: Bool[Array, ""] | bool = False  # to or from a descent of the finish
 
 
 class Auto(AutoSettings):
     """For as many variables as one covariance matrix holds. With more it prepares a `LargeAuto`."""
 
-    revision: ClassVar[int] = 8
-    remembering_revision: ClassVar[int | None] = 9
+    revision: ClassVar[int] = 10
+    remembering_revision: ClassVar[int | None] = 11
     lasting: ClassVar[tuple[str, ...]] = "survey", "generations"
 
     _dim: int = 0
@@ -85,6 +87,7 @@ class Auto(AutoSettings):
         # Under constraints the fitness is only a ranking, which no quadratic would fit.
         modelled = task.limits is None
         helped = modelled and self._frugal and space.dim <= surrogate.MOST_VARIABLES
+        finishes = modelled and not self._frugal and space.integer is None and task.repaired is None
         return State(
             zero,
             jnp.int32(Method.SURVEY),
@@ -94,6 +97,7 @@ class Auto(AutoSettings):
             Trend.begin(space.dim) if modelled and not self._frugal else None,
             Descent.begin(space.start_lower, one, space) if modelled else None,
             zeros_like_result(Sampling.begin, key, gaussian, zero),
+            Finish.begin(space.dim) if finishes else None,
             Surrogate.begin(space.dim) if helped else None,
             Mixing.blank(key, most_rows(space.dim), space),
             None if task.repaired is None else Conserved.begin(space),
@@ -150,7 +154,8 @@ class Auto(AutoSettings):
         self, key_fn: draw.KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
     ) -> State:
         def tell_survey(turn: _Turn) -> _Turn:
-            survey = turn.state.survey.tell(key_fn(), batch, task)
+            allowed = self.probe_share * task.budget - ledger.evaluations
+            survey = turn.state.survey.tell(key_fn(), batch, allowed, task)
             # A small budget goes to the user's own points first, and the probes wait.
             waits = self._frugal & (turn.state.survey.test < 0) & (survey.test == 0)
             return _Turn(turn.state._replace(survey=survey), survey.finished | waits)
@@ -187,13 +192,18 @@ class Auto(AutoSettings):
         else:
             due = (state.method == Method.SAMPLING) & sampling.complete
             turn = _kernel_when(due, next_generation, turn)
+        if state.finish is not None:
+            switch = partial(switched, space=task.space)
+            turn = turn._replace(state=_kernel_when(jnp.asarray(turn.switches), switch, turn.state))
         return _kernel_when(turn.ended, next_epoch, turn.state)
 
     def _judged(self, state: State, outcome: Outcome, task: Task, ledger: Ledger) -> _Turn:
         """After a generation of a Gaussian."""
         gaussian, space = state.sampling.gaussian, task.space
         epoch, ended = state.epoch.watched(outcome, state.sampling.size, self.schedule, ledger)
-        returned = state.accounts.polished & epoch.returning(
+        # Within wide bounds, ripples beside the record look like the record itself from afar.
+        may_return = state.accounts.polished & (state.search != WIDE)
+        returned = may_return & epoch.returning(
             epoch.first_median,
             outcome.median,
             fold(gaussian.mean, space),
@@ -207,7 +217,11 @@ class Auto(AutoSettings):
         share = COLLAPSED if task.patience is None else _LAST_DIGITS
         ended |= gaussian.broken | gaussian.collapsed(space, share)
         epoch = epoch._replace(returned=returned)
-        return _Turn(state._replace(epoch=epoch, generations=state.generations + 1), ended)
+        state = state._replace(epoch=epoch, generations=state.generations + 1)
+        if state.finish is None:
+            return _Turn(state, ended)
+        due = state.finish.due(gaussian, ledger.evaluations - epoch.began, task)
+        return _Turn(state, ended, due & ~ended)
 
     def _modelled(self, state: State, batch: Evaluated, task: Task, ledger: Ledger) -> _Turn:
         assert state.surrogate is not None
@@ -220,8 +234,10 @@ class Auto(AutoSettings):
     def _descended(self, state: State, batch: Evaluated, task: Task, ledger: Ledger) -> _Turn:
         assert state.descent is not None
         eager = self._in_blocks or not self._frugal
-        descent = state.descent.tell(batch, ledger.best_fitness, eager, task.space)
-        returned = state.epoch.returning(
+        finishing = jnp.array(False) if state.finish is None else state.finish.under_way > 0
+        patient = finishing | state.accounts.is_patient(state.search) & (not self._frugal)
+        descent = state.descent.tell(batch, ledger.best_fitness, eager, patient, task.space)
+        returned = ~patient & state.epoch.returning(
             descent.first_value, descent.value, descent.point, 0, task.space
         )
         ended = descent.over | returned | state.epoch.crawling(self.schedule, task, ledger)
@@ -229,7 +245,12 @@ class Auto(AutoSettings):
             ended |= (state.accounts.epochs.sum() == 0) & descent.on_a_ripple(task.space)
         epoch = state.epoch._replace(returned=returned)
         state = state._replace(descent=descent, epoch=epoch, generations=state.generations + 1)
-        return _Turn(state, ended)
+        if state.finish is None:
+            return _Turn(state, ended)
+        finish = state.finish.charged(batch)
+        agreed = finish.agrees(descent, state.sampling.gaussian, ledger.best_fitness, task.space)
+        ended = jnp.where(finishing, agreed, ended)
+        return _Turn(state._replace(finish=finish), ended, finish.done_with(descent) & ~ended)
 
     def _fitted(self, state: State, batch: Evaluated, task: Task, ledger: Ledger) -> _Turn:
         assert state.trend is not None

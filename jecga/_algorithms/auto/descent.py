@@ -28,6 +28,7 @@ _CLOSE_ENOUGH = 0.3  # to the lowest point of a line, as a share of the step
 _FIRST_STRETCH, _MOST_STRETCH = 3, 10
 _LIKE_SCALES = 2  # the deviation of log curvatures that a rotation alone could cause
 _SMALL_GAIN, _SMALL_GAINS = 0.03, 3  # of the gap to the record; so many in a row end a descent
+_PATIENT_GAIN = 0.01  # times the small gain
 # Of the range. A descent wasted on a ripple costs the more, the more variables there are.
 _RIPPLE, _LONGEST_RIPPLE = 0.01, 0.03
 _NEAR_RECORD = 1e-3  # of the drop: only there is it worth going on with two-sided differences
@@ -89,10 +90,13 @@ class Descent(NamedTuple):
         (up, down), (up_test, down_test) = self._neighbours(space), _tests(space)
         return jnp.where(tests == up_test, up, jnp.where(tests == down_test, down, trial))
 
-    def tell(self, batch: Evaluated, record: Array, eager: bool, space: Space) -> "Descent":
+    def tell(
+        self, batch: Evaluated, record: Array, eager: bool, patient: Array | bool, space: Space
+    ) -> "Descent":
         """An `eager` one asks for a trial's slopes with it, and takes the first that is better.
 
-        That spends a few more evaluations, in far fewer steps.
+        That spends a few more evaluations, in far fewer steps. A `patient` one is content with far
+        smaller gains.
         """
         row = lax.iota(np.int32, len(self.values)) - self.test
         new = (row >= 0) & (row < batch.counted.sum(dtype=np.int32))
@@ -103,7 +107,7 @@ class Descent(NamedTuple):
         complete = told.test >= told.stop
         better = values[0] < jnp.minimum(told.value, jnp.finfo(values.dtype).max)
         moves = (told.stop > 1) & (better | (told.line.trials > 0))
-        told = when(complete & moves, lambda old: old._moved(record, eager, space), told)
+        told = when(complete & moves, lambda old: old._moved(record, eager, patient, space), told)
         return when(complete & ~moves, lambda old: old._tried(record, space), told)
 
     def on_a_ripple(self, space: Space) -> Bool[Array, ""]:
@@ -140,7 +144,7 @@ class Descent(NamedTuple):
         inside = (space.lower < down) & (down < space.upper)
         return jnp.where(known, slopes, 0), jnp.where(known & inside, curvatures, 0)
 
-    def _moved(self, record: Array, eager: bool, space: Space) -> "Descent":
+    def _moved(self, record: Array, eager: bool, patient: Array | bool, space: Space) -> "Descent":
         """To the trial, whose slopes are known, and with the next line begun."""
         point, value, first = self._trial(space), self.values[0], self.iterations == 0
         (slopes, curvatures), step = self._measured(space), (point - self.point) / space.scale
@@ -149,7 +153,8 @@ class Descent(NamedTuple):
         free = ~((point <= space.lower) & (slopes > 0) | (point >= space.upper) & (slopes < 0))
         line = _line(-(free * (inverse @ (free * slopes))), value)
         two_sided = self.two_sided & ~first
-        small = self.value - value < _SMALL_GAIN / slowness(space.dim) ** 1.5 * (value - record)
+        share = _SMALL_GAIN / slowness(space.dim) ** 1.5 * jnp.where(patient, _PATIENT_GAIN, 1)
+        small = self.value - value < share * (value - record)
         small_gains = jnp.where(small, self.small_gains + 1, 0)
         with_slopes = eager & ~first & ~two_sided
         return self._replace(

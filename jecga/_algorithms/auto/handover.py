@@ -1,4 +1,4 @@
-"""From the end of one epoch to the start of the next."""
+"""From the end of one epoch to the start of the next, and between a Gaussian and its finish."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ from jecga._algorithms.auto import accounts, scales, surrogate
 from jecga._algorithms.auto.accounts import LOCAL, NOBODY
 from jecga._algorithms.auto.descent import Descent
 from jecga._algorithms.auto.epoch import Epoch
+from jecga._algorithms.auto.finish import Finish
 from jecga._algorithms.auto.gaussian import Gaussian
 from jecga._algorithms.auto.mixing import Mixing, mixing_size
 from jecga._algorithms.auto.sampling import Sampling
@@ -22,6 +23,7 @@ from jecga._kernels import draw
 from jecga._kernels.index import take
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
+from jecga.parts import Space
 
 _METHODS = np.full(len(accounts.SEARCHES), Method.SAMPLING, np.int32)  # of each search
 _METHODS[[accounts.DESCENT, accounts.DESCENT_HOP]] = Method.DESCENT
@@ -77,8 +79,21 @@ def begun(key: PRNGKeyArray, state: State, refined: Array, task: Task, ledger: L
     return state._replace(
         descent=state.descent and Descent.begin(start.point, start.step, space),
         sampling=_begin_sampling(sampling_key, state, start, task),
+        finish=state.finish and Finish.begin(space.dim),
         surrogate=state.surrogate and Surrogate.begin(space.dim),
         mixing=_begin_mixing(mixing_key, state, task),
+    )
+
+
+def switched(state: State, space: Space) -> State:
+    """At the start of the finish's next descent or, after both, back with the Gaussian."""
+    assert state.finish is not None and state.descent is not None
+    finish = state.finish.after(state.descent)
+    return state._replace(
+        method=jnp.where(finish.under_way > 0, Method.DESCENT, Method.SAMPLING).astype(np.int32),
+        descent=state.finish.next_descent(state.sampling.gaussian, space),
+        sampling=state.sampling._replace(told=jnp.int32(0)),
+        finish=finish,
     )
 
 

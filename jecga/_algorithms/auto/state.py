@@ -8,6 +8,7 @@ from jecga._algorithms.auto.accounts import Accounts
 from jecga._algorithms.auto.conserved import Conserved
 from jecga._algorithms.auto.descent import Descent
 from jecga._algorithms.auto.epoch import Epoch
+from jecga._algorithms.auto.finish import Finish
 from jecga._algorithms.auto.mixing import Mixing
 from jecga._algorithms.auto.sampling import Sampling
 from jecga._algorithms.auto.surrogate import Surrogate
@@ -30,6 +31,7 @@ class State(NamedTuple):
     trend: Trend | None
     descent: Descent | None
     sampling: Sampling
+    finish: Finish | None
     surrogate: Surrogate | None
     mixing: Mixing
     conserved: Conserved | None

@@ -50,7 +50,10 @@ class Survey(NamedTuple):
             points = jnp.where(self.test < 0, task.initial[len(task.initial) + tests], points)
         return points
 
-    def tell(self, key: PRNGKeyArray, batch: Evaluated, task: Task) -> "Survey":
+    def tell(
+        self, key: PRNGKeyArray, batch: Evaluated, allowed: Float[Array, ""], task: Task
+    ) -> "Survey":
+        """It may spend `allowed` more evaluations on sweeps that were not planned."""
         total = len(self.sweep.values)
         row = lax.iota(np.int32, total) - self.test
         new = (self.test >= 0) & (row >= 0) & (row < len(batch.fitness))
@@ -59,7 +62,10 @@ class Survey(NamedTuple):
 
         def conclude(survey: Survey) -> Survey:
             groups = joined(survey.groups, survey.sweep.interactions())
-            left = jnp.where(jnp.any(groups > 0), survey.sweeps_left - 1, 0)
+            # Where one sweep missed links, as between a penalty's terms, the next may too.
+            further = jnp.any(groups != survey.groups) * jnp.minimum(allowed // total, _SWEEPS)
+            left = jnp.maximum(survey.sweeps_left - 1, further.astype(np.int32))
+            left = jnp.where(jnp.any(groups > 0), left, 0)
             return Survey(Sweep.draw(key, task.space), jnp.int32(0), left, groups)
 
         survey = self._replace(sweep=sweep, test=self.test + batch.counted.sum(dtype=np.int32))
