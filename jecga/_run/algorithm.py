@@ -1,5 +1,6 @@
 """What the engine needs from an algorithm: a first state, and phases that ask and are told."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga._checks import InputError
 from jecga._kernels.draw import KeyFn
+from jecga._kernels.fuse import kernel_of
 from jecga._run.ledger import Ledger
 from jecga._run.task import Task
 from jecga.parts._settings import Part
@@ -55,6 +57,14 @@ class Phase(NamedTuple):
     # If not 0, its proposal is a queue that moves up by so many rows in each step. So the rows past
     # `stop` are sure to be asked for next, and their calls can begin.
     stride: int = 0
+
+    def wrapped(self, ask: Callable[..., Any], tell: Callable[..., Any]) -> "Phase":
+        """As a phase of an outer algorithm, whose `ask` and `tell` are given this one first."""
+        own = self
+        if self.small:  # the outer steps are not, so its own are a kernel each
+            own = self._replace(ask=kernel_of(self.ask), tell=kernel_of(self.tell))
+        ask, tell = functools.partial(ask, own), functools.partial(tell, own)
+        return self._replace(ask=ask, tell=tell, small=False, singles=False, lookahead=None)
 
 
 class Learned(NamedTuple):

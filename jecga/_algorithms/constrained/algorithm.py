@@ -4,8 +4,7 @@ The search sees only a ranking, and trials that have been brought onto the equal
 many variables, `auto` is also given one Lagrangian `relaxation`.
 """
 
-import functools
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +23,6 @@ from jecga._algorithms.numerics.sizes import LARGEST_BLOCK, ROWS
 from jecga._algorithms.ranges import in_start_range, movable
 from jecga._kernels import draw
 from jecga._kernels.control import pick, when
-from jecga._kernels.fuse import kernel_of
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
 from jecga._run.algorithm import CONVERGED, Algorithm, Learned, Phase, Proposal
@@ -71,13 +69,7 @@ class Constrained(Algorithm):
 
     def phases(self) -> tuple[Phase, ...]:
         wrapped = (
-            phase._replace(
-                ask=functools.partial(self._ask_search, number),
-                tell=functools.partial(self._tell_search, number),
-                small=False,
-                singles=False,
-                lookahead=None,
-            )
+            phase.wrapped(partial(self._ask_search, number), partial(self._tell_search, number))
             for number, phase in enumerate(self.search.phases())
         )
         rows = rows_for(self.dim)
@@ -135,13 +127,19 @@ class Constrained(Algorithm):
         return self.search.reached_target(state.search, task, ledger)
 
     def _ask_search(
-        self, number: int, key_fn: draw.KeyFn, state: State, task: Task, ledger: Ledger
+        self,
+        number: int,
+        phase: Phase,
+        key_fn: draw.KeyFn,
+        state: State,
+        task: Task,
+        ledger: Ledger,
     ) -> tuple[Proposal, State]:
-        phase, correction = self.search.phases()[number], state.corrections[number]
+        correction = state.corrections[number]
 
         def ask(_: Any = None) -> tuple[Proposal, Any]:
             shown = state.ranking.shown_in(ledger)
-            return _fused(phase, phase.ask)(key_fn, state.search, task, shown)
+            return phase.ask(key_fn, state.search, task, shown)
 
         if correction is None:
             proposal, search = ask()
@@ -152,6 +150,7 @@ class Constrained(Algorithm):
     def _tell_search(
         self,
         number: int,
+        phase: Phase,
         key_fn: draw.KeyFn,
         state: State,
         judged: Judged,
@@ -159,13 +158,13 @@ class Constrained(Algorithm):
         ledger: Ledger,
     ) -> State:
         assert task.limits is not None
-        phase, correction = self.search.phases()[number], state.corrections[number]
+        correction = state.corrections[number]
         ranking, batch = state.ranking.ranked(judged, task.limits)
         state = state._replace(ranking=ranking)
 
         def tell(batch: Evaluated, state: State) -> State:
             shown = ranking.shown_in(ledger)
-            search = _fused(phase, phase.tell)(key_fn, state.search, batch, task, shown)
+            search = phase.tell(key_fn, state.search, batch, task, shown)
             recent = take(batch.points, argmin(batch.fitness))
             return state._replace(search=search, recent=recent)
 
@@ -177,7 +176,7 @@ class Constrained(Algorithm):
         correction = correction.tell(batch, misses, state.steps, task.space)
         corrections = (*state.corrections[:number], correction, *state.corrections[number + 1 :])
         done = correction.rounds == 0
-        state = when(done, functools.partial(tell, correction.batch), state)
+        state = when(done, partial(tell, correction.batch), state)
         return self._next_phase(done, key_fn, state._replace(corrections=corrections), task, ledger)
 
     def _ask_sqp(
@@ -268,10 +267,6 @@ class Constrained(Algorithm):
         phase = jnp.where(begins, len(self.search.phases()), state.search.phase)
         phase = jnp.where(free, phase, state.phase)
         return state._replace(phase=phase, sqp=sqp, scheduler=scheduler)
-
-
-def _fused(phase: Phase, step: Callable[..., Any]) -> Callable[..., Any]:
-    return kernel_of(step) if phase.small else step
 
 
 def _start(

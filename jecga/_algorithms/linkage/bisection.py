@@ -20,7 +20,7 @@ from jecga._algorithms.linkage.transform import Transform
 from jecga._algorithms.numerics.sizes import LARGEST_BLOCK, ROWS, whole_tiles
 from jecga._algorithms.protocol import Context, Search, Start, Status, Step
 from jecga._kernels import draw
-from jecga._kernels.control import pick, when
+from jecga._kernels.control import pick, when, when_cheap
 from jecga._run.ledger import Ledger
 from jecga.parts import Evaluated
 
@@ -37,7 +37,8 @@ class BisectionProbes(Search[Context]):
     pausable: ClassVar[bool] = False
 
     transform: Transform
-    trying: Int[Array, " K"]  # the variables that are to show a transform; -1 once they have
+    tried: Int[Array, " K"]  # the variables that are to show a transform
+    fitted: Bool[Array, ""]  # they have, in the first step
     round: Round
     cutting: Cutting
     cuts: Bool[Array, ""]  # the rounds are over, and it is cutting the large groups
@@ -63,7 +64,8 @@ class BisectionProbes(Search[Context]):
         blind = task.noisy | (first.cost + ROWS > allowance)
         return cls(
             transform=Transform.none(),
-            trying=Transform.variables(draw.key_of(draw.bits(step.key, (2,), draw.UNUSED)), space),
+            tried=Transform.variables(draw.key_of(draw.bits(step.key, (2,), draw.UNUSED)), space),
+            fitted=no,
             round=first,
             cutting=Cutting.begin(alone < 0),
             cuts=no,
@@ -95,14 +97,13 @@ class BisectionProbes(Search[Context]):
         cutting, round, rows = self.cutting, self.round, context.rows
         points = jnp.where(self.cuts, cutting.ask(round, rows), round.ask(context.space, rows))
         wanted = jnp.where(self.cuts, cutting.tests.wanted(rows), round.wanted(rows))
-        first, pairs = self.trying[0] >= 0, Transform.points(self.trying, *round[:2], rows)
-        return jnp.where(first, pairs, points), jnp.where(first, ROWS, whole_tiles(wanted))
+        first = context.active & ~self.fitted
+        points = when_cheap(first, lambda _: Transform.points(self.tried, *round[:2], rows), points)
+        return points, jnp.where(self.fitted, whole_tiles(wanted), ROWS)
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
-        def tried(old: Self) -> Self:
-            return old._replace(
-                transform=Transform.fitted(batch.fitness), trying=0 * old.trying - 1
-            )
+        def fit(old: Self) -> Self:
+            return old._replace(transform=Transform.fitted(batch.fitness), fitted=jnp.array(True))
 
         def linked(old: Self) -> Self:
             told = old._replace(round=old.round.tell(plain, old.transform, context.space))
@@ -117,8 +118,8 @@ class BisectionProbes(Search[Context]):
 
         charged = self._replace(allowance=self.allowance - batch.counted.sum(dtype=np.int32))
         plain = batch._replace(fitness=self.transform.undone(batch.fitness))
-        first = self.trying[0] >= 0
-        told = when(self.cuts, cut, when(~self.cuts & ~first, linked, when(first, tried, charged)))
+        told = when(~self.fitted, fit, charged)
+        told = when(self.cuts, cut, when(~self.cuts & self.fitted, linked, told))
         return told, Status(told.finished, iterated=False)
 
     def due(self, ledger: Ledger) -> Bool[Array, ""]:
@@ -151,7 +152,8 @@ class BisectionProbes(Search[Context]):
         cuts &= 2 * large.sum() < self.allowance
         return type(self)(
             self.transform,
-            self.trying,
+            self.tried,
+            self.fitted,
             pick(finished, last, following),
             Cutting.begin(large),
             cuts,

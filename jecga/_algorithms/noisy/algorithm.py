@@ -5,7 +5,6 @@ some `candidates`. A sample that reaches the target calls a race too, and the se
 the winner's mean reaches it.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ from jecga._algorithms.noisy.candidates import Candidates
 from jecga._algorithms.noisy.race import Race
 from jecga._kernels import draw
 from jecga._kernels.control import when
-from jecga._kernels.fuse import kernel_of
 from jecga._run.algorithm import Algorithm, Estimate, Learned, Phase, Proposal
 from jecga._run.ledger import Ledger, open_ledger
 from jecga._run.limits import Judged
@@ -44,15 +42,7 @@ class Repeating(Algorithm):
 
     def phases(self) -> tuple[Phase, ...]:
         own = self.search.phases()
-        wrapped = (
-            phase._replace(
-                ask=functools.partial(self._ask_search, phase),
-                tell=functools.partial(self._tell_search, phase),
-                small=False,
-                singles=False,
-            )
-            for phase in own
-        )
+        wrapped = (phase.wrapped(self._ask_search, self._tell_search) for phase in own)
         return *wrapped, Phase(self._ask_race, self._tell_race, own[0].rows, own[0].tiles)
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
@@ -99,11 +89,8 @@ class Repeating(Algorithm):
     def _ask_search(
         self, phase: Phase, key_fn: draw.KeyFn, state: State, task: Task, ledger: Ledger
     ) -> tuple[Proposal, State]:
-        task, ask = (
-            _without_a_race(task, ledger),
-            kernel_of(phase.ask) if phase.small else phase.ask,
-        )
-        proposal, search = ask(key_fn, state.search, task, ledger)
+        task = _without_a_race(task, ledger)
+        proposal, search = phase.ask(key_fn, state.search, task, ledger)
         if not phase.stride:
             left = jnp.maximum(task.budget - ledger.evaluations, 0)
             proposal = proposal._replace(stop=jnp.minimum(proposal.stop, proposal.first + left))
@@ -113,8 +100,7 @@ class Repeating(Algorithm):
         self, phase: Phase, key_fn: draw.KeyFn, state: State, told: Any, task: Task, ledger: Ledger
     ) -> State:
         planned, spent = _without_a_race(task, ledger), ledger.evaluations
-        tell = kernel_of(phase.tell) if phase.small else phase.tell
-        search = tell(key_fn, state.search, told, planned, ledger)
+        search = phase.tell(key_fn, state.search, told, planned, ledger)
         # The calls of a whole queue may be under way, and must be told first.
         under_way = phase.stride and phase.stride + phase.rows
         due = spent + under_way >= planned.budget

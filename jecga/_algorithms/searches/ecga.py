@@ -1,8 +1,8 @@
 """The papers' ECGA (Harik, 1999), where every variable has only a few values.
 
 It learns its own groups from the ranks of a population, so it finds those that a root or any other
-rising function hides from the probes. We depart from it in one way: each restart has twice the
-population of the last, so that none has to be chosen.
+rising function hides from the probes. A generation replaces the whole of the last. Each
+restart has twice the population of the one before, so that no size has to be chosen.
 """
 
 from typing import Self
@@ -17,12 +17,14 @@ from jecga._algorithms.searches.contexts import RestartContext
 from jecga._kernels import draw
 from jecga._kernels.control import when
 from jecga._kernels.index import add_at, take
-from jecga.parts import Evaluated, Space
+from jecga._kernels.order import ranking
+from jecga.parts import Evaluated, Population, Space, Tournament
+from jecga.parts._model import shuffle_parents
 from jecga.parts._mpm import search_groups
 
 _FEWEST_VARIABLES, _MOST_VALUES = 12, 8  # with fewer variables, any search can try most groups
 FIRST_SIZE, _CAPACITY = 512, 2048
-_TOURNAMENT = 8
+_LEVEL = 0.9  # it has converged when so many of the winners are as good as the best
 GENERATIONS, _MOST_GENERATIONS = 8, 30  # that a restart is likely to take, and may
 
 
@@ -73,17 +75,18 @@ class DiscreteEcga(Search[RestartContext]):
         return bred, Status(done | (context.spent > _MOST_GENERATIONS * self.size), complete)
 
     def _bred(self, key: PRNGKeyArray, space: Space) -> tuple[Self, Bool[Array, ""]]:
-        """The next generation, and whether most winners of this one are as good as its best."""
-        (player_key, donor_key), valid = draw.split(key), np.arange(_CAPACITY) < self.size
-        players = draw.below(player_key, (_TOURNAMENT, _CAPACITY), self.size)
-        values = take(self.fitness, players)
-        winners = jnp.take_along_axis(players, lax.argmin(values, 0, np.int32)[None], 0)[0]
-        copies = add_at(jnp.zeros(_CAPACITY, np.int32), winners, jnp.int32(valid))
+        """The next generation, and whether this one has converged."""
+        (selection_key, shuffle_key), size = draw.split(key), self.size
+        ranks, _ = Tournament().select(selection_key, size, _CAPACITY)
+        everyone = Population(self.codes, self.fitness, size)
+        winners = take(ranking(self.fitness, size), ranks)
+        selected = everyone.rows(winners, size)
+        copies = add_at(jnp.zeros(_CAPACITY, np.int32), winners, jnp.int32(selected.valid))
         columns = self.codes.T.astype(np.int32)
         groups = search_groups(columns, _values(space), copies, _CAPACITY, _MOST_VALUES)
-        donors = take(winners, take(draw.below(donor_key, columns.shape, self.size), groups))
-        codes = jnp.take_along_axis(self.codes, donors.T, 0)
-        level = jnp.sum(valid & (values.min(axis=0) == values.min())) > 0.9 * self.size
+        parents = shuffle_parents(shuffle_key, selected, size, groups, winners)
+        codes = jnp.take_along_axis(self.codes, parents.T, 0)
+        level = jnp.sum(selected.valid & (selected.fitness == selected.fitness[0])) > _LEVEL * size
         return self._replace(codes=codes, told=0 * self.told), level
 
 

@@ -56,9 +56,7 @@ class CmaEs(Search[RestartContext]):
     def start(self, start: Start, context: RestartContext) -> Self:
         groups, new = context.groups * stopping.uses_groups(context), self.init(context)
         point, spread = partial.opening(start, context)
-        distribution = Distribution.around(point, start.step, groups, context.space)
-        factor = jnp.eye(len(point)) * spread
-        distribution = distribution._replace(covariance=factor**2, factor=factor)
+        distribution = Distribution.around(point, start.step, groups, context.space, spread)
         if new.surrogate is not None and context.task.known is not None:
             # Only for the first restart, which begins among them: they would hold others there.
             known = new.surrogate.knowing(context.task, context.restart.logs)
@@ -87,7 +85,7 @@ class CmaEs(Search[RestartContext]):
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
         """Each part is a kernel, for where the whole is too large to be one."""
-        space, no = context.space, jnp.array(False)
+        space = context.space
         if self.surrogate is not None:
             unit = default_population(space.dim) if context.in_tiles else 1
             model, generation, outcome = self.surrogate.tell(self.generation, batch, unit, space)
@@ -97,10 +95,8 @@ class CmaEs(Search[RestartContext]):
             generation, outcome = old[0].generation.following(complete, space)
             return kernel_of(old[0]._replace(generation=generation)._judged)(outcome, context)
 
-        told = (
-            self._replace(generation=self.generation.tell(batch)),
-            Status(no, no).as_arrays(space.dim),
-        )
+        under_way = Status(done=False, iterated=False).as_arrays(space.dim)
+        told = self._replace(generation=self.generation.tell(batch)), under_way
         finishing = context.active & self._finishing
         complete = context.active & ~finishing & told[0].generation.complete
         told = when(complete, kernel_of(adapt), told)
@@ -126,9 +122,8 @@ class CmaEs(Search[RestartContext]):
         )
         own = own._replace(sigma=own.sigma * stopping.widening(stagnation, shape, context))
         generation = self.generation._replace(distribution=own)
-        return self._replace(
-            generation=generation, stagnation=stagnation, quiet=quiet
-        ), status.as_arrays(len(own.mean))
+        judged = self._replace(generation=generation, stagnation=stagnation, quiet=quiet)
+        return judged, status.as_arrays(len(own.mean))
 
     def _finished(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
         """After a step of the finish."""
