@@ -329,11 +329,8 @@ def start_workers(problem: Problem) -> None:
 def as_points(problem: Problem, given: Any, role: str) -> Float[np.ndarray, "..."]:
     """From numbers, or from named variables: one dict, or a list of them."""
     listed = [given] if isinstance(given, Mapping) else given
-    if (
-        problem._naming
-        and isinstance(listed, list | tuple)
-        and any(isinstance(v, Mapping) for v in listed)
-    ):
+    named = isinstance(listed, list | tuple) and any(isinstance(v, Mapping) for v in listed)
+    if problem._naming and named:
         return np.array([problem._naming.point(variables, role) for variables in listed])
     try:
         return np.asarray(given, dtype=float)

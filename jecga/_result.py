@@ -58,9 +58,11 @@ class Result:
     A `status` says why the run ended: "budget", "target" or "converged"; "infeasible" if no point
     met the constraints; "no_finite_value"; "bin_overflow" if its bin table was ever too small;
     "stopped" or "not_started" if the batch was cut short, and "max_time" if its time limit did
-    that. `violation` is the sum of the amounts by
-    which the point exceeds its inequalities, and its equalities their tolerance. Under noise, a
-    value of `auto` is a mean of repeats, with this `standard_error`; that is NaN for one sample.
+    that.
+
+    `violation` is the sum of the amounts by which the point exceeds its inequalities, and its
+    equalities their tolerance. Under noise, a value of `auto` is a mean of repeats, with this
+    `standard_error`; that is NaN for one sample.
     `linkage_counts[run, i, j]` counts the models that had variables i and j in one group; for
     `auto` it is built when first read. `info` holds the problem's name, the settings, the device
     and the versions.

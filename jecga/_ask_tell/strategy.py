@@ -227,7 +227,6 @@ def _with_best(state: AskTellState, points: Array, values: Array) -> tuple[AskTe
     """The state with the best of these points if it is better, and that point's row."""
     best = argmin(to_fitness(values, jnp.ones(())))
     better = jnp.isfinite(values[best]) & (values[best] < state.best_fitness)
-    return state._replace(
-        best_solution=jnp.where(better, points[best], state.best_solution),
-        best_fitness=jnp.where(better, values[best], state.best_fitness),
-    ), best
+    point = jnp.where(better, points[best], state.best_solution)
+    value = jnp.where(better, values[best], state.best_fitness)
+    return state._replace(best_solution=point, best_fitness=value), best

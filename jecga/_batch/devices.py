@@ -84,11 +84,6 @@ def mention_unused_gpu() -> None:
         )
 
 
-def cores() -> int:
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return count or 1
-
-
 @functools.cache
 def host_device() -> Any:
     """Where the runs of a Python objective step: on a CPU, and in the caller's own thread.

@@ -91,25 +91,23 @@ class Job:
         # With one point to try, a run is over after it. That is short of the job's budget, and so
         # the run counts as converged.
         single = np.array_equal(space.lower, space.upper) and not problem.noise
-        fields: Any = (
-            space,
-            real(sign),
-            real(np.nan if problem.optimum is None else sign * problem.optimum),
-            real(np.nan if target is None else target),
-            np.int32(1 if single else budget),
-            np.bool_(problem.noise),
-            padded_checkpoints(budget),
-            padded_levels(problem, real),
-            initial,
-            () if isinstance(problem, PythonProblem) else shared,
-            Limits.of(*counts, problem.tolerance, real) if any(counts) else None,
-            naming.unordered if naming is not None and naming.is_discrete else None,
-            None,
-            None if repair is None else np.True_,
-            None,
-            known,
-        )
-        return cls(problem, algorithm, budget, target, precision, Task(*fields), starts)
+        fields: dict[str, Any] = {
+            "space": space,
+            "sign": real(sign),
+            "optimum": real(np.nan if problem.optimum is None else sign * problem.optimum),
+            "target": real(np.nan if target is None else target),
+            "budget": np.int32(1 if single else budget),
+            "noisy": np.bool_(problem.noise),
+            "checkpoints": padded_checkpoints(budget),
+            "levels": padded_levels(problem, real),
+            "initial": initial,
+            "args": () if isinstance(problem, PythonProblem) else shared,
+            "limits": Limits.of(*counts, problem.tolerance, real) if any(counts) else None,
+            "unordered": naming.unordered if naming is not None and naming.is_discrete else None,
+            "repaired": None if repair is None else np.True_,
+            "known": known,
+        }
+        return cls(problem, algorithm, budget, target, precision, Task(**fields), starts)
 
     @property
     def stepped(self) -> Algorithm:

@@ -1,13 +1,13 @@
 """How a Python objective is to be called."""
 
 import numbers
-import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 from jecga import _checks
 from jecga._checks import InputError, shown
+from jecga._cores import cores
 from jecga._user.data import DataSets
 
 _MOST_WORKERS = 10_000
@@ -63,11 +63,7 @@ class Calling(NamedTuple):
 def checked_workers(workers: Any) -> int:
     """-1 is one for each core."""
     if isinstance(workers, numbers.Real) and workers == -1:
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        return cores()
     return _checks.whole_number("workers", workers, 1, _MOST_WORKERS)
 
 

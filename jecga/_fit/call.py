@@ -59,10 +59,8 @@ def fit(
     """
     if not callable(model):
         raise InputError(f"model={shown(model)} is not callable: give model(x, *parameters).")
-    absolute_sigma, compile = (
-        _checks.flag("absolute_sigma", absolute_sigma),
-        _checks.flag("compile", compile),
-    )
+    absolute_sigma = _checks.flag("absolute_sigma", absolute_sigma)
+    compile = _checks.flag("compile", compile)
     seed = checked_seed(0 if seed is None else seed)
     with scope():
         driver = prepared(

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jecga._batch.devices import Request, cores
+from jecga._batch.devices import Request
+from jecga._cores import cores
 from jecga._fit import opening, rounds
 from jecga._fit.compiled import Programs, scope
 from jecga._fit.data import Weighted

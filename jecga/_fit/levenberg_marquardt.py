@@ -83,6 +83,7 @@ def iterated(
     value = xp.sum(misfit**2, axis=-1)
     better = better & (value < old.value)
     gain = old.value - value
+    change = xp.where(gain > old.promise / 2, 0.1, xp.where(gain > old.promise / 8, 0.7, 2))
     moved = old._replace(
         point=point,
         value=value,
@@ -90,17 +91,15 @@ def iterated(
         gradient=gradient,
         hessian=hessian,
         diagonal=xp.maximum(old.diagonal, diagonal_of(hessian, xp)),
-        damping=old.damping
-        * xp.where(gain > old.promise / 2, 0.1, xp.where(gain > old.promise / 8, 0.7, 2)),
+        damping=old.damping * change,
         small_gains=(old.small_gains + 1) * (gain < _SMALL_GAIN * (value - matters[:, None])),
     )
     new = chosen(better, moved, old._replace(damping=8 * old.damping), xp)
 
     damping = xp.maximum(new.damping, _LEAST_DAMPING)
-    damped = (damping[..., None] * new.diagonal * (np.arange(dim) >= linear))[..., None] * np.eye(
-        dim
-    )
-    trial = bounded_step(residuals, new.point, new.gradient, new.hessian + damped, *ranges[:2])
+    added = damping[..., None] * new.diagonal * (np.arange(dim) >= linear)
+    damped = new.hessian + added[..., None] * np.eye(dim)
+    trial = bounded_step(residuals, new.point, new.gradient, damped, *ranges[:2])
     step = trial - new.point
     promise = -xp.sum(step * (2 * new.gradient + xp.sum(new.hessian * step[..., None, :], -1)), -1)
     rounding = residuals.layout.precision * xp.sqrt(size * new.value) + rounding_of(residuals, size)
@@ -158,6 +157,6 @@ def bounded_step(
     free = ~xp.where(gradient > 0, point <= lower, point >= upper)
     wished = solved(free, point)
     allowed = xp.clip(wished, lower, upper)
-    return (
-        allowed if size == 1 else xp.clip(solved(free & (allowed == wished), allowed), lower, upper)
-    )
+    if size == 1:
+        return allowed
+    return xp.clip(solved(free & (allowed == wished), allowed), lower, upper)

@@ -105,10 +105,8 @@ def layout_of(model: Model, data: Data, most_calls: int) -> Layout:
         if not np.isfinite(lengths).all():
             return False
         lengths, ways = np.where(lengths > 0, lengths, 1), (ends - base).sum(axis=0)
-        shares, fitted = (
-            np.linalg.lstsq(columns / lengths, measured - start)[0] / lengths,
-            base.copy(),
-        )
+        shares = np.linalg.lstsq(columns / lengths, measured - start)[0] / lengths
+        fitted = base.copy()
         fitted[linear] = np.clip(
             base[linear] + shares * ways[linear], box.lower[linear], box.upper[linear]
         )

@@ -107,10 +107,8 @@ def draws_for(residuals: Residuals, seed: int, number: int) -> Draws:
         source[3, 0, pair] = pair[::-1]
     factor = np.ones(shape)
     if random.random() < _HOPS:  # terms that overlap have optima close together
-        source[2], factor[2] = (
-            places,
-            np.exp(random.uniform(*_HOP_SIZES) * random.normal(size=shape[1:])),
-        )
+        source[2] = places
+        factor[2] = np.exp(random.uniform(*_HOP_SIZES) * random.normal(size=shape[1:]))
     source = np.broadcast_to(np.where(mixes, source, -1), shape).astype(np.int32)
     return Draws(fresh, source, factor)
 

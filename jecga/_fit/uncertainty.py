@@ -8,9 +8,7 @@ from jaxtyping import Bool, Float
 from jecga._fit.residuals import Linearized, Ranges
 from jecga._fit.rounds import AS_GOOD, State
 
-_SINGULAR = (
-    300  # times the columns' precision: the least singular value that counts, of the largest
-)
+_SINGULAR = 300  # times the columns' precision: a smaller relative singular value counts as 0
 _INVOLVED = 1e-3  # a parameter's part in a direction that the data do not see
 _PRESSING = 1e-4  # the cosine between a column and the residuals, from which a bound holds it
 _BOUNDLESS = 10  # times its range: such an error says only that the data do not see it
@@ -59,9 +57,8 @@ class Uncertainty(NamedTuple):
         errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         boundless = ~self.at_bound & (errors > _BOUNDLESS * (ranges.upper - ranges.lower))
         known = ~(self.at_bound | self.unseen | boundless)
-        return np.where(
-            known[:, None] & known[..., None], covariance, np.nan
-        ), self.unseen | boundless
+        covariance = np.where(known[:, None] & known[..., None], covariance, np.nan)
+        return covariance, self.unseen | boundless
 
 
 def rivals_among(

@@ -14,8 +14,6 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from jecga import _checks
-from jecga._algorithms.parallel.algorithm import ParallelAuto
-from jecga._algorithms.portfolio.algorithm import Auto
 from jecga._algorithms.presets import DEFAULT, as_algorithm
 from jecga._batch.cache.folder import before_compiling, keeping_traces, trace_folder
 from jecga._batch.driver import deadline_after, run_job, start_record
@@ -63,8 +61,8 @@ def minimize(
 ) -> OptimizeResult:
     """Find the global minimum of `fun(x, *args)`, called as SciPy's `differential_evolution` is.
 
-    `fun` and the constraints are simply called, with NumPy vectors. A run stops once it has gone on
-    for as long again as its last gain took, and for a further 15% of the budget.
+    `fun` and the constraints are simply called, with NumPy vectors. If the last improvement came
+    after n evaluations, a run stops after 2 n and a further 15% of the budget.
 
     Args:
         bounds: a (min, max) pair for each variable, or `scipy.optimize.Bounds`. None needs `x0`.
@@ -140,14 +138,9 @@ def minimize(
             problem, algorithm, budget, initial=earlier or initial, initial_values=initial_values
         )
         reporter = Reporter(objective, job, runs, generation, given.get("callback"), compile)
-        job = dataclasses.replace(
-            job,
-            task=_stopping(job, "maxiter" in given),
-            listener=reporter.hear,
-            unoptimized=runs == 1
-            and problem.dim <= _FEW_VARIABLES
-            and isinstance(job.algorithm, Auto | ParallelAuto),
-        )
+        task, is_auto = _stopping(job, "maxiter" in given), not job.algorithm.faithful
+        unoptimized = is_auto and runs == 1 and problem.dim <= _FEW_VARIABLES
+        job = dataclasses.replace(job, task=task, listener=reporter.hear, unoptimized=unoptimized)
         tally, stopped = Tally(job, seeds), False
         start_record(tally, deadline, log, earlier, checkpoint)
         try:

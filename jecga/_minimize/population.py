@@ -57,9 +57,7 @@ class Population:
         points, values, violation = map(np.concatenate, zip(*self.parts, strict=True))
         losses = np.where(np.isfinite(values) & (violation == 0), values, np.inf)
         best = np.lexsort((np.isnan(values), losses, violation))[: self.size]
-        self.parts, self.sorted_at = (
-            [(points[best], values[best], violation[best])],
-            self.evaluations,
-        )
+        self.parts = [(points[best], values[best], violation[best])]
+        self.sorted_at = self.evaluations
         rows = np.resize(best, self.size)
         return Ranked(points[rows], values[rows], violation[rows] == 0)

@@ -59,11 +59,8 @@ class Reporter:
         self.population.include_best(result)
         found = self._so_far()
         found.success, message = _verdict(found, result, stopped)
-        if (
-            self.compiled
-            and result.evaluations.any()
-            and (fault := self._plain_check(found, result))
-        ):
+        checkable = self.compiled and result.evaluations.any()
+        if checkable and (fault := self._plain_check(found, result)):
             found.success, message = False, fault
             warnings.warn(fault, stacklevel=3)
         if failures := sum(result.info.get("failures", {}).values()):
@@ -127,10 +124,8 @@ def _verdict(found: OptimizeResult, result: Result, stopped: bool) -> tuple[bool
     if "max_time" in result.status:
         return False, "The search was still going when max_time ran out."
     if found.maxcv > 0 or not result.feasible[best]:
-        return (
-            False,
-            f"No point met the constraints: at x the largest violation is {found.maxcv:.3g}.",
-        )
+        largest = f"at x the largest violation is {found.maxcv:.3g}"
+        return False, f"No point met the constraints: {largest}."
     if not np.isfinite(found.fun):
         return False, "No point had a finite value."
     if result.evaluations[best] < budget:

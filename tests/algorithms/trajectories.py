@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jecga
-from jecga._batch.devices import cores
+from jecga._cores import cores
 
 PINNED = Path(__file__).with_suffix(".json")
 PARTS = 8  # of a run, each with a digest, to show where it strays

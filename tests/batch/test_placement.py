@@ -40,7 +40,7 @@ def cards(monkeypatch):
     four = [Card(number) for number in range(4)]
     kinds = {None: four, "gpu": four, "cpu": [CPU]}
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: kinds[backend])
-    monkeypatch.setattr(devices, "cores", lambda: 4)
+    monkeypatch.setattr(placement, "cores", lambda: 4)
     return four
 
 

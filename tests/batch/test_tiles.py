@@ -71,7 +71,7 @@ def test_empty_lanes_are_not_evaluated():
 
 
 def test_a_finished_lane_goes_to_a_waiting_seed(monkeypatch):
-    monkeypatch.setattr("jecga._batch.devices.cores", lambda: 1)
+    monkeypatch.setattr("jecga._batch.programs.placement.cores", lambda: 1)
     overlaps = []
 
     def watch(progress):

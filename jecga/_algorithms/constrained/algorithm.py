@@ -110,10 +110,7 @@ class Constrained(Algorithm):
     def taken_over(self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger) -> State:
         """It starts again, but knows the best point if that is feasible."""
         state = self.init(key, task)
-        known = state.ranking._replace(
-            best_point=ledger.best_point, best_fitness=ledger.best_fitness
-        )
-        return state._replace(ranking=known)
+        return state._replace(ranking=state.ranking.knowing(ledger))
 
     def extended(self, state: State, task: Task, ledger: Ledger) -> State:
         search = self.search.extended(state.search, task, state.ranking.shown_in(ledger))

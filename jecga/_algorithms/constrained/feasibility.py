@@ -70,5 +70,9 @@ class FeasibilityRanking(NamedTuple):
         )
         return ranking, batch._replace(fitness=fitness)
 
+    def knowing(self, ledger: Ledger) -> "FeasibilityRanking":
+        """The ledger's best point, which has a finite fitness only if it is feasible."""
+        return self._replace(best_point=ledger.best_point, best_fitness=ledger.best_fitness)
+
     def shown_in(self, ledger: Ledger) -> Ledger:
         return ledger._replace(best_point=self.best_point, best_fitness=self.best_fitness)

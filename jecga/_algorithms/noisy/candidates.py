@@ -23,7 +23,6 @@ _ELITES, _FORGETTING = np.array([4, 16, 64, 256], np.int32), 3
 _RECENT = 0.01, 0.04, 0.15  # moving averages of all points, over such parts of the run
 # Places among the singles and then the averages. A short race takes only the first few.
 _BY_PROMISE = np.array([0, 10, 1, 9, 14, 11, 2, 13, 15, 12, 3, 4, 5, 6, 7, 8], np.int32)
-COUNT = len(_BY_PROMISE)
 
 
 class Candidates(NamedTuple):

@@ -47,7 +47,9 @@ _MODEL_YOUTH, _MODEL_QUEUES, _MODEL_PATIENCE = 30, 10, 10  # the first and last 
 class ParallelAuto(Algorithm):
     """`probe_share` is the most of the budget that may go into learning the groups."""
 
-    remembering_revision: ClassVar[int | None] = 2
+    revision: ClassVar[int] = 3
+    remembering_revision: ClassVar[int | None] = 4
+    lasting: ClassVar[tuple[str, ...]] = (".generations",)
     steady_groups: ClassVar[bool] = True
     ask_keeps_state: ClassVar[bool] = True
     faithful: ClassVar[bool] = False
@@ -111,6 +113,12 @@ class ParallelAuto(Algorithm):
         modelled = self._staggered and ModelSearch.applies(scheduler.step)
         model, books = ModelSearch.init(scheduler.step) if modelled else None, scheduler.init()
         return State(zero, searches, words, *books, table, queue, ranking, zero, no, model)
+
+    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger) -> State:
+        """All slots start again, and the probes too."""
+        new = self.init(key, task)
+        ranking = new.ranking and new.ranking.knowing(ledger)
+        return new._replace(generations=state.generations, ranking=ranking)
 
     def extended(self, state: State, task: Task, ledger: Ledger) -> State:
         return state._replace(last_step=jnp.array(False))

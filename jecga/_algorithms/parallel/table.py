@@ -46,12 +46,12 @@ class Table(NamedTuple):
         def written(column: Array, values: Array) -> Array:
             return column.at[rows.place].set(values, mode="drop", unique_indices=True)
 
+        if self.answers is not None and answers is not None:
+            answers = written(self.answers, answers)
         return self._replace(
             points=written(self.points, batch.points),
             fitness=written(self.fitness, batch.fitness),
-            answers=None
-            if self.answers is None or answers is None
-            else written(self.answers, answers),
+            answers=answers,
             told=self.told + owned(rows.slot, len(self.told)).sum(axis=1, dtype=np.int32),
         )
 

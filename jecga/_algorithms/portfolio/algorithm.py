@@ -42,8 +42,8 @@ class Auto(Algorithm):
     `probe_share` is the most of the budget that may go into learning the groups.
     """
 
-    revision: ClassVar[int] = 12
-    remembering_revision: ClassVar[int | None] = 13
+    revision: ClassVar[int] = 14
+    remembering_revision: ClassVar[int | None] = 15
     lasting: ClassVar[tuple[str, ...]] = ".searches['PairwiseProbes']", ".generations"
     steady_groups: ClassVar[bool] = True
     ask_keeps_state: ClassVar[bool] = True
@@ -162,8 +162,8 @@ class Auto(Algorithm):
 class LargeAuto(Auto):
     """No search of it holds more than a fixed number of values for each variable."""
 
-    revision: ClassVar[int] = 6
-    remembering_revision: ClassVar[int | None] = 7
+    revision: ClassVar[int] = 8
+    remembering_revision: ClassVar[int | None] = 9
     lasting: ClassVar[tuple[str, ...]] = (".generations",)
     scheduler: ClassVar[Scheduler] = SliceScheduler(SLICED_ARMS)
 

@@ -128,7 +128,8 @@ class Recall(NamedTuple):
             for lane, key in zip(self.lanes, self.keys, strict=True)
         ]
         asked = np.bincount(np.array(self.lanes, int), minlength=len(caches))
-        return np.reshape(known, (len(known), *values.shape[1:])), tuple(
+        later = tuple(
             cache.after(new, count - len(new))
             for cache, new, count in zip(caches, learned, asked, strict=True)
         )
+        return np.reshape(known, (len(known), *values.shape[1:])), later

@@ -18,6 +18,7 @@ from jecga._batch.programs import compiling
 from jecga._batch.programs.cost import Cost, cost_of, lowers_for
 from jecga._batch.programs.stepping import Style
 from jecga._checks import InputError
+from jecga._cores import cores
 from jecga._forks import note_start_of_jax
 
 # Measured on a CPU core: its rate, and a search's own work for each variable of a point.
@@ -37,14 +38,14 @@ class Placement(NamedTuple):
     @property
     def workers(self) -> int:
         """How many chunks advance at once."""
-        return devices.cores() if self.style is Style.CPU else len(self.devices)
+        return cores() if self.style is Style.CPU else len(self.devices)
 
     def __str__(self) -> str:
-        first, cores = self.devices[0], devices.cores()
+        first, count = self.devices[0], cores()
         if first.platform != "cpu":
             return f"{first.platform} ({len(self.devices)} x {first.device_kind})"
         forced = "" if self.style is Style.CPU else ", stepping as a GPU would"
-        return f"cpu ({cores} core{'s' * (cores > 1)}{forced})"
+        return f"cpu ({count} core{'s' * (count > 1)}{forced})"
 
 
 def place(job: Job, runs: int, request: Request | None = None) -> Placement:
@@ -84,7 +85,7 @@ def _gpu_may_win(job: Job, runs: int, cost: Cost) -> bool:
     """By the microseconds in which all runs get one evaluation further."""
     runs = 1 if job.calls_back else runs  # a host callback takes as long on either
     operations = cost.operations + _OWN_OPERATIONS * job.problem.dim
-    on_cpu = math.ceil(runs / devices.cores()) * operations / _OPERATIONS_PER_MICROSECOND
+    on_cpu = math.ceil(runs / cores()) * operations / _OPERATIONS_PER_MICROSECOND
     if isinstance(algorithm := job.algorithm, ParallelAuto):
         return on_cpu > _PARALLEL_STEP / algorithm.parallel
     if not isinstance(algorithm, ECGA):

@@ -68,10 +68,8 @@ def as_runs(job: Job, arrays: Mapping[str, Any], source: object, budget: int) ->
 
     def memory(lane: int) -> EvaluationCache | None:
         names = [f"memory {lane} {name}" for name in ("keys", "values", "counts")]
-        return (
-            EvaluationCache.from_arrays(*(arrays[name] for name in names))
-            if names[0] in arrays
-            else None
-        )
+        if names[0] not in arrays:
+            return None
+        return EvaluationCache.from_arrays(*(arrays[name] for name in names))
 
     return [lane_of(runs, lane)._replace(memory=memory(lane)) for lane in range(count)]

@@ -61,10 +61,8 @@ def keeping(
                 shelf.recognize(results, keeper.resumed, _logged_sample(job, entries or []))
             _enter_stored(tally, keeper.resumed)
             if entries is not None:
-                skips, succeeded = (
-                    calling_of(job.problem).skips,
-                    any(np.isfinite(tally.best_fitness)),
-                )
+                skips = calling_of(job.problem).skips
+                succeeded = any(np.isfinite(tally.best_fitness))
                 tally.record.resume(entries, tally.evaluations, skips, succeeded)
             for leftover in folder.glob(f".*{_files.TEMPORARY_SUFFIX}"):
                 with contextlib.suppress(OSError):
