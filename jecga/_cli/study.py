@@ -17,7 +17,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
     def announce(places: list[str]) -> None:
         if not arguments.quiet:
-            share = f", as process {team.process} of {team.processes}" * (team.processes > 1)
+            share = f", as one of {team.processes} processes" * (team.processes > 1)
             print(f"Running on {' and '.join(places)}{share}.", file=sys.stderr)
 
     try:

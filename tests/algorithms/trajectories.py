@@ -61,6 +61,7 @@ def cases():
         "linked ripples": (linked_ripples, 60_000, {"dim": 10}, None),
         "separable ripples": (ripples, 40_000, {"dim": 10}, None),
         "valley": (valley, 30_000, {"dim": 10}, None),
+        "few restarts": (linked_ripples, 50_000, {"dim": 12}, None),
         "noise": (with_noise(linked_ripples), 30_000, {"dim": 10, "noise": True}, None),
         "decades": (lambda x: ripples(1 / x - 3), 30_000, {"dim": 10, "lower": 1e-4}, None),
         "small budget": (linked_ripples, 800, {"dim": 4}, None),

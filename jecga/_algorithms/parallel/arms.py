@@ -36,12 +36,6 @@ def _trend(now: Outlook) -> Plan:
     return Plan(0.3 * now.global_share * ~now.step.task.noisy, likely_cost=now.global_cost)
 
 
-def _hop(now: Outlook) -> Plan:
-    """Slots make no partial restarts, so hops have their share too."""
-    plan = arms.cma_es_hop(now)
-    return plan._replace(weight=2 * plan.weight)
-
-
 def _polish(now: Outlook) -> Plan:
     return Plan(0.1, step=0.003, at_best=True, local=True, patient=True)
 
@@ -54,7 +48,7 @@ PROBES, TREND, POLISH = (
 _DESCENT = SlotArm("descent", arms.bfgs, 0.1)
 _DESCENT_HOP = SlotArm("descent hop", arms.bfgs_hop, 0.1, (0.016, 0.98))
 _LOCAL = SlotArm("local MA-ES", arms.local_cma_es, 0.2)
-_HOP = SlotArm("MA-ES hop", _hop, 0.15, (0.067, 0.96))
+_HOP = SlotArm("MA-ES hop", arms.cma_es_hop, 0.15, (0.067, 0.96))
 _GLOBAL = SlotArm("global MA-ES", arms.global_cma_es, 0.25)
 _IPOP = SlotArm("IPOP-MA-ES", arms.ipop_cma_es, 0.5)
 _TRANSFERS = SlotArm("transfers", arms.transfers, 0.5)

@@ -20,6 +20,7 @@ from jecga._algorithms.searches.bfgs import Bfgs
 from jecga._algorithms.searches.cma_es.search import CmaEs
 from jecga._algorithms.searches.ecga import FIRST_SIZE, GENERATIONS, DiscreteEcga
 from jecga._algorithms.searches.mixing.search import Mixing
+from jecga._algorithms.searches.shade import Shade
 from jecga._algorithms.searches.transfers import Transfers
 
 _USUAL_STEP = 0.8
@@ -52,13 +53,24 @@ class Outlook(NamedTuple):
         return 1.5 * jnp.sqrt(self.step.ledger.evaluations / self.step.task.budget)
 
     @property
+    def planned_dim(self) -> int:
+        """Past ten variables, CMA-ES gets more. But with a repair, mixing needs that time."""
+        dim = self.step.space.dim
+        return dim if self.step.task.repaired is None else min(dim, USUAL_DIM)
+
+    @property
     def scarcity(self) -> Float[Array, ""]:
-        return scarcity(self.step.space.dim, self.step.task.budget)
+        return scarcity(self.planned_dim, self.step.task.budget)
+
+    @property
+    def restarts_partly(self) -> bool:
+        """With few variables whole restarts do better."""
+        return self.planned_dim > USUAL_DIM and not self.step.parallel
 
     @property
     def growth(self) -> float:
         """Of large populations, past ten variables."""
-        return slowness(self.step.space.dim) ** 0.8
+        return slowness(self.planned_dim) ** 0.8
 
     @property
     def global_cost(self) -> int:
@@ -140,7 +152,7 @@ def global_cma_es(now: Outlook) -> Plan:
 
 def cma_es_hop(now: Outlook) -> Plan:
     return Plan(
-        0.13 * now.global_share * now.lateness,
+        (0.13 if now.restarts_partly else 0.26) * now.global_share * now.lateness,
         now.global_cost,
         now.global_cost,
         reach=now.reach * 1.55 ** (2 * now.chances.step - 1),
@@ -151,7 +163,7 @@ def cma_es_hop(now: Outlook) -> Plan:
 
 def partial_cma_es(now: Outlook) -> Plan:
     """The fewer whole restarts there can be, the less likely is one that gets everything right."""
-    weight = 0.3 * now.scarcity**2 * now.global_share * now.lateness
+    weight = 0.3 * now.restarts_partly * now.scarcity**2 * now.global_share * now.lateness
     cost = now.global_cost
     return Plan(weight, cost, cost, 2 / 3, population=2.6, at_best=True, partial=True)
 
@@ -173,6 +185,13 @@ def noisy_cma_es(now: Outlook) -> Plan:
         at_best=~first,
         patient=True,
     )
+
+
+def shade(now: Outlook) -> Plan:
+    """Where restarts are few, one long search finds better basins. It comes early, so that hops
+    and partial restarts have the time to build on it.
+    """
+    return Plan(now.global_share * (now.scarcity > 1) * (now.restarts == 0), now.global_cost)
 
 
 def mixing(now: Outlook) -> Plan:
@@ -207,5 +226,6 @@ ARMS = (
     Arm("partial CMA-ES", CmaEs, partial_cma_es),
     Arm("IPOP-CMA-ES", CmaEs, ipop_cma_es),
     Arm("mixing", Mixing, mixing, rough=True),
+    Arm("L-SHADE", Shade, shade, rough=True),
     Arm("ECGA", DiscreteEcga, ecga),
 )
