@@ -23,7 +23,7 @@ test-jax: $(VENV)/.has-test
 	tests/with_jax.sh $(VENV)-newest newest $(FIRST_TIER)
 	JECGA_JAX_INTERNALS=0 $(BIN)/python $(FIRST_TIER)
 
-# Needs srun and sbatch, and takes seven minutes.
+# Needs srun and sbatch, and takes eight minutes.
 test-slurm: $(VENV)/.has-test
 	$(BIN)/python -m pytest tests/cluster/slurm_checks.py
 

@@ -51,6 +51,19 @@ def test_a_job_array_shares_one_cell(study, tmp_path):
     assert len(list(tmp_path.glob("out/locks/wait-py*"))) == 2
 
 
+def test_the_jobs_of_an_array_work_at_the_same_time(study, tmp_path):
+    memory = int(subprocess.check_output(["sinfo", "--noheader", "--format=%m"]).split()[0])
+    if memory < 2:
+        pytest.skip("A node without RealMemory in slurm.conf holds only one job at a time.")
+    study(seconds=30, seeds=2)
+    options = "--wait", "--array=3,4", f"--mem={memory // 2}"
+    subprocess.run(["sbatch", *options, "--wrap", " ".join(COMMAND)], check=True)
+    assert (tmp_path / "out" / "report.html").exists()
+    jobs = [call.split()[1] for call in calls(tmp_path)]
+    assert sorted(jobs) == ["3"] * 1000 + ["4"] * 1000
+    assert set(jobs[:1000]) == {"3", "4"}
+
+
 def test_preemption_saves_the_runs(study, tmp_path):
     study(seconds=12, seeds=2)
     job = subprocess.Popen(["srun", "-n2", "--job-name=preempted", *COMMAND])
