@@ -61,7 +61,7 @@ class Pool:
 
 
 def ours(pool):
-    """Its points do not depend on timing, so one process finds them. docs/slow.md has the queue."""
+    """Its points do not depend on timing, so one process finds them."""
     step, ends = math.ceil(pool.workers / 4), []
     queue = math.ceil(2.75 * pool.workers / step) * step
 
