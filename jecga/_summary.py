@@ -61,20 +61,13 @@ def _lines(result: Figures) -> Iterator[tuple[str, str]]:
     if info.get("noise"):
         yield from _noise(result)
     if (level := result.success_level) is not None:
-        yield (
-            "successes",
-            f"{np.sum(result.errors <= level)} of {runs} reached an error of {level:g}",
-        )
+        successes = np.sum(result.errors <= level)
+        yield "successes", f"{successes} of {runs} reached an error of {level:g}"
     if comparable:
         yield from _best_run(result)
     yield "to cite", _OURS if info["algorithm"] == "auto" else _PAPERS
-    yield (
-        "evaluations",
-        (
-            f"{result.evaluations:,} in {info['seconds']:.1f} s "
-            f"on {info['device']}, {info['precision']}"
-        ),
-    )
+    where = f"on {info['device']}, {info['precision']}"
+    yield "evaluations", f"{result.evaluations:,} in {info['seconds']:.1f} s {where}"
 
 
 def _spread(result: Figures) -> Iterator[tuple[str, str]]:

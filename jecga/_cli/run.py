@@ -122,10 +122,8 @@ def _save(result: Result, schedule: _Schedule | None, out: Path) -> None:
         columns |= _feasibility(result) if is_constrained(result) else {}
         names, points = [f"x{i}" for i in range(result.info["dim"])], result.best_solution.tolist()
         if (naming := naming_of(result)) is not None:
-            names, points = (
-                naming.names,
-                [as_json(naming.flat_values(x)) for x in result.best_solution],
-            )
+            names = naming.names
+            points = [as_json(naming.flat_values(x)) for x in result.best_solution]
         rows = zip(zip(*columns.values(), strict=True), points, strict=True)
         header = _files.distinct(list(columns), names)
         _files.write_csv(out, [header, *([*run, *point] for run, point in rows)])

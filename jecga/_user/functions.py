@@ -142,21 +142,16 @@ class PointFunction:
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)  # traced once, for tiles of all sizes
 def _at_point(function: PointFunction, point: Array, key: Array, args: tuple[Any, ...]) -> Array:
-    call = (
-        functools.partial(with_wide_callbacks, function.__call__)
-        if function.callbacks
-        else function
-    )
-    result = call(point, key, args)
+    if function.callbacks:
+        result = with_wide_callbacks(function.__call__, point, key, args)
+    else:
+        result = function(point, key, args)
     if function.is_constraint:
         parts = [jnp.asarray(leaf, point.dtype).ravel() for leaf in jax.tree.leaves(result)]
         return jnp.concatenate([point[:0], *parts])
     others = [_at_point(constraint, point, key, args) for constraint in function.constraints]
-    return (
-        jnp.hstack([jnp.asarray(result, point.dtype), *others])
-        if others
-        else jnp.asarray(result, point.dtype)
-    )
+    value = jnp.asarray(result, point.dtype)
+    return jnp.hstack([value, *others]) if others else value
 
 
 def check_constraint_kinds(role: str, result: Any, types: list[np.dtype]) -> None:

@@ -88,15 +88,11 @@ class ECGA(Algorithm):
         return dataclasses.replace(self, evolution=evolution, _snug=snug)  # type: ignore[type-var]
 
     def phases(self) -> tuple[Phase, ...]:
-        phases = [
-            Phase(
-                self._ask_generation, self._tell_generation, *self._shape(self.evolution.capacity)
-            )
-        ]
+        shape = self._shape(self.evolution.capacity)
+        phases = [Phase(self._ask_generation, self._tell_generation, *shape)]
         if self._periodic:
-            phases.append(
-                Phase(self._ask_periodic, self._tell_periodic, *self._shape(self._simplexes))
-            )
+            shape = self._shape(self._simplexes)
+            phases.append(Phase(self._ask_periodic, self._tell_periodic, *shape))
         if self._polish:
             polish = Phase(self._ask_polish, self._tell_polish, 1, (1,), block=_POLISH_BLOCK)
             if self._polish is GradientPolish:

@@ -40,11 +40,9 @@ def _polish(now: Outlook) -> Plan:
     return Plan(0.1, step=0.003, at_best=True, local=True, patient=True)
 
 
-PROBES, TREND, POLISH = (
-    SlotArm("probes", _probes),
-    SlotArm("trend", _trend),
-    SlotArm("polish", _polish),
-)
+PROBES = SlotArm("probes", _probes)
+TREND = SlotArm("trend", _trend)
+POLISH = SlotArm("polish", _polish)
 _DESCENT = SlotArm("descent", arms.bfgs, 0.1)
 _DESCENT_HOP = SlotArm("descent hop", arms.bfgs_hop, 0.1, (0.016, 0.98))
 _LOCAL = SlotArm("local MA-ES", arms.local_cma_es, 0.2)

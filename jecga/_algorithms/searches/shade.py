@@ -50,10 +50,8 @@ class Shade(Search[RestartContext]):
 
     @classmethod
     def init(cls, step: Step) -> Self:
-        points, rates = (
-            jnp.zeros((_MOST_STEPS, step.rows, step.space.dim)),
-            jnp.zeros((step.rows, 2)),
-        )
+        points = jnp.zeros((_MOST_STEPS, step.rows, step.space.dim))
+        rates = jnp.zeros((step.rows, 2))
         fitness, zero = jnp.full(points.shape[:2], jnp.inf, float), jnp.int32(0)
         memory, fresh = jnp.tile(jnp.array(_FIRST_RATES, float), (_MEMORY, 1)), jnp.array(True)
         return cls(points, fitness, points, zero, zero, fresh, memory, rates, jnp.ones(()))
@@ -95,10 +93,8 @@ class Shade(Search[RestartContext]):
         kept, better = batch.counted & (batch.fitness <= fitness), batch.fitness < fitness
         archived = jnp.where(better[:, None], parents, take(self.archive, self.part))
         gains = jnp.where(better & (fitness < jnp.inf), fitness - batch.fitness, 0)
-        memory, key = (
-            self._remembered(gains),
-            draw.key_of(draw.bits(context.key, (2,), draw.UNUSED)),
-        )
+        memory = self._remembered(gains)
+        key = draw.key_of(draw.bits(context.key, (2,), draw.UNUSED))
         told = self._replace(
             points=put(self.points, self.part, jnp.where(kept[:, None], batch.points, parents)),
             fitness=put(self.fitness, self.part, jnp.where(kept, batch.fitness, fitness)),

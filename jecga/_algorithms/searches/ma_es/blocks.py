@@ -84,10 +84,8 @@ class BlockMaEs(Search[BlockContext]):
         dim = step.space.dim
         none, zero = jnp.zeros(dim), jnp.int32(0)
         books = _Books(none, none, none, jnp.zeros(dim, np.int32))
-        factors, chosen = (
-            jnp.zeros((dim, LARGEST_BLOCK)),
-            jnp.zeros(_classes(step)[0].slots, np.int32),
-        )
+        factors = jnp.zeros((dim, LARGEST_BLOCK))
+        chosen = jnp.zeros(_classes(step)[0].slots, np.int32)
         return cls(none, none, factors, books, none, none, chosen, zero, zero)
 
     def regroup(self, change: Regrouping, context: BlockContext) -> Self:
