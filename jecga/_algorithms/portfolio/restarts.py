@@ -1,7 +1,6 @@
 """The scheduler for few variables: one restart after another, each to its end.
 
-The probes, the trend and the refining of rough results come between them, on no arm's account. So
-does the polish of a best point whose last digits were postponed, for which any restart must stop.
+The probes, the trend and the refining of rough results come between them, on no arm's account.
 """
 
 from typing import Any, NamedTuple
@@ -35,7 +34,6 @@ _REFINING = Plan(0, step=0.003, local=True)
 class _Books(NamedTuple):
     restart: Restart
     accounts: Accounts
-    polish: Int[Array, ""]  # the evaluations kept for the last digits of the best point
 
 
 class RestartScheduler(Scheduler):
@@ -46,9 +44,7 @@ class RestartScheduler(Scheduler):
         return Phase(ask, tell, tiles[-1], tiles, small=True, singles=True)
 
     def init(self, step: Step) -> tuple[int, _Books]:
-        books = _Books(
-            Restart.before_any(NOBODY, step.space), Accounts.empty(self.arms), jnp.int32(0)
-        )
+        books = _Books(Restart.before_any(NOBODY, step.space), Accounts.empty(self.arms))
         return self.searches.index(PairwiseProbes), books
 
     def context(self, state: State, step: Step, active: Bool[Array, ""]) -> RestartContext:
@@ -74,14 +70,8 @@ class RestartScheduler(Scheduler):
         batch = batch._replace(points=scales.straightened(batch.points, restart.logs, step.space))
         return state._replace(scheduler=state.scheduler._replace(restart=restart)), batch
 
-    def tell(
-        self, state: State, batch: Evaluated, status: Status, step: Step
-    ) -> tuple[State, Bool[Array, ""]]:
-        books = state.scheduler
-        return state, status.done | _is_due(books.polish, step) & ~books.restart.won
-
     def choose(self, state: State, status: Status, step: Step) -> tuple[State, Start]:
-        (last, accounts, polish), space, ledger = state.scheduler, step.space, step.ledger
+        (last, accounts), space, ledger = state.scheduler, step.space, step.ledger
         search_keys = draw.split(step.key, len(self.searches))
         chance_key, *point_keys = draw.split(search_keys[0], 3)
         chances, came_back = Chances(*draw.uniform(chance_key, (4,))), status.returned | last.tied
@@ -92,19 +82,16 @@ class RestartScheduler(Scheduler):
 
         rough = self._rough_point(state, status, step)
         refines = jnp.isfinite(rough).all()
-        sampled = state.active == self.searches.index(CmaEs)
-        polish = jnp.where(sampled & last.won, refines * context.spent, polish)
-        polishes = _is_due(polish, step) & ~refines
         extra = self._extra_search(state, refines, context)
-        extra = jnp.where(polishes, self.searches.index(CmaEs), extra)
         on_account, best = extra < 0, jnp.where(refines, rough, ledger.best_point)
-        plan = pick(on_account, plan, _REFINING._replace(at_best=refines | polishes).as_arrays())
+        plan = pick(on_account, plan, _REFINING._replace(at_best=refines).as_arrays())
         plan = plan._replace(at_best=plan.at_best & jnp.isfinite(best).all())
         active = jnp.where(on_account, self.search_of(arm), extra)
         number = on_account * take(accounts.restarts, arm)
 
         logs = starts.logarithmic(plan, on_account & (number == 0), best, chances.logs, space)
         logs &= active != self.searches.index(PairwiseProbes)
+        sampled = state.active == self.searches.index(CmaEs)
         restart = Restart(
             arm=jnp.where(on_account, arm, NOBODY),
             number=number,
@@ -122,9 +109,7 @@ class RestartScheduler(Scheduler):
         key = draw.key_of(take(jax.random.key_data(search_keys), active))
         point = starts.point(point_keys, plan, scales.straightened(best, logs, space), space)
         size, population = starts.step_size(plan, space), starts.population(plan, step)
-        state = state._replace(
-            active=active, scheduler=_Books(restart, accounts, polish * ~polishes)
-        )
+        state = state._replace(active=active, scheduler=_Books(restart, accounts))
         return state, Start(key, point, size, population, owed)
 
     def _rough_point(self, state: State, status: Status, step: Step) -> Float[Array, " D"]:
@@ -145,7 +130,3 @@ class RestartScheduler(Scheduler):
         refiner = jnp.where(state.able(Bfgs, context), place(Bfgs), place(CmaEs))
         extra = jnp.where(refines, refiner, jnp.where(fits, place(Trend), -1))
         return jnp.where(probes, place(PairwiseProbes), extra).astype(np.int32)
-
-
-def _is_due(polish: Int[Array, ""], step: Step) -> Bool[Array, ""]:
-    return step.task.budget - step.ledger.evaluations < polish

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga._algorithms.constrained.feasibility import feasible_below
 from jecga._algorithms.numerics.bounds import COLLAPSED, fold
 from jecga._algorithms.numerics.rounding import blur
-from jecga._algorithms.numerics.sizes import scarcity, slowness
+from jecga._algorithms.numerics.sizes import slowness
 from jecga._algorithms.numerics.stagnation import Stagnation
 from jecga._algorithms.protocol import Status
 from jecga._algorithms.searches.contexts import RestartContext
@@ -19,8 +18,6 @@ _ABANDON = 20  # times `abandon`: the share of its gap to the best that a spread
 # Small populations are noisy, so these generations grow by a `patience` of 10 D / size.
 _PATIENCE, _STAGNANT, _STAGNANT_PATIENCES = 10, 35, 5
 _STAGNANT_IN_NOISE = 120  # for the first restart: its points go on to improve their average
-_DEAR, _TO_COME_BACK = 0.04, 2  # of the budget; and what must be left, as a multiple of its cost
-_FIRST_DIGITS = 5e-4  # of the value
 _NARROW = 0.025  # of the range: the geometric mean of the deviations
 _WIDENING = 1.08
 _BESIDE_A_REPAIR = 0.2  # of the budget: a local restart that crawls on would leave mixing none
@@ -80,21 +77,4 @@ def judged(
         done |= context.local & (context.spent > _BESIDE_A_REPAIR * task.budget)
     finest = space.resolution(centre, COLLAPSED if task.patience is None else _LAST_DIGITS)
     done |= shape.broken | jnp.all(3 * shape.deviation * space.width <= finest)
-    postponed = ~done & shape.is_narrow(space) & _can_wait(median - best, context)
-    suggestion = jnp.where(postponed & context.restart.won, centre, jnp.nan)
-    return stagnation, quiet, Status(done | postponed, True, returned, suggestion)
-
-
-def _can_wait(spread: Float[Array, ""], context: RestartContext) -> Bool[Array, ""] | bool:
-    """Whether a dear restart has only its last digits left, which another basin may make needless.
-
-    If it has the best point, its suggestion tells the scheduler to come back to it in the end.
-    """
-    task, value = context.task, context.restart.best
-    if context.frugal or context.parallel or task.patience is not None:
-        return False
-    left = task.budget - context.ledger.evaluations
-    dear = (context.spent > _DEAR * task.budget) & (left > _TO_COME_BACK * context.spent)
-    dear &= scarcity(context.space.dim, task.budget) > 1
-    plain = (value < feasible_below(value)) & ~task.noisy
-    return dear & plain & (spread < _FIRST_DIGITS * abs(value))
+    return stagnation, quiet, Status(done, returned=returned)

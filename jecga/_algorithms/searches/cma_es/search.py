@@ -85,7 +85,7 @@ class CmaEs(Search[RestartContext]):
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
         """Each part is a kernel, for where the whole is too large to be one."""
-        space = context.space
+        space, no = context.space, jnp.array(False)
         if self.surrogate is not None:
             unit = default_population(space.dim) if context.in_tiles else 1
             model, generation, outcome = self.surrogate.tell(self.generation, batch, unit, space)
@@ -95,8 +95,7 @@ class CmaEs(Search[RestartContext]):
             generation, outcome = old[0].generation.following(complete, space)
             return kernel_of(old[0]._replace(generation=generation)._judged)(outcome, context)
 
-        under_way = Status(done=False, iterated=False).as_arrays(space.dim)
-        told = self._replace(generation=self.generation.tell(batch)), under_way
+        told = self._replace(generation=self.generation.tell(batch)), Status(no, no, no)
         finishing = context.active & self._finishing
         complete = context.active & ~finishing & told[0].generation.complete
         told = when(complete, kernel_of(adapt), told)
@@ -122,8 +121,7 @@ class CmaEs(Search[RestartContext]):
         )
         own = own._replace(sigma=own.sigma * stopping.widening(stagnation, shape, context))
         generation = self.generation._replace(distribution=own)
-        judged = self._replace(generation=generation, stagnation=stagnation, quiet=quiet)
-        return judged, status.as_arrays(len(own.mean))
+        return self._replace(generation=generation, stagnation=stagnation, quiet=quiet), status
 
     def _finished(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
         """After a step of the finish."""
@@ -131,7 +129,7 @@ class CmaEs(Search[RestartContext]):
         best, space = context.ledger.best_fitness, context.space
         finish = self.finish.tell(batch, best, space)
         agreed = finish.agrees(self.generation.distribution, best, space)
-        return self._replace(finish=finish), Status(agreed).as_arrays(space.dim)
+        return self._replace(finish=finish), Status(agreed)
 
     def _switched(self, context: RestartContext) -> Self:
         """To the finish's next run of BFGS or, after both, back to sampling."""
