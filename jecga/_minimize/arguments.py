@@ -183,9 +183,8 @@ def _start(lower: np.ndarray, upper: np.ndarray, initial: np.ndarray | None) -> 
         )
     centre = initial.mean(axis=0).clip(lower, upper)
     reach = np.maximum(abs(centre), 1)
-    return np.where(np.isinf(lower), centre - reach, lower), np.where(
-        np.isinf(upper), centre + reach, upper
-    )
+    low, high = centre - reach, centre + reach
+    return np.where(np.isinf(lower), low, lower), np.where(np.isinf(upper), high, upper)
 
 
 def _integer_mask(integrality: Any) -> Any:

@@ -108,13 +108,8 @@ class Constraints:
     """All of a call's, with their values side by side. Each is called once for a point."""
 
     def __init__(self, given: Any, box: Box, vectorized: bool, compile: bool) -> None:
-        listed = (
-            given
-            if isinstance(given, list | tuple | np.ndarray)
-            else []
-            if given is None
-            else [given]
-        )
+        given = [] if given is None else given
+        listed = given if isinstance(given, list | tuple | np.ndarray) else [given]
         self.each = [_Ranged(constraint, box, vectorized, compile) for constraint in listed]
         point = ordinary_point(box)
         first = [each.searched(point[None])[0] for each in self.each]

@@ -14,7 +14,7 @@ from jecga._algorithms.numerics.bounds import fold, unfold
 from jecga._algorithms.portfolio.accounts import Accounts
 from jecga._algorithms.portfolio.arms import ARMS, Chances
 from jecga._algorithms.schedule import Schedule
-from jecga._algorithms.searches.cma_es.distribution import Distribution
+from jecga._algorithms.searches.cma_es.distribution import Distribution, Recombined
 from jecga._algorithms.searches.cma_es.generation import Generation
 from jecga._algorithms.searches.cma_es.search import CmaEs
 from jecga._algorithms.searches.mixing.search import Mixing
@@ -88,6 +88,14 @@ def test_a_generation_over_several_steps_is_one_update_of_cma_es(x64, size):
     )
     factor = after.distribution.factor
     np.testing.assert_allclose(factor.T @ factor, after.distribution.covariance, atol=1e-12)
+
+
+def test_the_covariance_stays_symmetric_if_the_draws_were_rounded_in_two_ways(x64):
+    box, skewed = space(-np.ones(4), np.ones(4)), np.eye(4) + 1e-7 * np.tri(4, k=-1)
+    distribution = Distribution.around(jnp.zeros(4), jnp.float64(0.05), jnp.zeros(4, np.int32), box)
+    sums = Recombined(jnp.float64(5), jnp.zeros(()), jnp.zeros(4), jnp.asarray(skewed))
+    covariance = distribution.adapted(sums, box).covariance
+    np.testing.assert_allclose(covariance, covariance.T, rtol=1e-14)
 
 
 @pytest.mark.parametrize("dim", [2, 14, 17, 33])

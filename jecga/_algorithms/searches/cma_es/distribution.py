@@ -114,7 +114,8 @@ class Distribution(NamedTuple):
         length = jnp.sum(sigma_path**2) / dim
         steady = length / (1 - (1 - c_sigma) ** (2.0 * updates)) < 2 + 4 / (dim + 1)
         path = recombination.cumulated(self.covariance_path, steady * shift, c_c, mu_eff)
-        scatter = self.factor.T @ (sums.scatter @ self.factor)
+        # XLA may compute the 32-bit draws twice and round them differently, which skews the sum.
+        scatter = self.factor.T @ ((sums.scatter + sums.scatter.T) / 2 @ self.factor)
         kept = 1 - c_1 * (1 - ~steady * c_c * (2 - c_c))
         kept -= c_mu * (1 - sums.negative_sum)
         covariance = kept * self.covariance + c_1 * jnp.outer(path, path) + c_mu * scatter
