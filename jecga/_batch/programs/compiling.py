@@ -139,6 +139,8 @@ def advance_arguments(job: Job, width: int, device: Any) -> tuple[Any, ...]:
 
 def shapes_on(device: Any, arrays: Any) -> Any:
     """To lower a program for that device with, and move nothing there."""
-    there = jax.sharding.SingleDeviceSharding(device)
+    # JAX 0.12 deprecates the class in favour of the function.
+    make: Any = getattr(jax.sharding, "make_single_device_sharding", None)
+    there = (make or jax.sharding.SingleDeviceSharding)(device)
     shapes = jax.eval_shape(lambda same: same, arrays)
     return jax.tree.map(lambda leaf: leaf.update(sharding=there), shapes)
