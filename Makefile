@@ -5,7 +5,7 @@ GPU_VENV ?= .venv-gpu
 PYTEST = -m pytest -n auto --maxprocesses 4
 FIRST_TIER = $(PYTEST) -m 'not slow' --dist loadfile
 
-.PHONY: demo test test-all test-jax test-slurm lint gpu-counts gpu-bench
+.PHONY: demo test test-all test-jax test-gpu test-slurm lint gpu-counts gpu-bench
 
 demo: $(VENV)/.has-jecga
 	$(BIN)/jecga run cec2005/f9 --dim 10 --runs 25
@@ -22,6 +22,11 @@ test-jax: $(VENV)/.has-test
 	tests/with_jax.sh $(VENV)-oldest oldest $(FIRST_TIER)
 	tests/with_jax.sh $(VENV)-newest newest $(FIRST_TIER)
 	JECGA_JAX_INTERNALS=0 $(BIN)/python $(FIRST_TIER)
+
+# The batch tests with their runs on a GPU, by the JAX that is installed already.
+test-gpu:
+	JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false \
+	$(PYTHON) -m pytest -n auto --maxprocesses 16 tests/batch tests/ask_tell tests/fit
 
 # Needs srun and sbatch, and takes eight minutes.
 test-slurm: $(VENV)/.has-test

@@ -36,6 +36,13 @@ def room_for_programs():
         jax.clear_caches()
 
 
+@pytest.fixture(autouse=True)
+def on_a_gpu_if_there_is_one(request, monkeypatch):
+    """Under `make test-gpu`. The default rule would leave batches as small as these on the CPU."""
+    if jax.default_backend() == "gpu" and "cards" not in request.fixturenames:
+        monkeypatch.setattr("jecga._batch.programs.placement._gpu_may_win", lambda *_: True)
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
@@ -58,6 +65,8 @@ def quick_compile(monkeypatch):
     """
     from jecga._batch.programs import compiling
 
+    if jax.default_backend() == "gpu":
+        return
     monkeypatch.setitem(compiling.WANTED_OPTIONS, "xla_cpu_use_fusion_emitters", False)
     monkeypatch.setitem(compiling.WANTED_OPTIONS, "xla_backend_optimization_level", 0)
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from jecga.parts import Column, Population
 ROOT = Path(__file__).parent.parent
 PRESETS = list(DESCRIPTIONS)
 PAPER_PRESETS = [name for name in PRESETS if name != "auto"]
+GPU = "gpu" if jax.default_backend() == "gpu" else "gpu-on-cpu"  # see `make test-gpu`
 needs_internals = pytest.mark.skipif(not _internals.ON, reason="JECGA_JAX_INTERNALS=0")
 
 

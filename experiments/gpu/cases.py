@@ -1,7 +1,9 @@
-"""What counts.py compiles."""
+"""What counts.py compiles, and answers.py runs."""
 
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import jax
@@ -68,6 +70,12 @@ def data_sets(samples=50):
 
     problem = jecga.Problem(misfit, 0, 5, dim=3, args=(times,))
     return problem.with_args(np.tile(times, (256, 1)), in_axes=0)
+
+
+def in_own_process(function, *arguments):
+    """A compiler may abort, and that must fail one case only."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
 
 
 class Case(NamedTuple):

@@ -11,8 +11,7 @@ import contextlib
 import functools
 import os
 import sys
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from multiprocessing import get_context
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import h100  # before JAX
@@ -20,7 +19,7 @@ import h100  # before JAX
 # isort: split
 import jax
 import numpy as np
-from cases import CASES, RINGING_BOUNDS, TIMES, rastrigin, ringing
+from cases import CASES, RINGING_BOUNDS, TIMES, in_own_process, rastrigin, ringing
 
 import jecga
 from jecga._batch.devices import Request
@@ -130,12 +129,6 @@ def calls_in_sequence(name):
         )
     jax.effects_barrier()
     return len(calls)
-
-
-def in_own_process(function, *arguments):
-    """A compiler may abort, and that must fail one case only."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        return process.submit(function, *arguments).result()
 
 
 def main():

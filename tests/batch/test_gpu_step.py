@@ -1,10 +1,10 @@
-"""The programs that a GPU gets, run on the CPU: each seed must give the CPU's own run."""
+"""The programs that a GPU gets, on the CPU if there is none: a seed must give the CPU's run."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import PAPER_PRESETS, assert_same_runs, bowl, small
+from support import GPU, PAPER_PRESETS, assert_same_runs, bowl, small
 
 import jecga
 from jecga._batch.job import Job
@@ -19,8 +19,8 @@ RUNS = 5
 def assert_alike(problem, width=4, **options):
     """Too short for rounding to have changed a comparison."""
     cpu = jecga.run_batch(problem, range(RUNS), device="cpu", **options)
-    gpu = jecga.run_batch(problem, range(RUNS), device="gpu-on-cpu", batch_size=width, **options)
-    assert "as a GPU would" in gpu.info["device"]
+    gpu = jecga.run_batch(problem, range(RUNS), device=GPU, batch_size=width, **options)
+    assert "gpu" in gpu.info["device"].lower()
     for field in "evaluations", "status", "linkage_counts":
         np.testing.assert_array_equal(getattr(gpu, field), getattr(cpu, field))
     np.testing.assert_array_equal(gpu.hits.evaluations, cpu.hits.evaluations)
@@ -76,9 +76,7 @@ def test_each_run_gets_its_own_data(objective):
 def test_constraints_and_gradients():
     problem = bowl(inequalities=lambda x: 0.5 - x[0], optimum=0.04)
     algorithm = small("fwh", local_search="lbfgs")
-    result = jecga.run_batch(
-        problem, range(3), algorithm=algorithm, budget=1500, device="gpu-on-cpu"
-    )
+    result = jecga.run_batch(problem, range(3), algorithm=algorithm, budget=1500, device=GPU)
     assert result.feasible.all()
     assert result.error.max() < 1e-6
     assert (result.evaluations <= 1500).all()
@@ -89,20 +87,20 @@ def test_auto():
 
 
 def test_a_resumed_batch_is_the_unbroken_one_and_may_change_devices(tmp_path):
-    def run(device="gpu-on-cpu", **options):
+    def run(device=GPU, **options):
         algorithm = small("fhh", polish_share=0.9)
         options["batch_size"] = 1 if device == "cpu" else 4
         return jecga.run_batch(
             STAIRS, range(4), algorithm=algorithm, budget=4000, device=device, **options
         )
 
-    for device in "gpu-on-cpu", "cpu":
+    for device in GPU, "cpu":
         folder = tmp_path / device
         stopped = run(checkpoint=folder, callback=lambda now: now.evaluations.max() > 600)
         assert "stopped" in stopped.status
         resumed = run(device, checkpoint=folder)
         np.testing.assert_array_equal(resumed.history.best_fitness, run().history.best_fitness)
-    assert_same_runs(run(checkpoint=tmp_path / "gpu-on-cpu"), run())
+    assert_same_runs(run(checkpoint=tmp_path / GPU), run())
 
 
 def test_a_step_of_the_polish_makes_one_call_and_serves_nearly_two_evaluations(monkeypatch):
@@ -115,9 +113,7 @@ def test_a_step_of_the_polish_makes_one_call_and_serves_nearly_two_evaluations(m
     monkeypatch.setattr(steps, "evaluate", counting)
     problem = jecga.Problem(lambda x: jnp.sum(abs(x - 0.3)), -4, 4, dim=3)
     algorithm = small("fwh", polish_share=1)
-    result = jecga.run_batch(
-        problem, range(4), algorithm=algorithm, budget=1500, device="gpu-on-cpu"
-    )
+    result = jecga.run_batch(problem, range(4), algorithm=algorithm, budget=1500, device=GPU)
     jax.effects_barrier()
     assert (result.evaluations == 1500).all()
     assert (1500 - 60) / 2 < len(calls) < 0.7 * 1500

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_same_runs, bowl
+from support import GPU, assert_same_runs, bowl
 
 import jecga
 from jecga._algorithms.parallel.table import Table
@@ -88,9 +88,9 @@ def test_a_gpus_step_gives_the_same_run(quick_compile):
     problem = jecga.Problem(lambda x: jnp.round(two_blocks(x), 6), -3, 3, dim=4, optimum=0)
     options = {"algorithm": parallel(16), "budget": 160}
     plain = jecga.run_batch(problem, range(4), **options)
-    wide = jecga.run_batch(problem, range(4), device="gpu-on-cpu", **options)
+    wide = jecga.run_batch(problem, range(4), device=GPU, **options)
     np.testing.assert_allclose(wide.history.best_fitness, plain.history.best_fitness, rtol=1e-3)
-    long = jecga.run_batch(problem, range(4), algorithm=parallel(16), device="gpu-on-cpu")
+    long = jecga.run_batch(problem, range(4), algorithm=parallel(16), device=GPU)
     assert long.error.max() == 0
 
 

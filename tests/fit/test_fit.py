@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import curve_fit
+from support import GPU
 
 import jecga
 from jecga import plots
@@ -189,7 +190,7 @@ def test_an_image_from_a_memory_map_with_bad_pixels(tmp_path):
         plots.fit(found)
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("gpu-on-cpu", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("device", ["cpu", pytest.param(GPU, marks=pytest.mark.slow)])
 def test_many_compiled_fits_have_intervals_that_cover_the_truth_as_they_should(device):
     y = ringing(X, *TRUTH) + noise(1000)
     found = jecga.fit(traced, X, y, BOUNDS, compile=True, device=device)
