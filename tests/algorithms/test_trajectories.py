@@ -45,7 +45,7 @@ def test_those_runs_reach_every_arm(monkeypatch):
         return learned(auto, state)
 
     monkeypatch.setattr(Auto, "learned", watched)
-    few = "few restarts", "noise", "bits", "a total", "mixed, tiny budget"
+    few = "linked ripples", "few restarts", "noise", "bits", "a total", "mixed, tiny budget"
     for name in *few, "many, stalled", "many, a total":
         solved(name, lambda points: None)
     assert all(np.min(evaluations) > 0 for evaluations in spent.values()), spent
