@@ -24,9 +24,9 @@ from jecga.parts import Evaluated
 
 _SHARE, _OVERTIME = 0.35, 1.3  # of the budget, in which it shrinks; and it may go on so much longer
 _PER_MEMBER = 230  # evaluations, for each member of the first population
-_LEAST_PER_VARIABLE = 4  # members at first: with fewer it loses to CMA-ES
+_LEAST_PER_VARIABLE = 4  # members at first: it has not been tried with fewer
 _FEWEST, _MOST_STEPS = 10, 3  # members at last; and steps of one generation
-_TOURNAMENT = 12  # its winner is on average among the best 8%, as in the paper
+_TOURNAMENT = 12  # its winner has on average 8% of the members ahead of it
 _MEMORY, _FIRST_RATES, _SCATTER = 12, (0.5, 0.8), 0.1
 _LEVEL = 1e-3  # of the value: it ends when half its members are so close, and BFGS refines
 
