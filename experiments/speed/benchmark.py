@@ -171,7 +171,7 @@ def minimize():
 def growth():
     """Larger populations get the usual 400 generations."""
     cases = {
-        "auto": [{}, {"runs": 10_000}, {"runs": 8, "budget": 1_000_000}, {"runs": 4, "dim": 100}],
+        "auto": [{}, {"runs": 1_000}, {"runs": 8, "budget": 1_000_000}, {"runs": 4, "dim": 100}],
         "sod": [
             {},
             {"runs": 1_000},

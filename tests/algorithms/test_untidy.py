@@ -6,16 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from by_hand import answered, context_of
-from support import bowl, space
+from by_hand import answered
+from support import space
 
 import jecga
 from jecga._algorithms.constrained.relaxation import Relaxation
 from jecga._algorithms.linkage.sweep import Sweep, sweep_cost
 from jecga._algorithms.linkage.transform import Transform
 from jecga._algorithms.numerics.gaussian_process import GaussianProcess, prior
-from jecga._algorithms.protocol import Start
-from jecga._algorithms.searches import partial
 from jecga._batch.job import Job
 from jecga._run import engine
 
@@ -148,16 +146,6 @@ def test_traps_under_a_root_are_solved_by_ranks(quick_compile):
 
     problem = jecga.Problem(traps, 0, 1, dim=32, integer=True, optimum=0)
     assert (jecga.run_batch(problem, range(3), budget=60_000, target=0).error == 0).all()
-
-
-def test_a_partial_restart_keeps_most_variables(x64):
-    context, point = context_of(bowl(dim=40)), jnp.full(40, 0.5)
-    start = Start(jax.random.key(0), point, jnp.ones(()), jnp.int32(8), jnp.ones(()))
-    np.testing.assert_array_equal(partial.opening(start, context), [point, np.ones(40)])
-    context = context_of(bowl(dim=40), restart=context.restart._replace(partial=jnp.array(True)))
-    mean, spread = partial.opening(start, context)
-    np.testing.assert_array_equal(spread, np.where(mean == point, 0.1, 1))
-    assert 3 < np.sum(mean != point) < 20
 
 
 def test_the_gaussian_process_agrees_with_its_formulas(x64):

@@ -42,8 +42,8 @@ class Auto(Algorithm):
     `probe_share` is the most of the budget that may go into learning the groups.
     """
 
-    revision: ClassVar[int] = 14
-    remembering_revision: ClassVar[int | None] = 15
+    revision: ClassVar[int] = 16
+    remembering_revision: ClassVar[int | None] = 17
     lasting: ClassVar[tuple[str, ...]] = ".searches['PairwiseProbes']", ".generations"
     steady_groups: ClassVar[bool] = True
     ask_keeps_state: ClassVar[bool] = True

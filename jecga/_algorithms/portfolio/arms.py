@@ -63,11 +63,6 @@ class Outlook(NamedTuple):
         return scarcity(self.planned_dim, self.step.task.budget)
 
     @property
-    def restarts_partly(self) -> bool:
-        """With few variables whole restarts do better."""
-        return self.planned_dim > USUAL_DIM and not self.step.parallel
-
-    @property
     def growth(self) -> float:
         """Of large populations, past ten variables."""
         return slowness(self.planned_dim) ** 0.8
@@ -90,7 +85,6 @@ class Plan(NamedTuple):
     linear_at_first: bool = False  # otherwise its first restart is sure to try logarithmic scales
     local: bool = False
     patient: Bool[Array, ""] | bool = False
-    partial: Bool[Array, ""] | bool = False  # only some variables start anew
 
     def as_arrays(self) -> "Plan":
         numbers, flags = self[:6], self[6:]
@@ -152,20 +146,13 @@ def global_cma_es(now: Outlook) -> Plan:
 
 def cma_es_hop(now: Outlook) -> Plan:
     return Plan(
-        (0.13 if now.restarts_partly else 0.26) * now.global_share * now.lateness,
+        0.26 * now.global_share * now.lateness,
         now.global_cost,
         now.global_cost,
         reach=now.reach * 1.55 ** (2 * now.chances.step - 1),
         population=(1.1 + now.chances.population * 2.1) * now.growth / now.scarcity,
         at_best=True,
     )
-
-
-def partial_cma_es(now: Outlook) -> Plan:
-    """The fewer whole restarts there can be, the less likely is one that gets everything right."""
-    weight = 0.3 * now.restarts_partly * now.scarcity**2 * now.global_share * now.lateness
-    cost = now.global_cost
-    return Plan(weight, cost, cost, 2 / 3, population=2.6, at_best=True, partial=True)
 
 
 def ipop_cma_es(now: Outlook) -> Plan:
@@ -189,7 +176,7 @@ def noisy_cma_es(now: Outlook) -> Plan:
 
 def shade(now: Outlook) -> Plan:
     """Where restarts are few, one long search finds better basins. It comes early, so that hops
-    and partial restarts have the time to build on it.
+    have the time to build on it.
     """
     return Plan(now.global_share * (now.scarcity > 1) * (now.restarts == 0), now.global_cost)
 
@@ -223,7 +210,6 @@ ARMS = (
     Arm("global CMA-ES", CmaEs, global_cma_es),
     Arm("BFGS hop", Bfgs, bfgs_hop, hop=(0.016, 0.98)),
     Arm("CMA-ES hop", CmaEs, cma_es_hop, hop=(0.067, 0.96)),
-    Arm("partial CMA-ES", CmaEs, partial_cma_es),
     Arm("IPOP-CMA-ES", CmaEs, ipop_cma_es),
     Arm("mixing", Mixing, mixing, rough=True),
     Arm("L-SHADE", Shade, shade, rough=True),

@@ -98,7 +98,6 @@ class RestartScheduler(Scheduler):
             opening=accounts.restarts.sum() == 0,
             local=jnp.asarray(plan.local),
             patient=jnp.asarray(plan.patient),
-            partial=jnp.asarray(plan.partial),
             logs=logs,
             began=ledger.evaluations,
             incumbent=scales.straightened(ledger.best_point, logs, space),

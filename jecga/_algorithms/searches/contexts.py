@@ -35,7 +35,6 @@ class Restart(NamedTuple):
     opening: Bool[Array, ""]  # no arm has had one before
     local: Bool[Array, ""]
     patient: Bool[Array, ""]  # it goes on with small gains, and where it seems to be returning
-    partial: Bool[Array, ""]  # see `partial.py`
     logs: Bool[Array, " D"]  # the variables that it sees on a logarithmic scale
     began: Int[Array, ""]
     incumbent: Float[Array, " D"]  # the run's best point when it began, on those scales
@@ -47,7 +46,7 @@ class Restart(NamedTuple):
     def before_any(cls, arm: int, space: Space) -> "Restart":
         zero, no, worst = jnp.int32(0), jnp.array(False), jnp.full((), jnp.inf, float)
         logs, point = jnp.zeros(space.dim, bool), space.start_lower
-        return cls(zero + arm, zero, no, no, no, no, logs, zero, point, worst, no, worst)
+        return cls(zero + arm, zero, no, no, no, logs, zero, point, worst, no, worst)
 
     @property
     def won(self) -> Bool[Array, ""]:

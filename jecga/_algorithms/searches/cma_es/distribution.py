@@ -38,12 +38,9 @@ class Distribution(NamedTuple):
     updates: Int[Array, ""]
 
     @classmethod
-    def around(
-        cls, point: Array, sigma: Array, groups: Array, space: Space, spread: Array | float = 1
-    ) -> "Distribution":
-        """`spread` has each variable's deviation, as a multiple of `sigma`."""
-        mean, factor, zero = unfold(point, space), jnp.eye(space.dim) * spread, jnp.zeros(space.dim)
-        return cls(mean, sigma, factor**2, factor, zero, zero, groups, jnp.int32(0))
+    def around(cls, point: Array, sigma: Array, groups: Array, space: Space) -> "Distribution":
+        mean, identity, zero = unfold(point, space), jnp.eye(space.dim), jnp.zeros(space.dim)
+        return cls(mean, sigma, identity, identity, zero, zero, groups, jnp.int32(0))
 
     def sample(
         self, key: PRNGKeyArray, members: Int[Array, " N"], space: Space

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jecga._algorithms.numerics.sizes import default_population
 from jecga._algorithms.numerics.stagnation import Stagnation
 from jecga._algorithms.protocol import Search, Start, Status, Step
-from jecga._algorithms.searches import partial, stopping
+from jecga._algorithms.searches import stopping
 from jecga._algorithms.searches.cma_es.distribution import Distribution
 from jecga._algorithms.searches.cma_es.finish import Finish
 from jecga._algorithms.searches.cma_es.generation import Generation, Outcome
@@ -55,8 +55,7 @@ class CmaEs(Search[RestartContext]):
 
     def start(self, start: Start, context: RestartContext) -> Self:
         groups, new = context.groups * stopping.uses_groups(context), self.init(context)
-        point, spread = partial.opening(start, context)
-        distribution = Distribution.around(point, start.step, groups, context.space, spread)
+        distribution = Distribution.around(start.point, start.step, groups, context.space)
         if new.surrogate is not None and context.task.known is not None:
             # Only for the first restart, which begins among them: they would hold others there.
             known = new.surrogate.knowing(context.task, context.restart.logs)
