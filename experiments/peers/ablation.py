@@ -2,8 +2,9 @@
 
     python experiments/peers/ablation.py [few] [scarce] [many]
 
-`few` counts successes on few variables, `scarce` gives median errors where a run has few restarts, and
-`many` gives them at D = 200. No setting turns off a single arm, so this uses private names.
+`few` counts successes on few variables, `scarce` gives median errors where a run has few
+restarts, and `many` gives them at D = 200. No setting turns off a single arm, so this
+uses private names.
 """
 
 import dataclasses

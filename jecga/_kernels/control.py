@@ -41,8 +41,6 @@ def _known_true(predicate: Bool[Array, ""]) -> Bool[Array, ""]:
 
 @_known_true.def_vmap
 def _known_true_batched(size: int, batched: Any, predicate: Array) -> tuple[Array, bool]:
-    if size == 1:
-        return _known_true(predicate[0]), False
     return predicate, batched[0]
 
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 _UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-_ROW, _MOST_COMPARED, _MOST_MASKED = 16, 64, 512
+_MOST_COMPARED = 64
 
 
 @jax.custom_batching.custom_vmap
@@ -22,8 +22,7 @@ def take(table: Array, index: Int[Array, "..."]) -> Array:
     """`table[index]`."""
     if index.ndim == 0:
         return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-    # XLA clamps every index all the same. The mask lets LLVM drop one side, or both for 2^k rows.
-    return table.at[index & ((1 << (len(table) - 1).bit_length()) - 1)].get(**_UNCHECKED)
+    return table.at[index].get(**_UNCHECKED)
 
 
 @take.def_vmap
@@ -67,13 +66,7 @@ def running_total(counts: Array) -> Int[Array, " N"]:
     """`jnp.cumsum` in 32 bits, for turning counts into indices."""
     if len(counts) <= _MOST_COMPARED:
         return jnp.sum(counts * np.tri(len(counts), dtype=np.int32), axis=1, dtype=np.int32)
-    if len(counts) > _MOST_MASKED or len(counts) % _ROW:
-        return jnp.cumsum(counts, dtype=np.int32)
-    # For a short array, two masked sums take fewer kernels and half the time.
-    rows = counts.astype(np.int32).reshape(-1, _ROW)
-    within = jnp.sum(rows[:, None] * np.tri(_ROW, dtype=np.int32), axis=2, dtype=np.int32)
-    earlier = within[:, -1] * np.tri(len(rows), k=-1, dtype=np.int32)
-    return (within + earlier.sum(axis=1, keepdims=True, dtype=np.int32)).ravel()
+    return jnp.cumsum(counts, dtype=np.int32)
 
 
 def listed(mask: Bool[Array, " N"]) -> Int[Array, " N"]:

@@ -112,9 +112,7 @@ def _histograms(
     """Codes that do not fit, which only hopeless pairs have, go to the nearest cell."""
 
     def flat_index() -> Int[Array, "P M"]:
-        # Padding adds nothing, but adding it to one cell again and again would stall a CPU.
-        spread = np.arange(len(copies), dtype=np.int32) % cells
-        inside = jnp.where(copies > 0, jnp.clip(rows(), 0, cells - 1), spread)
+        inside = jnp.clip(rows(), 0, cells - 1)
         return inside + cells * lax.broadcasted_iota(np.int32, inside.shape, 0)
 
     index = separately(flat_index)
