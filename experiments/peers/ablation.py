@@ -3,8 +3,8 @@
     python experiments/peers/ablation.py [few] [scarce] [many]
 
 `few` counts successes on few variables, `scarce` gives median errors where a run has few
-restarts, and `many` gives them at D = 200. No setting turns off a single arm, so this
-uses private names.
+restarts, and `many` gives them past 100 variables. No setting turns off a single arm,
+so this uses private names.
 """
 
 import dataclasses
@@ -139,6 +139,8 @@ def many(dim=200):
         )
 
     tested = {name: (shifted(objective), 1000 * dim, 3) for name, objective in objectives.items()}
+    tested["squared running sums"] = shifted(lambda z: np.sum(z.cumsum(1) ** 2, 1)), 250 * dim, 3
+    tested["140-unit dispatch"] = problems.get("dispatch140"), 100_000, 3
     names = [arm.name for arm in SLICED_ARMS if arm.name != "transfers"]  # that is for integers
     return medians(tested, (WHOLE, *names), LargeAblated)
 

@@ -47,7 +47,8 @@ def test_a_job_array_shares_one_cell(study, tmp_path):
     study(seconds=8, seeds=2)
     subprocess.run(["sbatch", "--wait", "--array=3,4", "--wrap", " ".join(COMMAND)], check=True)
     assert (tmp_path / "out" / "report.html").exists()
-    assert len(calls(tmp_path)) == 2000  # by either job: the scheduler may start them in turn
+    # A job that starts after the other has saved first knows the problem again, by 4 calls.
+    assert len(calls(tmp_path)) in (2000, 2004)
     assert len(list(tmp_path.glob("out/locks/wait-py*"))) == 2
 
 
