@@ -1,6 +1,6 @@
 """The CEC 2013 large-scale suite: 15 functions of 1,000 variables, through `from_python`.
 
-    python experiments/large/cec2013.py run auto --budget 600000 --runs 3
+    python experiments/large/cec2013.py run auto --budget 600000 --runs 1
     python experiments/large/cec2013.py table
 
 The suite's package is GPL and no part of jecga. It needs a C++ compiler:
@@ -115,9 +115,11 @@ def tables():
     }
     columns = {}
     for (name, budget), published in PUBLISHED.items():
-        ours, theirs = means.get(("auto", budget), {}), dict(enumerate(published, 1))
+        if not (ours := means.get(("auto", budget))):
+            continue
+        theirs = dict(enumerate(published, 1))
         columns |= {f"auto, {budget:,}": ours, f"{name}, {budget:,}": theirs}
-        runs = min(map(len, stored["auto", budget].values()), default=0)
+        runs = min(map(len, stored["auto", budget].values()))
         below = sum(ours[number] < theirs[number] for number in ours)
         yield f"{budget:,} evaluations, {runs} runs: below {name} on {below} of {len(ours)}"
     yield markdown(columns, range(1, 16))

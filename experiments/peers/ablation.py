@@ -1,17 +1,18 @@
 """What `auto` loses without each of its arms and ingredients.
 
-    python experiments/peers/ablation.py [few] [scarce] [many]
+    python experiments/peers/ablation.py [few] [unsolved] [scarce] [many]
 
-`few` counts successes on few variables, `scarce` gives median errors where a run has few
-restarts, and `many` gives them past 100 variables. No setting turns off a single arm,
-so this uses private names.
+`few` counts successes on few variables, and `unsolved` compares errors where successes are rare.
+`scarce` gives median errors where a run has few restarts, and `many` gives them past 100
+variables. No setting turns off a single arm, so this uses private names.
 """
 
 import dataclasses
 import sys
 
 import numpy as np
-from suites import make_problem
+from scipy.stats import mannwhitneyu
+from suites import SUITES, TARGET, make_problem
 
 import jecga
 from jecga import problems
@@ -88,6 +89,26 @@ def few(runs=30):
         yield name, *wins, sum(wins)
 
 
+def unsolved(runs=12):
+    """The chance that a run without the arm ends worse than one with it; ties count half."""
+    arms = "BFGS", "global CMA-ES", "CMA-ES hop"
+    yield "without", *arms
+    for suite, first in ("bbob5-short", 0), ("cec2017", 9):
+        names, dim, _ = SUITES[suite]
+        options = {"budget": SUITES[suite].budget, "target": TARGET}
+        chances = []
+        for problem in (make_problem(name, dim, 0) for name in names[first:]):
+            whole, *others = (
+                jecga.run_batch(problem, range(runs), algorithm=without(arm, Ablated), **options)
+                .error.clip(TARGET)
+                .astype(np.float32)  # the same local optimum is a tie
+                for arm in (WHOLE, *arms)
+            )
+            chances.append([mannwhitneyu(other, whole).statistic / runs**2 for other in others])
+        means, errors = np.mean(chances, 0), np.std(chances, 0, ddof=1) / len(chances) ** 0.5
+        yield suite, *(f"{m:.2f} ± {e:.2f}" for m, e in zip(means, errors, strict=True))
+
+
 def medians(tested, names, kind):
     """Each of the `tested` is a problem, its budget and its number of runs."""
     yield "without", *names
@@ -107,7 +128,7 @@ def scarce():
     for number, dim in (10, 50), (21, 50), (26, 50), (10, 100):
         problem = make_problem(f"cec2017/f{number}", dim, 0)
         tested[f"CEC 2017 F{number}, D = {dim}"] = problem, 3000 * dim, 3
-    return medians(tested, (WHOLE, "L-SHADE"), Ablated)
+    return medians(tested, (WHOLE, "L-SHADE", "CMA-ES hop"), Ablated)
 
 
 def many(dim=200):
@@ -146,7 +167,7 @@ def many(dim=200):
 
 
 if __name__ == "__main__":
-    tables = {"few": few, "scarce": scarce, "many": many}
+    tables = {"few": few, "unsolved": unsolved, "scarce": scarce, "many": many}
     for table in sys.argv[1:] or tables:
         for number, row in enumerate(tables[table]()):
             print("|", " | ".join(map(str, row)), "|", flush=True)
