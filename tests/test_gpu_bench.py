@@ -3,7 +3,10 @@ import re
 import subprocess
 import sys
 
+import pytest
 from support import ROOT
+
+pytestmark = pytest.mark.slow
 
 ABSENT = "cloudpickle", "psutil", "openpyxl", "optproblems", "platformdirs", "evosax"
 SCRIPT = ROOT / "experiments" / "gpu" / "bench.py"

@@ -98,6 +98,7 @@ def test_the_covariance_stays_symmetric_if_the_draws_were_rounded_in_two_ways(x6
     np.testing.assert_allclose(covariance, covariance.T, rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 14, 17, 33])
 def test_the_sizes_at_which_its_kernels_change(dim):
     stretch = np.logspace(0, 1, dim)

@@ -93,6 +93,7 @@ def test_one_more_variable_restores_the_sum(x64, shared):
     np.testing.assert_allclose(balanced @ WEIGHTS, (parents if shared else trials) @ WEIGHTS)
 
 
+@pytest.mark.slow
 def test_valve_point_dispatch_reaches_the_proven_optimum_in_most_runs():
     errors = jecga.run_batch(problems.get("dispatch40"), range(8), budget=200_000).error
     assert -1e-3 < errors.min() <= np.median(errors) < 0.01

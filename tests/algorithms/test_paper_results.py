@@ -30,8 +30,8 @@ def test_the_simplex_leaves_the_start_range_of_f7(quick_compile):
     ("name", "problem"),
     [
         ("simple", problems.rdp(30, shuffle=0)),
-        ("mixture", problems.rdp(30, shuffle=0)),
-        ("discrete", problems.traps(40, 4, shuffle=0)),
+        pytest.param("mixture", problems.rdp(30, shuffle=0), marks=pytest.mark.slow),
+        pytest.param("discrete", problems.traps(40, 4, shuffle=0), marks=pytest.mark.slow),
     ],
 )
 def test_deception_is_beaten_by_linkage_and_not_without(name, problem):

@@ -39,6 +39,7 @@ def python(script, setting, *gone, **variables):
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
 
 
+@pytest.mark.slow
 def test_runs_are_right_and_plain_with_internals_off(tmp_path):
     script = """
 check(jecga.Problem(bowl, 0, 1, dim=2), 1, 1e-5)

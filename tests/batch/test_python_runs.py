@@ -45,7 +45,9 @@ def run(objective, seeds, *, dim=3, batched=False, executor=None, repair=None, *
     return jecga.run_batch(problem, seeds, **{"budget": 400} | options)
 
 
-@pytest.mark.parametrize("algorithm", ["auto", small("sod")], ids=["auto", "sod"])
+@pytest.mark.parametrize(
+    "algorithm", ["auto", pytest.param(small("sod"), marks=pytest.mark.slow)], ids=["auto", "sod"]
+)
 def test_one_call_gets_the_points_of_many_runs(algorithm):
     options = {"algorithm": algorithm, "target": 1e-4}
     alone, together = Logged(), Logged()
@@ -162,6 +164,7 @@ def test_a_random_repair_among_many_runs():
     assert_same_runs(result, run(distance, range(3), repair=repair, budget=150))
 
 
+@pytest.mark.slow
 def test_states_too_large_to_pack():
     log = Logged()
     result = run(log, range(3), dim=70, batched=True)

@@ -82,6 +82,7 @@ def test_one_slow_call_does_not_hold_up_the_others():
     assert result.evaluations[0] == count[0] == 80
 
 
+@pytest.mark.slow
 def test_hangs_errors_and_aborts_are_skipped_and_counted(no_children_left, tmp_path):
     def treacherous(x):
         if x[0] > 0.8:
@@ -188,6 +189,7 @@ def test_a_time_limit_starts_no_call_after_it_and_loses_none(threads, tmp_path):
     assert len(calls) == 400 + 4  # a resume checks the function at four points
 
 
+@pytest.mark.slow
 def test_a_time_limit_ends_a_jax_batch():
     jecga.run_batch(bowl(), [0], budget=1000)
     result = jecga.run_batch(bowl(), [0, 1], budget=2e9, max_time=2)

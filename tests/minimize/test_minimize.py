@@ -22,7 +22,9 @@ def ackley(x):
     ("fun", "bounds", "keywords"),
     [
         (rosen, [(0, 2)] * 5, {}),
-        (rosen, [(0, 2)] * 2, {"updating": "deferred", "workers": 2}),
+        pytest.param(
+            rosen, [(0, 2)] * 2, {"updating": "deferred", "workers": 2}, marks=pytest.mark.slow
+        ),
         (rosen, Bounds([0, 0], [2, 2]), {"constraints": LinearConstraint([[1, 1]], -np.inf, 1.9)}),
         (ackley, SQUARE, {}),
         (ackley, SQUARE, {"vectorized": True, "updating": "deferred"}),
@@ -58,6 +60,7 @@ def test_all_kinds_of_constraint_with_an_integer(xp):
     np.testing.assert_allclose(found.x, [2, 0.5, 2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_failures_say_so():
     apart = jecga.minimize(ackley, SQUARE, constraints=Bounds([6, 0], [7, 1]), budget=500)
     assert (apart.success, apart.maxcv) == (False, pytest.approx(1))
@@ -87,6 +90,7 @@ def test_both_kinds_of_callback():
     assert jecga.minimize(ackley, SQUARE, callback=lambda xk, convergence: len(xk) == 2).nfev < 100
 
 
+@pytest.mark.slow
 def test_open_bounds_several_runs_and_repeating():
     call = partial(
         jecga.minimize, ackley, [(None, None), (-1, None)], x0=[0.3, 0.2], runs=3, seed=5
@@ -184,6 +188,7 @@ def test_a_callback_comes_once_a_generation_whatever_the_clock_says(keywords, mo
     assert all(0 <= nfev - (nit + 1) * generation < 36 for nit, nfev, _ in seen)
 
 
+@pytest.mark.slow
 def test_the_population_is_the_best_that_was_evaluated_and_can_start_a_search():
     values = []
 
