@@ -57,12 +57,13 @@ def _widened(equation: Any) -> Any:
     )
 
     def on_host(*words: Any) -> list[Any]:
+        # Views, as a large copy would wait for a thread of XLA's, and this may be the only one.
         given = [
-            np.array(array, order="C").view(kind.dtype)[..., 0] if _is_wide(kind) else array
+            np.ascontiguousarray(array).view(kind.dtype)[..., 0] if _is_wide(kind) else array
             for array, kind in zip(words, inputs, strict=True)
         ]
         with jax.enable_x64(True):
-            results = settings["callback"](*map(jnp.asarray, given))
+            results = settings["callback"](*jax.device_put(given))
         return [
             np.array(array, kind.dtype, order="C")[..., None].view(np.uint32)
             if _is_wide(kind)

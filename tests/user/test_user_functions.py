@@ -129,6 +129,28 @@ def test_callbacks_get_and_give_all_64_bits(method):
     assert result.best_fitness.max() < 1e-9
 
 
+@pytest.mark.slow
+@needs_internals
+def test_a_callback_on_large_arrays_ends_on_one_core():
+    script = """
+import os
+os.environ["PJRT_NPROC"] = "1"
+import jax, numpy as np, jecga
+seen = []
+def squares(points):
+    seen.append((points, np.array(points)))
+    return np.sum(np.asarray(points) ** 2, axis=-1)
+def objective(x):
+    return jax.pure_callback(squares, x[0], x, vmap_method="expand_dims")
+problem = jecga.Problem(objective, -5, 5, dim=10)
+result = jecga.run_batch(problem, range(256), algorithm="sod", budget=1000, batch_size=256)
+np.testing.assert_allclose(result.best_fitness, np.sum(result.best_solution**2, 1), rtol=1e-12)
+assert max(copy.nbytes for _, copy in seen) > 1e6
+assert all(np.array_equal(kept, copy) for kept, copy in seen)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+
+
 def test_an_error_at_run_time_comes_with_a_remedy():
     def solver(x):
         raise RuntimeError("out of steps")
