@@ -10,12 +10,13 @@ scikit-learn on data sets that come with it.
 import argparse
 import functools
 import os
+import warnings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 import optuna
-from sklearn import datasets, ensemble, metrics, model_selection, svm
+from sklearn import datasets, ensemble, exceptions, metrics, model_selection, svm
 
 import jecga
 from jecga import Choice, Integer, Real
@@ -68,7 +69,8 @@ def boosting(p):
 
 def support_vectors(p):
     x, x_test, y, y_test = _split(datasets.load_diabetes)
-    model = svm.SVR(**p, max_iter=5000).fit(20 * x, y)
+    with warnings.catch_warnings(action="ignore", category=exceptions.ConvergenceWarning):
+        model = svm.SVR(**p, max_iter=5000).fit(20 * x, y)
     return np.log(metrics.root_mean_squared_error(y_test, model.predict(20 * x_test)))
 
 
