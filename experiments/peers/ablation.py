@@ -1,10 +1,11 @@
 """What `auto` loses without each of its arms and ingredients.
 
-    python experiments/peers/ablation.py [few] [unsolved] [scarce] [many]
+    python experiments/peers/ablation.py [few] [unsolved] [pair] [scarce] [many]
 
 `few` counts successes on few variables, and `unsolved` compares errors where successes are rare.
-`scarce` gives median errors where a run has few restarts, and `many` gives them past 100
-variables. No setting turns off a single arm, so this uses private names.
+`pair` does that for two arms that can stand in for each other. `scarce` gives median errors where
+a run has few restarts, and `many` gives them past 100 variables. No setting turns off a single
+arm, so this uses private names.
 """
 
 import dataclasses
@@ -34,22 +35,25 @@ SETTINGS = {
 
 
 class Leaving(Schedule):
-    """The arm to leave out is a traced number, so that all variants share a program."""
+    """The arms to leave out are the bits of a traced number, so all variants share a program."""
 
-    left_out: int = count(-1, -1, len(ARMS), traced=True)
+    left_out: int = count(0, 0, 2**16, traced=True)
+
+    def keeps(self, place):
+        return (self.left_out >> place) & 1 == 0
 
 
 def optional_arm(place, arm):
     def plan(now):
         usual = arm.plan(now)
-        return usual._replace(weight=usual.weight * (now.step.schedule.left_out != place))
+        return usual._replace(weight=usual.weight * now.step.schedule.keeps(place))
 
     return arm._replace(plan=plan)
 
 
 def optional_sliced_arm(place, arm):
     def weight(context, stalled):
-        return arm.weight(context, stalled) * (context.schedule.left_out != place)
+        return arm.weight(context, stalled) * context.schedule.keeps(place)
 
     return arm._replace(weight=weight)
 
@@ -67,9 +71,9 @@ class LargeAblated(LargeAuto):
 
 def without(name, kind):
     places = {arm.name: place for place, arm in enumerate(kind.scheduler.arms)}
-    if name not in (WHOLE, *SETTINGS, *places):
-        raise KeyError(name)
-    algorithm = dataclasses.replace(kind(), schedule=Leaving(left_out=places.get(name, -1)))
+    arms = [] if name in (WHOLE, *SETTINGS) else name.split(" and ")
+    schedule = Leaving(left_out=sum(1 << places[arm] for arm in arms))
+    algorithm = dataclasses.replace(kind(), schedule=schedule)
     return algorithm.replace(**SETTINGS.get(name, {}))
 
 
@@ -89,24 +93,36 @@ def few(runs=30):
         yield name, *wins, sum(wins)
 
 
-def unsolved(runs=12):
+def chances_of_worse(suite, arms, runs=12, first=0):
     """The chance that a run without the arm ends worse than one with it; ties count half."""
+    names, dim, _ = SUITES[suite]
+    options = {"budget": SUITES[suite].budget, "target": TARGET}
+    chances = []
+    for problem in (make_problem(name, dim, 0) for name in names[first:]):
+        whole, *others = (
+            jecga.run_batch(problem, range(runs), algorithm=without(arm, Ablated), **options)
+            .error.clip(TARGET)
+            .astype(np.float32)  # the same local optimum is a tie
+            for arm in (WHOLE, *arms)
+        )
+        chances.append([mannwhitneyu(other, whole).statistic / runs**2 for other in others])
+    means, errors = np.mean(chances, 0), np.std(chances, 0, ddof=1) / len(chances) ** 0.5
+    return suite, *(f"{m:.2f} ± {e:.2f}" for m, e in zip(means, errors, strict=True))
+
+
+def unsolved():
     arms = "BFGS", "global CMA-ES", "CMA-ES hop"
     yield "without", *arms
-    for suite, first in ("bbob5-short", 0), ("cec2017", 9):
-        names, dim, _ = SUITES[suite]
-        options = {"budget": SUITES[suite].budget, "target": TARGET}
-        chances = []
-        for problem in (make_problem(name, dim, 0) for name in names[first:]):
-            whole, *others = (
-                jecga.run_batch(problem, range(runs), algorithm=without(arm, Ablated), **options)
-                .error.clip(TARGET)
-                .astype(np.float32)  # the same local optimum is a tie
-                for arm in (WHOLE, *arms)
-            )
-            chances.append([mannwhitneyu(other, whole).statistic / runs**2 for other in others])
-        means, errors = np.mean(chances, 0), np.std(chances, 0, ddof=1) / len(chances) ** 0.5
-        yield suite, *(f"{m:.2f} ± {e:.2f}" for m, e in zip(means, errors, strict=True))
+    yield chances_of_worse("bbob5-short", arms)
+    yield chances_of_worse("cec2017", arms, first=9)
+
+
+def pair():
+    arms = "global CMA-ES", "CMA-ES hop", "global CMA-ES and CMA-ES hop"
+    yield "without", *arms
+    for suite in "cec2020", "cec2022", "cec10", "bbob5", "esa":
+        yield chances_of_worse(suite, arms)
+    yield chances_of_worse("bbob20", arms, runs=6)
 
 
 def medians(tested, names, kind):
@@ -167,7 +183,7 @@ def many(dim=200):
 
 
 if __name__ == "__main__":
-    tables = {"few": few, "unsolved": unsolved, "scarce": scarce, "many": many}
+    tables = {"few": few, "unsolved": unsolved, "pair": pair, "scarce": scarce, "many": many}
     for table in sys.argv[1:] or tables:
         for number, row in enumerate(tables[table]()):
             print("|", " | ".join(map(str, row)), "|", flush=True)
