@@ -9,10 +9,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from jecga._checks import InputError
+from jecga._checks import InputError, shown
 
 PathLike = str | os.PathLike[str]
 TEMPORARY_SUFFIX = ".partial"
+
+
+def absolute(name: str, path: Any) -> Path:
+    """The path that a user gave as the argument `name`, with `~` expanded and made absolute.
+
+    Call this before any of the user's code runs, since that may change the working directory.
+    """
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path) or path == "":
+        raise InputError(f"{name} must be a path, as a string or a Path, not {shown(path)}.")
+    return Path(os.path.expanduser(os.fsdecode(path))).absolute()
 
 
 @contextlib.contextmanager
