@@ -2,8 +2,10 @@
 
 import contextlib
 import csv
+import functools
 import io
 import os
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -27,17 +29,31 @@ def absolute(name: str, path: Any) -> Path:
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    path = Path(path)
+    """Open a new file that then takes the place, and the permissions, of any that `path` names."""
+    path = Path(os.path.realpath(absolute("path", path)))
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
+    old = path.stat() if path.exists() else None
+    if old and not path.is_file():
+        raise InputError(f"{path} is not a plain file: name one.")
     try:
-        with open(temporary, "wb") as file:
+        opener = functools.partial(os.open, mode=0o600 if old else 0o666)
+        with open(temporary, "wb", opener=opener) as file:
+            if old:
+                _take_permissions(temporary, old)
             yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _take_permissions(path: Path, old: os.stat_result) -> None:
+    with contextlib.suppress(OSError):  # then the file stays its owner's alone
+        if path.stat().st_gid != old.st_gid:
+            os.chown(path, -1, old.st_gid)
+        path.chmod(old.st_mode & 0o777)
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -74,9 +90,21 @@ def check_exists(path: Path, kind: str = "file") -> None:
         raise InputError(f"There is no {kind} {path}: check the name and the folder.")
 
 
-def check_writable(name: str, path: PathLike) -> None:
-    """Refuse now what would otherwise fail after the work is done."""
-    path = Path(path).absolute()
-    folder = next(parent for parent in path.parents if parent.exists())
-    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{name} {path} cannot be written: name a file in a writable folder.")
+def check_writable(name: str, path: PathLike, in_place: bool = False) -> None:
+    """Refuse now what would otherwise fail after the work is done.
+
+    A file that is changed `in_place` needs no writable folder, if it exists.
+    """
+    real = Path(os.path.realpath(path))
+    try:
+        if real.is_file():
+            open(real, "r+b").close()
+        elif real.exists():
+            raise OSError(0, "it is not a plain file")
+        if not (in_place and real.exists()):
+            tempfile.TemporaryFile(dir=next(filter(Path.exists, real.parents))).close()
+    except OSError as error:
+        raise InputError(
+            f"{name} {path} cannot be written ({error.strerror}): name a writable file in a "
+            "writable folder."
+        ) from None

@@ -7,7 +7,6 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -125,14 +124,13 @@ def start_record(tally: Tally, deadline: float, log: Any, initial: Any, checkpoi
             f"log= needs a Python objective, and {problem.name} is compiled with JAX, so its calls "
             "never reach Python. Use Problem.from_python, or read the result's history."
         )
-    _files.check_writable("log", log)
     is_path = isinstance(initial, str | os.PathLike)
     if checkpoint is not None and is_path and os.path.realpath(initial) == os.path.realpath(log):
         raise InputError(
             f"initial={initial} would grow with the log, and the checkpoint could then not resume: "
             "give log= another name."
         )
-    tally.record.open_log(Path(log).absolute(), columns_of(problem), tally.seeds)
+    tally.record.journal.open_log(_files.absolute("log", log), columns_of(problem), tally.seeds)
 
 
 def run_job(
@@ -146,8 +144,8 @@ def run_job(
     watched = callback is not None or checkpoint is not None
     longest_segment = max(1, job.budget // _LOOKS_PER_RUN) if watched else job.budget
     with (
-        contextlib.closing(tally.record),
         guard() if checkpoint is None else keeping(checkpoint, tally, guard) as keeper,
+        tally.record.journal,
     ):
         left = int(np.sum(~tally.finished)) * job.budget
         with (

@@ -1,27 +1,19 @@
-"""What a batch knows of its calls: their time limit, their failures, its log and its journal.
-
-The *journal* is a log in a checkpoint's folder. A resumed run asks for the same points as before,
-and those that the journal has are answered from it. The user's log only gets copies of its lines,
-since other batches may write there too.
-"""
+"""What a batch knows of its calls: their time limit, their failures, and their journal."""
 
 import collections
 import math
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jecga._calls.columns import Columns, as_text, number_in
-from jecga._calls.log_file import LogFile, cells_of, line_of
+from jecga._calls.columns import as_text
+from jecga._calls.journal import Entry, Journal
 from jecga._calls.order import Order
 
-_JOURNAL_VERSION = 1
 _FIRST_FAILURES = 16  # at unrelated points, with no success: then the fault is not in the points
-_WORTH_A_SYNC = 1  # seconds of a call
 
 
 class OutOfTime(Exception):
@@ -33,21 +25,10 @@ class Answer(NamedTuple):
     error: Exception | None
 
 
-class Entry(NamedTuple):
-    """A line of the journal."""
-
-    run: int
-    number: int
-    cells: tuple[str, ...]
-    values: Float[np.ndarray, " C"]
-    error: str
-
-
 class Record:
     def __init__(self, deadline: float = math.inf) -> None:
         self.deadline = deadline  # by `time.time`
-        self._files: list[LogFile] = []
-        self._replies: dict[tuple[int, tuple[str, ...]], list[Entry]] = {}
+        self.journal = Journal()
         self._failures: collections.Counter[str] = collections.Counter()
         self._examples: dict[str, tuple[int, int, str]] = {}  # the earliest of each kind
         self._any_value, self._trusted, self._unrelated = False, False, 0
@@ -56,7 +37,7 @@ class Record:
 
     @property
     def is_written(self) -> bool:
-        return bool(self._files)
+        return self.journal.is_written
 
     @property
     def out_of_time(self) -> bool:
@@ -66,54 +47,18 @@ class Record:
         if self.out_of_time:
             raise OutOfTime
 
-    def open_log(self, path: Path, columns: Columns, seeds: Int[np.ndarray, " R"]) -> None:
-        self._columns, self._seeds = columns, seeds
-        self._files.append(LogFile(path, [columns.header]))
-
-    def open_journal(
-        self, path: Path, columns: Columns, seeds: Int[np.ndarray, " R"]
-    ) -> list[Entry]:
-        """Its entries. They count only after `resume`."""
-        self._columns, self._seeds = columns, seeds
-        heading = ["jecga.calls", f"version {_JOURNAL_VERSION}"], columns.header
-        self._files.insert(0, LogFile(path, heading))
-        entries = map(self._entry, self._files[0].lines())
-        return [entry for entry in entries if entry is not None]
-
     def resume(
         self, entries: Sequence[Entry], spent: Int[np.ndarray, " R"], skips: bool, succeeded: bool
     ) -> None:
         """For runs whose stored states have `spent` so many evaluations, and `succeeded` or not."""
         self._any_value = self._trusted = succeeded or any(not entry.error for entry in entries)
-        for entry in {entry[:2]: entry for entry in entries}.values():  # the last try of each
-            is_new = entry.number > spent[entry.run]
-            # A failure that ended the batch is tried again, since its cause may have been mended.
-            if entry.error and is_new and not (skips and self._trusted):
-                continue
-            if entry.error:
-                self._count(entry.run, entry.number, entry.error)
-            if is_new:
-                self._replies.setdefault((entry.run, entry.cells), []).append(entry)
-        journal, *logs = self._files
-        for log in logs:
-            copied = {line.rstrip() for line in log.all_lines()}
-            if missing := [line for line in journal.lines() if line.rstrip() not in copied]:
-                log.append(b"".join(missing))
-
-    def close(self) -> None:
-        for file in self._files:
-            file.close()
+        for entry in self.journal.resume(entries, spent, skips):
+            self._count(entry.run, entry.number, entry.error)
 
     def recalled(self, order: Order, row: int) -> Answer | None:
         """If the journal has this call."""
-        if not self._replies:
+        if (entry := self.journal.recalled(int(order.runs[row]), order.points[row])) is None:
             return None
-        key = int(order.runs[row]), self._columns.cells(order.points[row])
-        if key not in self._replies:
-            return None
-        entry = self._replies[key].pop(0)
-        if not self._replies[key]:
-            del self._replies[key]
         error = RuntimeError(entry.error) if entry.error else None
         return Answer(entry.values.reshape(order.shape), error)
 
@@ -125,12 +70,7 @@ class Record:
         if text:
             self._count(run, number, text)
         self._any_value = self._any_value or bool(np.isfinite(np.ravel(answer.values)[0]))
-        if self._files:
-            values = ("" if text else repr(value) for value in np.ravel(answer.values).tolist())
-            point = self._columns.cells(order.points[row])
-            line = line_of([run, self._seeds[run], number, *point, *values, f"{seconds:.6g}", text])
-            for file in self._files:
-                file.append(line, sync=seconds > _WORTH_A_SYNC)
+        self.journal.write(run, number, order.points[row], answer.values, seconds, text)
 
     def review(self, order: Order) -> None:
         """Of the first run's filled orders, so that it does not matter which calls ended first."""
@@ -174,15 +114,3 @@ class Record:
         self._failures[kind] += 1
         example = run, number, message.strip()
         self._examples[kind] = min(self._examples.get(kind, example), example)
-
-    def _entry(self, line: bytes) -> Entry | None:
-        """None for a damaged line, whose call is then made again."""
-        cells, dim = cells_of(line), len(self._columns.variables)
-        try:
-            run, _, number, *rest, _, error = cells
-            values = np.array([number_in(cell) for cell in rest[dim:]])
-            entry = Entry(int(run), int(number), tuple(rest[:dim]), values, error)
-        except ValueError:
-            return None
-        whole = len(cells) == len(self._columns.header) and 0 <= entry.run < len(self._seeds)
-        return entry if whole else None

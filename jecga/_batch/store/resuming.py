@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import json
-import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -23,8 +22,7 @@ from jecga._batch.store.shelf import Changed, Shelf, furthest
 from jecga._batch.store.witnesses import Sample, Witnesses, fixed_points
 from jecga._batch.tally import Tally
 from jecga._batch.update import Update, stacked
-from jecga._calls.record import Entry
-from jecga._checks import InputError, shown
+from jecga._calls.journal import Entry
 from jecga._kernels.packing import Packing
 from jecga._problem import calling_of, columns_of
 from jecga._result import Result
@@ -33,6 +31,7 @@ from jecga._user.data import digest_of
 
 _MOST_VALUES = 50  # of a point, in a stamp
 _MOST_BYTES = 1 << 30  # of the last states of all runs, before they are compressed
+_DIGESTED_STARTS = 128
 _JOURNAL = "calls.csv"
 
 
@@ -44,9 +43,7 @@ def keeping(
 
     `guard` surrounds all that calls the problem or stores runs.
     """
-    if not isinstance(folder, str | os.PathLike):
-        raise InputError(f"checkpoint={shown(folder)} is not a path: name a folder.")
-    folder, job = Path(folder), tally.job
+    folder, job = _files.absolute("checkpoint", folder), tally.job
     _files.check_writable("checkpoint", folder / "runs.npz")
     refusal = f"Another batch is using checkpoint={folder}: wait for it, or use another folder."
     with _locks.locked(folder / "locks" / "batch", refusal):
@@ -77,7 +74,7 @@ def _journal_entries(path: Path, tally: Tally) -> list[Entry] | None:
     record, calling = tally.record, calling_of(tally.job.problem)
     cut_short = record.deadline < np.inf and not calling.batched
     if record.is_written or calling.pooled or calling.skips or cut_short or path.exists():
-        return record.open_journal(path.absolute(), columns_of(tally.job.problem), tally.seeds)
+        return record.journal.open(path, columns_of(tally.job.problem), tally.seeds)
     return None
 
 
@@ -164,10 +161,22 @@ def _identity(job: Job, seeds: np.ndarray) -> dict[str, Any]:
     arrays = [] if job.on_host else jax.tree.leaves(job.problem.args)
     if job.on_host and job.data is not None:
         arrays = [leaf for leaf in jax.tree.leaves(job.data.mapped) if leaf.dtype != object]
-    digests = {"seeds": [seeds], "args": arrays, "initial": jax.tree.leaves(job.task.initial)}
-    digests["initial_values"] = jax.tree.leaves(job.task.known)
+    digests = {"seeds": [seeds], "args": arrays, **_start_arrays(job)}
     identity = problem_identity(job)
     identity |= {f"the digest of {name}": digest_of(own)[:8] for name, own in digests.items()}
     identity |= {name: getattr(job, name) for name in ("budget", "target", "precision")}
     identity |= {"algorithm": job.algorithm.name, **plain_settings(job.algorithm)}
     return json.loads(json.dumps(identity))
+
+
+def _start_arrays(job: Job) -> dict[str, list[Any]]:
+    """The starting points and their values, laid out as stored digests have them."""
+    if job.starts is None:
+        return {"initial": [], "initial_values": []}
+    points, answers = job.starts.points, job.starts.answers
+    if answers is None:
+        return {"initial": [points.astype(job.precision)], "initial_values": []}
+    rows, count = np.arange(_DIGESTED_STARTS) % len(points), min(len(points), _DIGESTED_STARTS)
+    with np.errstate(over="ignore"):
+        points, answers = (table[rows].astype(job.precision) for table in (points, answers))
+    return {"initial": [points], "initial_values": [answers, np.int32(count)]}

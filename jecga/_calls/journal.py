@@ -1,0 +1,140 @@
+"""Writing each call of a Python objective down, and answering a resumed run from what was written.
+
+The *journal* is a log in a checkpoint's folder. A resumed run asks for the same points as before,
+and those that the journal has are answered from it. The user's log only gets copies of its rows,
+since other batches may write there too.
+"""
+
+import collections
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jecga._calls.columns import Columns
+from jecga._calls.log_file import LogFile, cells_of, line_of
+
+_VERSION = 1
+_WORTH_A_SYNC = 1  # seconds of a call
+
+
+class Entry(NamedTuple):
+    """A row of the journal."""
+
+    run: int
+    number: int
+    cells: tuple[str, ...]
+    values: Float[np.ndarray, " C"]
+    error: str
+
+
+class Journal:
+    """A batch's journal and log, either of which it may lack.
+
+    Leaving it as a context manager raises OSError if the log still lacks some rows.
+    """
+
+    def __init__(self) -> None:
+        self._log: LogFile | None = None
+        self._file: LogFile | None = None
+        self._replies: dict[tuple[int, tuple[str, ...]], list[Entry]] = {}
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
+        if self._file is not None:
+            self._file.append(b"")
+        try:
+            if self._log is not None:
+                self._log.finish()
+        except OSError as failure:
+            if error is None:
+                raise
+            vars(error).update(vars(failure))
+            error.add_note(f"jecga: {failure}")
+
+    @property
+    def is_written(self) -> bool:
+        return self._log is not None or self._file is not None
+
+    def open_log(self, path: Path, columns: Columns, seeds: Int[np.ndarray, " R"]) -> None:
+        """Refuse a file that cannot take the rows of these runs. The path must be absolute."""
+        self._columns, self._seeds = columns, seeds
+        self._log = LogFile("log", path, [columns.header])
+
+    def open(self, path: Path, columns: Columns, seeds: Int[np.ndarray, " R"]) -> list[Entry]:
+        """Return the entries of a checkpoint's journal. They count only after `resume`."""
+        self._columns, self._seeds = columns, seeds
+        heading = ["jecga.calls", f"version {_VERSION}"], columns.header
+        self._file = LogFile("checkpoint", path, heading)
+        return [entry for entry in map(self._entry, self._file.lines()) if entry is not None]
+
+    def resume(
+        self, entries: Sequence[Entry], spent: Int[np.ndarray, " R"], skips: bool
+    ) -> list[Entry]:
+        """Prepare to answer runs whose stored states have `spent` so many evaluations.
+
+        Returns the failures that stand. A later one stands only if the batch `skips` failures and
+        its run went on to a success: otherwise its cause may have been mended, and it is retried.
+        """
+        last_tries: dict[tuple[int, int], Entry | None] = {}
+        furthest: dict[int, int] = collections.defaultdict(int)  # of each run's later successes
+        for entry in reversed(entries):
+            if not entry.error:
+                furthest[entry.run] = max(furthest[entry.run], entry.number)
+            passed = entry.number <= spent[entry.run] or (
+                skips and entry.number < furthest[entry.run]
+            )
+            last_tries.setdefault(entry[:2], entry if passed or not entry.error else None)
+        standing = [entry for _, entry in sorted(last_tries.items()) if entry is not None]
+        for entry in standing:
+            if entry.number > spent[entry.run]:
+                self._replies.setdefault((entry.run, entry.cells), []).append(entry)
+        if self._log is not None and self._file is not None and entries:
+            self._log.restore(b"".join(filter(self._entry, self._file.lines())))
+        return [entry for entry in standing if entry.error]
+
+    def recalled(self, run: int, point: Float[np.ndarray, " D"]) -> Entry | None:
+        """Return the run's next stored call at this point, if any. Each is given out once."""
+        if not self._replies or (key := (run, self._columns.cells(point))) not in self._replies:
+            return None
+        entry = self._replies[key].pop(0)
+        if not self._replies[key]:
+            del self._replies[key]
+        return entry
+
+    def write(
+        self,
+        run: int,
+        number: int,
+        point: Float[np.ndarray, " D"],
+        values: Float[np.ndarray, "..."],
+        seconds: float,
+        error: str = "",
+    ) -> None:
+        """Add a call that has ended. `number` counts the run's evaluations from 1.
+
+        `error` is empty unless the call failed, and must have gone through `as_text`.
+        """
+        if not self.is_written:
+            return
+        answers = ("" if error else repr(value) for value in np.ravel(values).tolist())
+        cells = self._columns.cells(point)
+        line = line_of([run, self._seeds[run], number, *cells, *answers, f"{seconds:.6g}", error])
+        for file in filter(None, (self._file, self._log)):
+            file.append(line, sync=seconds > _WORTH_A_SYNC)
+
+    def _entry(self, line: bytes) -> Entry | None:
+        """None for a damaged line, whose call is then made again."""
+        cells, dim = cells_of(line), len(self._columns.variables)
+        try:
+            run, _, number, *rest, _, error = cells
+            values = np.array([float(cell or "nan") for cell in rest[dim:]])
+            entry = Entry(int(run), int(number), tuple(rest[:dim]), values, error)
+        except ValueError:
+            return None
+        whole = len(cells) == len(self._columns.header) and 0 <= entry.run < len(self._seeds)
+        return entry if whole else None
