@@ -156,15 +156,17 @@ class Problem:
         calling = Calling.checked(batched, executor, workers, timeout, on_error)
         return PythonProblem(objective, lower, upper, calling, **keywords)
 
-    def with_args(self, *args: Any, in_axes: Any = None) -> Self:
-        """The same problem on new data. `optimum` belonged to the old data and is dropped.
+    def with_args(self, *args: Any, in_axes: Any = None, optimum: float | None = None) -> Self:
+        """Return the same problem on new data.
 
         Args:
             in_axes: gives each run a data set of its own. As for `jax.vmap`, it has an axis or None
                 for each argument. Entry r along a mapped axis goes to the r-th seed.
+            optimum: the best value on the new data, and the same for every data set. The one that
+                belonged to the old data is dropped.
         """
         problem = copy.copy(self)
-        problem.optimum = None
+        problem.optimum = None if optimum is None else real_number("optimum", optimum)
         problem._set_args(args, in_axes)
         return problem
 

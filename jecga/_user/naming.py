@@ -2,15 +2,18 @@
 
 import contextlib
 import dataclasses
+import functools
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jecga._checks import MAX_DIM, InputError, shown, whole_number
+from jecga._user import containers
 from jecga._user.variables import (
     Choice,
     Integer,
@@ -18,6 +21,7 @@ from jecga._user.variables import (
     Numbers,
     Real,
     equal,
+    first_equals,
     from_description,
     restored,
     stored,
@@ -37,11 +41,20 @@ class _Options:
     leaf: _Leaf
     nests: list[Any]
     places: list[slice]  # of each one's coordinates
+    firsts: Int[np.ndarray, " items"]  # for each item, the first that equals it
+
+
+@dataclasses.dataclass
+class _Group:
+    """A dict, a list or another container of variables."""
+
+    like: Any  # as the user wrote it
+    parts: dict[Any, Any]
 
 
 @dataclasses.dataclass
 class _Constant:
-    """What else such an item holds."""
+    """What a record or an item of a choice holds beside its variables."""
 
     value: Any
 
@@ -67,6 +80,8 @@ class Naming:
                 return {key: built(part) for key, part in parts}
             if kind in ("list", "tuple"):
                 return (list if kind == "list" else tuple)(map(built, parts))
+            if kind in ("named tuple", "record"):
+                return containers.stand_in(kind, parts[0], parts[1], list(map(built, parts[2])))
             if kind == "options":
                 return Choice(list(map(built, parts)))
             return restored(parts) if kind == "constant" else from_description(kind, parts)
@@ -83,9 +98,8 @@ class Naming:
                 return {"options": list(map(plain, node.nests))}
             if isinstance(node, _Constant):
                 return {"constant": stored(node.value)}
-            if isinstance(node, dict):
-                return {"dict": [[key, plain(part)] for key, part in node.items()]}
-            return {type(node).__name__: [plain(part) for part in node]}
+            parts = {key: plain(part) for key, part in node.parts.items()}
+            return containers.described(node.like, parts)
 
         return plain(self._nest)
 
@@ -115,13 +129,66 @@ class Naming:
     def start(self) -> Float[np.ndarray, "2 D"]:
         return np.concatenate([leaf.kind.start_range for leaf in self.leaves], axis=1)
 
-    def in_use(self, point: Float[np.ndarray, " D"]) -> Bool[np.ndarray, " D"]:
-        """All but the variables of items that are not chosen."""
-        used = np.ones(self.dim, bool)
+    def in_use(self, points: Float[np.ndarray, "... D"]) -> Bool[np.ndarray, "... D"]:
+        """Mark all but the variables of items that are not chosen."""
+        used = np.ones(points.shape, bool)
         for options in self._options:
             for index, place in enumerate(options.places):
-                used[place] &= point[options.leaf.place.start] == index
+                used[..., place] &= points[..., options.leaf.place] == index
         return used
+
+    def canonical(self, points: Float[np.ndarray, "... D"]) -> Float[np.ndarray, "... D"]:
+        """Return the same coordinates for all points at which a function gets the same setting.
+
+        The points must be within the bounds, and whole where they are `integer`.
+        """
+        points = np.array(points, float)
+        for _, kind, place in self.leaves:
+            points[..., place] = kind.canonical(points[..., place])
+        for options in self._options:
+            place = options.leaf.place.start
+            points[..., place] = options.firsts[points[..., place].astype(int)]
+        return np.where(self.in_use(points), points, self._unused) + 0.0  # and no negative zero
+
+    @property
+    def count(self) -> float:
+        """The number of distinct settings, which is infinite if a real variable is free."""
+        return self._count(self._nest)
+
+    def setting(self, number: int) -> Float[np.ndarray, " D"]:
+        """Return the canonical point of one of the settings, which are numbered up to `count`."""
+        point = self._unused.copy()
+
+        def fill(node: Any, number: int) -> None:
+            if isinstance(node, _Leaf):
+                point[node.place] = node.kind.setting(number)
+            elif isinstance(node, _Options):
+                for index in np.unique(node.firsts):
+                    if number < (count := int(self._count(node.nests[index]))):
+                        point[node.leaf.place] = index
+                        return fill(node.nests[index], number)
+                    number -= count
+            elif isinstance(node, _Group):
+                for part in node.parts.values():
+                    number, own = divmod(number, int(self._count(part)))
+                    fill(part, own)
+
+        fill(self._nest, number)
+        return point
+
+    def _count(self, node: Any) -> float:
+        if isinstance(node, _Options):
+            return sum(self._count(node.nests[index]) for index in np.unique(node.firsts))
+        if isinstance(node, _Group):
+            return math.prod(map(self._count, node.parts.values()))
+        return node.kind.count if isinstance(node, _Leaf) else 1
+
+    @functools.cached_property
+    def _unused(self) -> Float[np.ndarray, " D"]:
+        """The coordinates of variables that are not in use: the middle of their ranges."""
+        low, high = self.start
+        point = (low + high) / 2
+        return np.where(self.integer, point.round().clip(np.ceil(low), np.floor(high)), point)
 
     @property
     def integer(self) -> Bool[np.ndarray, " D"]:
@@ -156,9 +223,8 @@ class Naming:
                 return None if np.isnan(index) else filled(node.nests[round(index)])
             if isinstance(node, _Constant):
                 return node.value
-            if isinstance(node, dict):
-                return {key: filled(part) for key, part in node.items()}
-            return type(node)(map(filled, node))
+            parts = {key: filled(part) for key, part in node.parts.items()}
+            return containers.rebuilt(node.like, parts)
 
         return filled(self._nest)
 
@@ -175,23 +241,28 @@ class Naming:
                 if not equal(node.value, given):
                     raise InputError(f"{role}{where} is not {shown(node.value)}.")
                 return
-            keys, found = _keys(node), _keys(given)
-            if found is None or set(found) != set(keys or ()):
-                has = shown(given) if found is None else f"the entries {shown(found)}"
+            keys, found = list(node.parts), containers.parts_of(given)
+            if found is None or set(found) != set(keys):
+                has = shown(given) if found is None else f"the entries {shown(list(found))}"
                 raise InputError(f"{role}{where} has {has}: it needs exactly {shown(keys)}.")
-            for key in keys or ():
-                yield from parts(node[key], given[key], f"{where}[{key!r}]")
+            for key in keys:
+                yield from parts(node.parts[key], found[key], f"{where}[{key!r}]")
 
         def chosen(node: _Options, given: Any, where: str) -> Float[np.ndarray, " n"]:
-            """The variables of the other items are in the middle of their ranges."""
-            point = self.start.mean(axis=0)
-            point = np.where(self.integer, point.round(), point)
+            """Of the items that have its form, take one of its type whose ranges hold it."""
+            fitting, (low, high) = [], self.bounds
             for index, (nest, place) in enumerate(zip(node.nests, node.places, strict=True)):
                 with contextlib.suppress(InputError):
+                    point = self._unused.copy()
                     point[place] = np.concatenate([[], *parts(nest, given, where)])
                     point[node.leaf.place] = index
-                    return point[node.leaf.place.start : node.places[-1].stop]
-            raise InputError(f"{role}{where} is {shown(given)}, which fits none of its items.")
+                    held = np.where(self.integer, point.round(), point).clip(low, high)
+                    like = nest.like if isinstance(nest, _Group) else given
+                    foreign = type(like).__name__ != type(given).__name__
+                    fitting.append((foreign, (held != point).any(), index, point))
+            if not fitting:
+                raise InputError(f"{role}{where} is {shown(given)}, which fits none of its items.")
+            return min(fitting)[-1][node.leaf.place.start : node.places[-1].stop]
 
         return xp.concatenate(list(parts(self._nest, variables, "")))
 
@@ -203,28 +274,28 @@ class Naming:
             values += value.ravel().tolist() if kind.shape else [value]
         return values
 
-    def _checked(self, node: Any, name: str, in_an_item: bool = False) -> Any:
-        if in_an_item and not _holds_variables(node):
+    def _checked(self, node: Any, name: str, takes_constants: bool = False) -> Any:
+        holds = _holds_variables(node)
+        if takes_constants and not holds:
             return _Constant(node)
         if isinstance(node, Choice) and _holds_variables(node.items):
             return self._checked_options(node, name)
-        if isinstance(node, Mapping) and all(isinstance(key, str | int) for key in node):
-            dot = "." if name else ""
-            return {
-                key: self._checked(part, f"{name}{dot}{key}", in_an_item)
-                for key, part in node.items()
-            }
-        if isinstance(node, list | tuple) and (in_an_item or not any(map(np.isscalar, node))):
-            nested = (
-                self._checked(part, f"{name}[{index}]", in_an_item)
-                for index, part in enumerate(node)
-            )
-            return list(nested) if isinstance(node, list) else tuple(nested)
+        parts = None if isinstance(node, Real | Integer | Choice) else containers.parts_of(node)
+        listed, record = isinstance(node, list | tuple), containers.is_record(node)
+        # Something like (0, 1) is refused as a whole.
+        if parts is not None and (holds or not (record or (listed and parts))):
+            takes_constants |= record
+            inner = "{}[{}]" if listed else "{}.{}" if name else "{}{}"
+            if all(isinstance(key, str | int) for key in parts):
+                for key, part in parts.items():
+                    parts[key] = self._checked(part, inner.format(name, key), takes_constants)
+                return _Group(node, parts)
         with _about(name):
             if not isinstance(node, Real | Integer | Choice):
                 raise InputError(
-                    f"it is {shown(node)}: give a jecga.Real, Integer or Choice, or a dict of them "
-                    "by name. Equal bounds hold one fixed."
+                    f"it is the {type(node).__name__} {shown(node)}: give a jecga.Real, Integer or "
+                    "Choice, or a dict of them by name, a list, a tuple or a dataclass. Equal "
+                    "bounds hold one fixed."
                 )
             kind = Items(node) if isinstance(node, Choice) else Numbers(node)
         self.leaves.append(_Leaf(name, kind, slice(self.dim, self.dim + kind.size)))
@@ -233,19 +304,22 @@ class Naming:
 
     def _checked_options(self, choice: Choice, name: str) -> _Options:
         items = list(choice.items)
-        options = _Options(self._checked(Choice(list(map(_outline, items))), name), [], [])
+        leaf = self._checked(Choice(list(map(_outline, items))), name)
+        leaf.kind.firsts = np.arange(len(items))  # items with one outline may yet differ
+        options = _Options(leaf, [], [], first_equals(items))
         for index, item in enumerate(items):
             first = self.dim
-            options.nests.append(self._checked(item, f"{name}[{index}]", in_an_item=True))
+            options.nests.append(self._checked(item, f"{name}[{index}]", takes_constants=True))
             options.places.append(slice(first, self.dim))
         self._options.append(options)
         return options
 
 
-def _holds_variables(node: Any) -> bool:
-    if isinstance(node, Mapping | list | tuple):
-        return any(map(_holds_variables, node.values() if isinstance(node, Mapping) else node))
-    return isinstance(node, Real | Integer | Choice)
+def _holds_variables(node: Any, within: tuple[int, ...] = ()) -> bool:
+    if isinstance(node, Real | Integer | Choice):
+        return True
+    parts = {} if id(node) in within else containers.parts_of(node) or {}  # it may hold itself
+    return any(_holds_variables(part, (*within, id(node))) for part in parts.values())
 
 
 def _outline(item: Any) -> Any:
@@ -265,12 +339,6 @@ def variables_of(naming: Naming | None, points: Float[np.ndarray, "runs D"]) -> 
             "best_variables needs a problem with variables=. This one has none: read best_solution."
         )
     return [naming.variables(point) for point in points]
-
-
-def _keys(node: Any) -> list[Any] | None:
-    if isinstance(node, Mapping):
-        return list(node)
-    return list(range(len(node))) if isinstance(node, list | tuple) else None
 
 
 @contextlib.contextmanager

@@ -1,14 +1,16 @@
 """The kinds of named variable, and how each lies among a point's coordinates."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jecga._checks import MAX_DIM, InputError, flag, shown, whole_number
@@ -123,6 +125,31 @@ class Numbers:
         with np.errstate(divide="ignore", invalid="ignore"):
             return (xp.log10(values) if self.log else values).ravel()
 
+    def canonical(self, coordinates: Float[np.ndarray, "... n"]) -> Float[np.ndarray, "... n"]:
+        """Return the coordinates of the whole numbers, if these are rounded from logarithms."""
+        if not (self.rounded and self.log):
+            return coordinates
+        return np.log10(self.value(coordinates, np)).reshape(coordinates.shape)
+
+    @property
+    def count(self) -> float:
+        """The number of values that it can take."""
+        return math.prod(self._counts.tolist())
+
+    def setting(self, number: int) -> Float[np.ndarray, " n"]:
+        """Return the coordinates of one of its `count` values."""
+        values = (np.ceil(self.lower) if self.rounded else self.lower).flatten()
+        for place, count in enumerate(self._counts):
+            number, step = divmod(number, int(count))
+            values[place] += step
+        return self.coordinates(values.reshape(self.shape), np)
+
+    @property
+    def _counts(self) -> Float[np.ndarray, " n"]:
+        if self.rounded:
+            return np.ravel(np.floor(self.upper) - np.ceil(self.lower) + 1)
+        return np.where(self.lower == self.upper, 1, np.inf).ravel()
+
     def described(self) -> dict[str, Any]:
         fields: dict[str, Any] = {"lower": _compact(self.lower), "upper": _compact(self.upper)}
         fields["shape"] = list(self.shape)
@@ -192,6 +219,21 @@ class Items:
                     return np.array([index], float)
         raise InputError(f"{shown(value)} is not one of its items, {shown(self.items)}.")
 
+    @functools.cached_property
+    def firsts(self) -> Int[np.ndarray, " items"]:
+        """For each item, the index of the first that equals it."""
+        return first_equals(self.items)
+
+    def canonical(self, coordinates: Float[np.ndarray, "... 1"]) -> Int[np.ndarray, "... 1"]:
+        return self.firsts[coordinates.astype(int)]
+
+    @property
+    def count(self) -> float:
+        return float(len(np.unique(self.firsts)))
+
+    def setting(self, number: int) -> Float[np.ndarray, " 1"]:
+        return np.unique(self.firsts)[[number]].astype(float)
+
     def described(self) -> dict[str, Any]:
         return {"choice": [stored(item) for item in self.items]}
 
@@ -254,6 +296,22 @@ def equal(item: Any, value: Any) -> bool:
         return bool(item == value)
     except ValueError:  # it holds arrays
         return False
+
+
+def first_equals(items: list[Any]) -> Int[np.ndarray, " items"]:
+    """Return for each item the index of the first that no function could tell from it."""
+    firsts: dict[Any, int] = {}
+    return np.array([firsts.setdefault(_essence(item), index) for index, item in enumerate(items)])
+
+
+def _essence(item: Any) -> Any:
+    """`==` will not do: 1 equals True and 1.0, and an object's own may ignore what matters."""
+    if type(item) in (list, tuple, dict):
+        return type(item), *map(_essence, item.items() if type(item) is dict else item)
+    if type(item) is np.ndarray and _is_numeric(item):
+        return item.dtype, item.shape, item.tobytes()
+    plain = np.isscalar(item) or isinstance(item, PurePath)
+    return (type(item), repr(item), item) if plain else id(item)
 
 
 def _compact(bounds: Float[np.ndarray, "..."]) -> Any:
