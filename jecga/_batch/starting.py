@@ -17,7 +17,7 @@ from jecga._checks import InputError, shown
 from jecga._problem import Problem, as_points, columns_of, constraint_counts, definition
 from jecga._run.limits import Limits
 from jecga._run.task import Known
-from jecga._text import decode
+from jecga._tables import read_text
 from jecga._user.values import given_numbers
 
 _TOLD = 128  # of the known points, the best so many: as many as the largest model holds
@@ -86,7 +86,7 @@ def read_log(
 
 
 def _rows(path: Path, columns: Columns) -> Iterator[list[float]]:
-    text = decode(path.read_bytes(), str(path), None)[0]
+    text = read_text(path)
     delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter)
     try:

@@ -13,7 +13,7 @@ from jecga._checks import InputError
 from jecga._files import check_exists
 from jecga._problem import Problem
 from jecga._problem_files import spec_of
-from jecga._text import decode
+from jecga._tables import read_text
 from jecga.problems._catalogue import maker_of, names
 from jecga.problems._dispatch import pypower
 from jecga.problems._dispatch.problem import dispatch
@@ -52,7 +52,7 @@ def find_maker(name: str, folder: Path = Path()) -> Callable[..., Any]:
 def _is_pypower_case(path: Path) -> bool:
     check_exists(path)
     try:
-        return pypower.is_case(decode(path.read_bytes(), str(path), None)[0])
+        return pypower.is_case(read_text(path))
     except (InputError, OSError):
         return False  # running it will say what is wrong
 

@@ -22,7 +22,7 @@ from jecga._checks import MAX_BUDGET, MAX_RUNS, InputError, shown
 from jecga._files import PathLike, check_exists
 from jecga._problem import Problem, PythonProblem, definition
 from jecga._run.algorithm import Algorithm
-from jecga._text import decode
+from jecga._tables import read_text
 from jecga._user.data import digest_of, is_key
 from jecga.problems._benchmarks.classic import CLASSIC
 from jecga.problems._catalogue import make, names
@@ -76,7 +76,7 @@ def read_plan(study: PathLike | Mapping[str, Any], overrides: Mapping[str, Any])
         return _plan({"title": "Study", **study}, overrides, Path())
     path = Path(study)
     check_exists(path, "study file")
-    text, _ = decode(path.read_bytes(), str(path), None, guess=False)
+    text = read_text(path, errors="strict")
     with _context(str(path)):
         try:
             document = tomllib.loads(text)

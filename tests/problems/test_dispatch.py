@@ -116,9 +116,11 @@ def test_tables_as_people_save_them(read, content):
     assert_is_the_clean_table(read(content))
 
 
-def test_a_legacy_code_page_is_read_and_its_guess_named(read):
-    with pytest.warns(UserWarning, match="Windows-1252"):
-        assert_is_the_clean_table(read(CLEAN.encode("cp1252")))
+def test_a_legacy_code_page_is_read_and_never_guessed(read):
+    with pytest.raises(InputError, match="encoding=cp1252"):
+        read(CLEAN.encode("cp1252"))
+    assert_is_the_clean_table(read(CLEAN.encode("cp1252"), encoding="cp1252"))
+    assert_is_the_clean_table(read("Données\n".encode("cp1252") + CLEAN.encode()))
     assert (
         read(CLEAN.replace("Süd", "Юг").encode("cp1251"), encoding="cp1251").unit_names[0] == "Юг"
     )
@@ -179,12 +181,6 @@ def test_one_refusal_quotes_all_headers_and_guesses_nothing(read, header):
         read(f"{header}\nG,1,2,3,1,5\n")
     assert all(repr(name) in str(refusal.value) for name in header.split(","))
     assert "Did you mean" not in str(refusal.value)
-
-
-def test_a_stray_byte_leaves_the_other_names_whole(read):
-    with pytest.warns(UserWarning, match="stray bytes"):
-        problem = read(CLEAN.encode().replace(b"River", b"Rivi\xe8re"))
-    assert problem.unit_names == ["Süd", "Rivière", "Harbour"]
 
 
 def test_swapped_letters_are_questioned_and_can_be_settled(read):

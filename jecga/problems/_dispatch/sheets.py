@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from jecga import _checks
 from jecga._checks import InputError
 from jecga._files import check_exists
-from jecga._text import decode
+from jecga._tables import read_text
 
 _MAX_BYTES = 20_000_000
 _MOST_QUANTITIES = 200  # rows of a table that has a column for each unit
@@ -51,7 +51,7 @@ def grids(path: Path, encoding: str | None, sheet: str | None) -> Iterator[Grid]
     if data.startswith(b"PK\x03\x04"):
         yield from _worksheets(path, data, sheet)
         return
-    text, note = decode(data, str(path), encoding)
+    text, note = read_text(path, encoding), ""
     for delimiter in _DELIMITERS:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:

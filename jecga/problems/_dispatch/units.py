@@ -76,12 +76,8 @@ def read_units(
         raise InputError(f"{path}{note}: {error}") from None
     for note in notes:
         warnings.warn(f"{path} {note}", stacklevel=3)
-    if table.encoding_note and not "".join(fleet.names).isascii():
-        warnings.warn(
-            f"{path} {table.encoding_note}. If its unit names look wrong, give encoding= "
-            "(--option encoding=cp1251, for example).",
-            stacklevel=3,
-        )
+    if "\ufffd" in "".join(fleet.names):
+        raise InputError(f"{path} is not UTF-8: give its encoding= (--option encoding=cp1252).")
     return fleet
 
 
