@@ -24,13 +24,29 @@ class Request(NamedTuple):
 
     devices: tuple[Any, ...]
     gpu_step: bool  # whether they get the programs that are shaped for a GPU
-    binding: bool = True  # or else work may stay on the CPU
+    binding: bool = True  # or else work that the CPU would finish sooner stays there
+    given: bool = True  # by `device=`; otherwise work that they cannot do stays on the CPU
+
+    def for_precision(self, precision: str) -> "Request":
+        """Only CPUs and GPUs can do float64 work: a TPU, for one, cannot bitcast such numbers."""
+        platform = self.devices[0].platform
+        if precision == "float32" or platform in ("cpu", "gpu"):
+            return self
+        if self.given or not (cpu := devices_of("cpu")):
+            raise InputError(
+                f"A {platform.upper()} cannot do jecga's float64 work: give device='cpu', with cpu "
+                "among JAX_PLATFORMS if that is set. A batch may also take precision='float32'."
+            )
+        return Request(cpu, gpu_step=False)
 
 
 def requested(device: Any = None) -> Request:
+    """Without a `device`, `jax.default_device` decides, so call this outside `on_cpu()`."""
     if device is None:
-        devices = tuple(jax.local_devices())
-        return Request(devices, devices[0].platform != "cpu", binding=False)
+        default = jax.config.values["jax_default_device"]  # a device, a platform's name or None
+        named = default is None or isinstance(default, str)
+        devices = tuple(jax.local_devices(backend=default)) if named else (default,)
+        return Request(devices, devices[0].platform != "cpu", default is not None, given=False)
     if isinstance(device, str):
         name = _checks.one_of("device", "gpu" if device == "cuda" else device, _NAMES)
         platform = "gpu" if name == "gpu" else "cpu"

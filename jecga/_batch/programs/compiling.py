@@ -17,6 +17,7 @@ from jecga._batch.cache.folder import before_compiling
 from jecga._batch.job import Job
 from jecga._batch.programs.stepping import Pause, Style, advance, advance_sequentially
 from jecga._batch.programs.steps import Chunk
+from jecga._cpu import on_cpu
 from jecga._kernels import fuse
 from jecga._kernels.control import pick
 from jecga._run import engine
@@ -96,7 +97,8 @@ def compiler_options(unoptimized: bool = False) -> dict[str, Any]:
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+        with on_cpu():
+            jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -9,6 +9,7 @@ import numpy as np
 from jecga import _internals
 from jecga._batch.job import Job
 from jecga._batch.programs.compiling import shapes_on
+from jecga._cpu import OWN_KERNELS
 from jecga._kernels.jaxprs import operations
 from jecga._kernels.lapack import FACTORIZATIONS
 from jecga._run.evaluation import evaluate
@@ -18,15 +19,14 @@ _BYTES_PER_OPERATION = 32  # of operands and results, so that moving data counts
 # Some ten microseconds on a CPU core. A GPU should do 256 populations of such points in less time
 # than it takes to launch one generation's kernels.
 _CHEAP = 50_000
-_OWN_KERNELS = frozenset({"ffi_call", "pallas_call"})
 # The analysis counts a loop's body once, and a library's routine as nothing.
-_UNCOUNTED = _OWN_KERNELS | FACTORIZATIONS | {"while", "scan"}
+_UNCOUNTED = OWN_KERNELS | FACTORIZATIONS | {"while", "scan"}
 
 
 class Cost(NamedTuple):
     operations: float  # at least so many
     known: bool  # whether those are all
-    portable: bool  # it has no kernel that a CPU may lack
+    portable: bool  # it needs no kernel that the CPU lacks
 
     @property
     def cheap(self) -> bool:
@@ -40,16 +40,17 @@ def cost_of(job: Job, device: Any) -> Cost:
         try:
             traced = _traced(job, device)
             lowered, names = traced.lower(), operations(traced.jaxpr)
-            portable = names.isdisjoint(_OWN_KERNELS)
+            if not names.isdisjoint(OWN_KERNELS):
+                lowered.compile()  # which fails unless the device has those kernels
             if not _internals.ON:
-                return Cost(0, known=False, portable=portable)
+                return Cost(0, known=False, portable=True)
             counts = lowered.cost_analysis() or lowered.compile().cost_analysis()
             arithmetic = counts.get("flops", 0) + _TRANSCENDENTAL * counts.get("transcendentals", 0)
             work = max(arithmetic, counts["bytes accessed"] / _BYTES_PER_OPERATION)
             known = names.isdisjoint(_UNCOUNTED) and not (job.calls_back or traced.jaxpr.effects)
         except Exception:  # it may have no form for this device, and JAX promises no analysis
             return Cost(0, known=False, portable=False)
-    return Cost(work, known, portable)
+    return Cost(work, known, portable=True)
 
 
 def lowers_for(job: Job, platform: str, device: Any) -> bool:

@@ -29,6 +29,7 @@ _GENERATION, _SIMPLEX_POINT, _AUTO_POINT, _PARALLEL_STEP = 1000, 40, 70, 1000
 _PROBE_WIDTH = 8
 _MEMORY_SHARE = 0.6
 _ASSUMED_MEMORY = 4 << 30  # for a device that does not report its own
+_LIGHT_BYTES = 1 << 20
 
 
 class Placement(NamedTuple):
@@ -51,24 +52,25 @@ class Placement(NamedTuple):
 def place(job: Job, runs: int, request: Request | None = None) -> Placement:
     note_start_of_jax()
     if job.on_host:
-        if request is not None and request.binding and request.gpu_step:
+        if request is not None and request.given and request.gpu_step:
             raise InputError(
                 f"{job.problem.name} is a Python objective, whose runs always step on the CPU: "
                 "leave device out, or write it in jax.numpy and give it to jecga.Problem."
             )
         return Placement((devices.host_device(),))
-    request = request or devices.requested()
+    request = (request or devices.requested()).for_precision(job.precision)
     if not request.gpu_step:
         if not request.binding:
             devices.mention_unused_gpu()
         return Placement(request.devices)
     cpu = devices.devices_of("cpu")
     cost = cost_of(job, (cpu or request.devices)[0])
-    if cpu and cost.portable and not request.binding:
+    if cpu and cost.portable and not request.given:
         platform = devices.lowering_platform(request.devices[0])
-        if not (_gpu_may_win(job, runs, cost) and lowers_for(job, platform, cpu[0])):
+        wanted = request.binding or _gpu_may_win(job, runs, cost)
+        if not (wanted and lowers_for(job, platform, cpu[0])):
             return Placement(cpu)
-    if isinstance(job.algorithm, Auto) and request.devices[0].platform != "cpu":
+    if isinstance(job.algorithm, Auto) and request.devices[0].platform == "gpu":
         mention_parallel()
     return Placement(request.devices, Style.GPU_PADDED if cost.cheap else Style.GPU_PACKED)
 
@@ -98,7 +100,10 @@ def chunk_width(job: Job, runs: int, placement: Placement) -> int:
     """On a CPU one run, which takes only its own branches. On a GPU, all that memory holds."""
     if placement.style is Style.CPU or runs <= len(placement.devices):
         return 1
-    memory = (placement.devices[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+    memory = min(
+        (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+        for device in placement.devices
+    )
     shared, each = memory_needed(job, placement)
     fitting = max(1, int(_MEMORY_SHARE * (memory - shared)) // each)
     share = -(-runs // len(placement.devices))
@@ -115,7 +120,17 @@ def memory_needed(job: Job, placement: Placement) -> tuple[int, int]:
             job, placement.style, device, trace_folder.get(), arguments
         )
         usage = program.lower(*arguments).compile().memory_analysis()
-    shared = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arguments[1]))
+    _, task, *_, data_sets = arguments
     # The states before a segment and after it, those of newcomers, and those being reported.
     states = 4 * usage.output_size_in_bytes
-    return shared, (usage.temp_size_in_bytes + states) // _PROBE_WIDTH + 1
+    data = 2 * _bytes_in(data_sets)  # a refill's data sets arrive before the old ones are freed
+    return _bytes_in(task), (usage.temp_size_in_bytes + states + data) // _PROBE_WIDTH + 1
+
+
+def is_light(job: Job) -> bool:
+    """Whether a run's own data are so small that each CPU core may hold copies for many runs."""
+    return job.data is None or _bytes_in(job.data.mapped) <= _LIGHT_BYTES * job.data.runs
+
+
+def _bytes_in(arrays: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arrays))

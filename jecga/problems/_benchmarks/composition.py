@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jecga._cpu import on_cpu
 from jecga.problems import _formulas as formulas
 from jecga.problems._formulas import Scalar, Vector
 
@@ -72,7 +73,7 @@ def build(number: int, dim: int, source: Any, noise: float) -> tuple[Any, _Const
     widths, scales = np.array(family.widths, float), np.array(family.scales, float)
     if number == 19:
         widths[0], scales[0] = 0.1, 1 / 64
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_cpu():
         corner = np.full((10, dim), 5.0)
         normalizers = np.asarray(_components(family.bases, corner, scales, matrices))
     constants = _Constants(
