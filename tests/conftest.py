@@ -4,6 +4,7 @@ from pathlib import Path
 
 # Set before JAX loads. Workers and subprocesses then compile each program once between them.
 _CACHE = Path(__file__).parent.parent / ".pytest_cache" / "compiled"
+_CACHE.mkdir(0o700, parents=True, exist_ok=True)  # or the umask might rule it out
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")

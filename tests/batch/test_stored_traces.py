@@ -144,7 +144,7 @@ def test_a_scripts_second_run_compiles_nothing(tmp_path):
     )
     assert first[:2] == second[:2]
     assert int(second[2]) == 0 < int(first[2]) <= int(second[3])
-    assert len(list(tmp_path.glob("*.trace"))) == 3  # the Python objective starts from one too
+    assert len(list(tmp_path.rglob("*.trace"))) == 3  # the Python objective starts from one too
 
 
 def test_a_python_objective_steps_from_a_trace_whatever_the_default_device(tmp_path, monkeypatch):

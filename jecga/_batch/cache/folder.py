@@ -3,21 +3,25 @@
 import contextlib
 import contextvars
 import importlib
+import itertools
 import os
 import threading
 import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import jax
 
+from jecga import _files
+from jecga._batch.cache import privacy
 from jecga._internals import find
 
 _MOST_BYTES = 1 << 30
 _CLOCK_SECONDS = 2  # by which file times may lag
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
-_FOLDER = "jax_compilation_cache_dir"
+_FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+_KINDS = "*-cache", "*.trace"  # of entries
 OWN_PREFIX = "jecga_"  # of the names of the programs that are kept with their traces
 _cache = find("jax.experimental.compilation_cache.compilation_cache", "reset_cache")
 
@@ -27,50 +31,47 @@ trace_folder = contextvars.ContextVar[Path | None]("trace_folder", default=None)
 before_compiling = contextvars.ContextVar[Callable[[], None]](
     "before_compiling", default=lambda: None
 )
+_in_charge = contextvars.ContextVar("in_charge_of_the_cache", default=False)
 _lock = threading.RLock()
 _users: list[object] = []  # of JAX's cache, in all threads
 _before: dict[str, object] = {}  # its settings without them
 
 
 @contextlib.contextmanager
-def persistent_cache() -> Iterator[None]:
-    """Keep our traces on disk, and all that is compiled."""
-    with keeping_traces(), keeping_compiled():
+def persistent_cache(keep: bool = True) -> Iterator[None]:
+    """Keeps our traces on disk, and all that is compiled. Unless `keep`, not even JAX keeps any."""
+    with keeping_traces(keep), keeping_compiled():
         yield
 
 
 @contextlib.contextmanager
-def keeping_traces() -> Iterator[None]:
-    """In the folder of the user's JAX cache, or else in one of our own."""
-    if _cache is None:
-        yield
-        return
-    with _lock:
-        theirs = (jax.config.values | _before)[_FOLDER]
-    folder = None
-    if jax.config.values["jax_enable_compilation_cache"] and "://" not in (theirs or ""):
-        folder = Path(theirs) if theirs else _own_folder()
-    if folder is not None:
-        _heal(folder, f"jit_{OWN_PREFIX}*-cache" if theirs else "*-cache")
-    token = trace_folder.set(folder)
+def keeping_traces(keep: bool = True) -> Iterator[None]:
+    """Keeps traces in a folder that only this user can enter, if there can be one."""
+    keep = keep and _cache is not None and jax.config.values["jax_enable_compilation_cache"]
+    folder = _usable_folder() if keep else None
+    kept, in_charge = trace_folder.set(folder), _in_charge.set(True)
     try:
         yield
     finally:
-        trace_folder.reset(token)
+        trace_folder.reset(kept)
+        _in_charge.reset(in_charge)
+        if folder is not None:  # JAX writes by the umask
+            privacy.restrict(folder.parent, folder.name, f"{folder.name}/**/*")
 
 
 @contextlib.contextmanager
 def keeping_compiled() -> Iterator[None]:
-    """Turn JAX's cache on, beside the traces if those are kept.
+    """Inside `keeping_traces`, puts JAX's cache beside the traces, or turns it off with them.
 
     Its settings are global: the first thread in changes them, and the last one out restores them.
     """
-    if (folder := trace_folder.get()) is None:
+    if not _in_charge.get():
         yield
         return
     with _lock:
         if not _users:
-            settings = {_FOLDER: str(folder), "jax_persistent_cache_min_compile_time_secs": 0}
+            folder = trace_folder.get()
+            settings = {_FOLDER: folder and str(folder), _LEAST_SECONDS: 0}
             _before.update({name: jax.config.values[name] for name in settings})
             _apply(settings)
         _users.append(None)
@@ -84,36 +85,43 @@ def keeping_compiled() -> Iterator[None]:
                 _before.clear()
 
 
-def _own_folder() -> Path | None:
-    """None if it cannot be written."""
+def _usable_folder() -> Path | None:
+    """Returns a private folder inside the user's JAX cache, or else their cache folder for us."""
+    with _lock:
+        theirs = (jax.config.values | _before)[_FOLDER]
     try:
-        import platformdirs  # a stock JAX image lacks it
+        if theirs and "://" not in theirs:  # who can read a bucket is not ours to know
+            parent = _files.absolute("JAX_COMPILATION_CACHE_DIR", theirs)
+            privacy.restrict(parent, "jecga-*.trace", f"jit_{OWN_PREFIX}*")  # as 0.1.0 left
+            folder, usable = parent / "jecga-private", privacy.is_trusted(parent)
+        else:
+            import platformdirs  # a stock JAX image lacks it
 
-        folder = platformdirs.user_cache_path("jecga")
-        folder.mkdir(parents=True, exist_ok=True)
+            folder, usable = platformdirs.user_cache_path("jecga").absolute(), True
+        if not (usable and privacy.made_private(folder, _KINDS) and os.access(folder, os.W_OK)):
+            return None
     except (ImportError, OSError, RuntimeError):  # the last, for a user with no home
         return None
-    if not os.access(folder, os.W_OK):
-        return None
     _trim(folder)
+    _heal(folder)
     return folder
 
 
 def _trim(folder: Path) -> None:
-    """Drop what was used least lately, past the limit. A user's own folder is never trimmed."""
-    entries, total = _entries(folder, "*-cache") | _entries(folder, "*.trace"), 0
+    """Drops what was used least lately, past the limit."""
+    entries, total = _entries(folder, *_KINDS), 0
     for path in sorted(entries, key=lambda p: -max(entries[p].st_atime, entries[p].st_mtime)):
         if (total := total + entries[path].st_size) > _MOST_BYTES:
             with contextlib.suppress(OSError):
                 path.unlink()
 
 
-def _heal(folder: Path, pattern: str) -> None:
-    """JAX never replaces an entry that a kill or a full disk has cut short, so drop those."""
+def _heal(folder: Path) -> None:
+    """JAX never replaces an entry that a kill or a full disk has cut short, so this drops those."""
     marker, began = folder / "jecga-checked", time.time() - _CLOCK_SECONDS
     with contextlib.suppress(OSError):
         checked = marker.stat().st_mtime if marker.exists() else 0
-        for path, facts in _entries(folder, pattern).items():
+        for path, facts in _entries(folder, "*-cache").items():
             with contextlib.suppress(FileNotFoundError):
                 if facts.st_ctime >= checked and not _is_whole(path.read_bytes()):
                     path.unlink()
@@ -133,15 +141,16 @@ def _is_whole(entry: bytes) -> bool:
     return True
 
 
-def _entries(folder: Path, pattern: str) -> dict[Path, os.stat_result]:
+def _entries(folder: Path, *patterns: str) -> dict[Path, os.stat_result]:
     entries = {}
-    for path in folder.glob(pattern):
+    for path in itertools.chain(*map(folder.glob, patterns)):
         with contextlib.suppress(OSError):  # another process may be at the same work
             entries[path] = path.stat()
     return entries
 
 
-def _apply(settings: dict[str, object]) -> None:
+def _apply(settings: Mapping[str, object]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
-    _cache.reset_cache()  # JAX reads these settings only once otherwise
+    if _cache is not None:
+        _cache.reset_cache()  # JAX reads these settings only once otherwise
