@@ -62,7 +62,7 @@ def measure(
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    device = arguments.device or jax.local_devices()
+    device = arguments.device or requested().for_precision(arguments.precision).devices
     usual = 1024 if requested(device).devices[0].platform != "cpu" else 64
     runs = _checks.whole_number(
         "--runs", usual if arguments.runs is None else arguments.runs, 1, MAX_RUNS

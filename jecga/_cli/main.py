@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jecga
-from jecga import _checks
+from jecga import _checks, _files
 from jecga._checks import InputError
 
 _EXAMPLES = """examples:
@@ -52,7 +52,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
         with warnings.catch_warnings(), _stopping_on_sigterm():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            importlib.import_module(f"jecga._cli.{arguments.command}").execute(arguments)
+            _make_paths_absolute(arguments)
+            command = importlib.import_module(f"jecga._cli.{arguments.command}")
+            return command.execute(arguments) or 0
     except InputError as error:
         _say(str(error))
         return 2
@@ -73,7 +75,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
             os._exit(status)  # a normal exit would wait for a compilation under way
         return status
-    return 0
+
+
+def _make_paths_absolute(arguments: argparse.Namespace) -> None:
+    """Fixes the paths before a problem's file runs, since that may change the working directory."""
+    arguments.folder = Path.cwd()
+    for name in "out", "checkpoint", "initial", "log":
+        if (path := getattr(arguments, name, None)) is not None:
+            setattr(arguments, name, _files.absolute(f"--{name}", path))
 
 
 class _Terminated(KeyboardInterrupt):
@@ -176,6 +185,11 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     splits.add_argument("--generations", type=_count, nargs="+", default=[1, 3, 10])
     for kind in (convergence, linkage, splits):
         kind.add_argument("--out", "-o", metavar="FILE", required=True, help=".png, .svg or .pdf")
+
+    for compiling in (run, study, splits):
+        compiling.add_argument(
+            "--no-cache", dest="cache", action="store_false", help="keep no programs on disk"
+        )
 
     bench = command("bench", "measure this machine's speed, for a report")
     bench.add_argument("--runs", type=_count, help="default: 64 on a CPU, 1,024 on a GPU")

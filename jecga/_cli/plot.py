@@ -1,7 +1,6 @@
 """`jecga plot`."""
 
 import argparse
-from pathlib import Path
 
 from jecga import _checks, _files, plots
 from jecga._batch.cache.folder import persistent_cache
@@ -11,11 +10,12 @@ from jecga.plots._canvas import render
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    out = Path(arguments.out)
+    out = arguments.out
+    saved = (load(_files.absolute("results", path)) for path in getattr(arguments, "results", ()))
     kind = _checks.one_of("picture format", out.suffix[1:].lower(), ["png", "svg", "pdf"])
     _files.check_writable("--out", out)
     if arguments.kind == "splits":
-        with persistent_cache():
+        with persistent_cache(arguments.cache):
             figure = plots.splits(
                 problem_from(arguments),
                 arguments.generations,
@@ -23,9 +23,9 @@ def execute(arguments: argparse.Namespace) -> None:
                 seed=arguments.seed,
             )
     elif arguments.kind == "linkage":
-        figure = plots.linkage(load(arguments.results[0]))
+        figure = plots.linkage(next(saved))
     else:
-        figure = plots.convergence([load(path) for path in arguments.results])
+        figure = plots.convergence(list(saved))
     with _files.replacing(out) as file:
         file.write(render(figure, kind))
     print(f"Wrote {out}.")

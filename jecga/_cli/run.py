@@ -26,6 +26,7 @@ from jecga.problems._resolve import source_file
 _USUAL_RUNS = 25
 _SHOWN_VARIABLES = 12
 _JSON_VERSION = 2
+_ORDINARY_ENDS = "budget", "target", "converged", "bin_overflow", "max_time"
 
 
 class _Schedule(NamedTuple):
@@ -33,10 +34,11 @@ class _Schedule(NamedTuple):
     loss: float | None  # MW, if losses are modelled
 
 
-def execute(arguments: argparse.Namespace) -> None:
+def execute(arguments: argparse.Namespace) -> int:
+    """Returns the exit status."""
     runs = arguments.runs
     runs = None if runs is None else _checks.whole_number("--runs", runs, 1, MAX_RUNS)
-    with persistent_cache():
+    with persistent_cache(arguments.cache):
         problem, algorithm = problem_from(arguments), algorithm_from(arguments)
         calling = {name: getattr(arguments, name) for name in ("workers", "timeout", "on_error")}
         if changes := {name: value for name, value in calling.items() if value is not None}:
@@ -67,22 +69,33 @@ def execute(arguments: argparse.Namespace) -> None:
                 _report(partial, problem, arguments, out)
             raise
     _report(result, problem, arguments, out)
+    if failures := _failures(result):
+        print(f"jecga: the answer is not to be used: {', '.join(failures)}.", file=sys.stderr)
+    return int(bool(failures))
+
+
+def _failures(result: Result) -> list[str]:
+    """Says what is wrong with the runs that give the answer: the best, or each data set's."""
+    rows = slice(None) if "data_sets" in result.info else [result.best_run]
+    statuses, valued = result.status[rows], np.isfinite(result.best_fitness) & result.feasible
+    failed = statuses[~(np.isin(statuses, _ORDINARY_ENDS) & valued[rows])]
+    return [f"a run has the status {status}" for status in np.unique(failed)]
 
 
 def _output_path(arguments: argparse.Namespace, problem: Problem) -> Path | None:
-    source = source_file(arguments.problem, Path())
+    source = source_file(arguments.problem, arguments.folder)
     if arguments.out is not None:
-        out = Path(arguments.out)
+        out = arguments.out
     elif isinstance(problem, Dispatch):
         # A name that nobody chose must not replace an earlier schedule.
         suffixes = ("", *(f"-{number}" for number in range(2, 10_000)))
-        paths = (Path(f"{problem.name}-schedule{suffix}.csv") for suffix in suffixes)
+        paths = (arguments.folder / f"{problem.name}-schedule{suffix}.csv" for suffix in suffixes)
         out = next(path for path in paths if not path.exists())
     else:
         return None
     if source is not None and out.exists() and out.samefile(source):
         raise InputError(f"--out {out} is the problem's own file: choose another name.")
-    logs = (Path(log).resolve() for log in (arguments.log, arguments.initial) if log is not None)
+    logs = (log.resolve() for log in (arguments.log, arguments.initial) if log is not None)
     if out.resolve() in logs:
         raise InputError(f"--out {out} would replace a log: choose another name.")
     if out.suffix.lower() in (".xlsx", ".xls", ".tsv"):

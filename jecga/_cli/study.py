@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from pathlib import Path
 
 from jecga import _checks
 from jecga._checks import InputError
@@ -13,7 +12,7 @@ from jecga.studies._team import Team
 
 def execute(arguments: argparse.Namespace) -> None:
     overrides = assignments("--set", arguments.set)
-    team, folder = _team(arguments), Path(arguments.out)
+    team, folder = _team(arguments), arguments.out
 
     def announce(places: list[str]) -> None:
         if not arguments.quiet:
@@ -28,6 +27,7 @@ def execute(arguments: argparse.Namespace) -> None:
             False if arguments.quiet else None,
             team,
             arguments.device,
+            arguments.cache,
             announce,
         )
     except OSError as error:
@@ -41,11 +41,10 @@ def execute(arguments: argparse.Namespace) -> None:
 
 def _team(arguments: argparse.Namespace) -> Team:
     given = arguments.processes, arguments.process_id
-    if given == (None, None) and arguments.coordinator is None:
+    if given == (None, None):
         return Team.detected()
     if None in given:
         raise InputError("--processes and --process-id go together: give both.")
     processes = _checks.whole_number("--processes", arguments.processes, 1, 100_000)
-    return Team(
-        _checks.whole_number("--process-id", arguments.process_id, 0, processes - 1), processes
-    )
+    process = _checks.whole_number("--process-id", arguments.process_id, 0, processes - 1)
+    return Team(process, processes)

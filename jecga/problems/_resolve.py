@@ -34,6 +34,8 @@ def find_maker(name: str, folder: Path = Path()) -> Callable[..., Any]:
     path = source_file(name, folder)
     if path is None:
         return maker_of(name)
+    check_exists(path)
+    path, folder = path.absolute(), folder.absolute()
     if path.suffix.lower() != ".py" or _is_pypower_case(path):
         return _table_maker(path, folder)
     found = _run_file(path)
@@ -50,7 +52,6 @@ def find_maker(name: str, folder: Path = Path()) -> Callable[..., Any]:
 
 
 def _is_pypower_case(path: Path) -> bool:
-    check_exists(path)
     try:
         return pypower.is_case(read_text(path))
     except (InputError, OSError):
@@ -71,7 +72,6 @@ def _table_maker(path: Path, folder: Path) -> Callable[..., Any]:
 
 def _run_file(path: Path) -> Any:
     """The file's `problem`: a Problem, or a function that makes one."""
-    check_exists(path)
     spec = spec_of(path)
     assert spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from jecga import _locks
+from jecga import _checks, _files, _locks
 from jecga._batch.cache.folder import persistent_cache
 from jecga._batch.driver import driving
 from jecga._batch.programs.placement import Placement, chunk_width, place
@@ -21,7 +21,7 @@ from jecga._problem import definition
 from jecga._result import Result, gather, keep_naming
 from jecga.studies._plan import Label, Plan, read_plan
 from jecga.studies._store import CellShelf, writing
-from jecga.studies._team import Team, hide_others_gpus, own_devices
+from jecga.studies._team import Team, own_devices, share_gpus
 
 _OUTPUT_SECONDS = 900  # that another process may take to write the outputs
 
@@ -42,6 +42,7 @@ def run_study(
     overrides: Mapping[str, Any] | None = None,
     progress: bool | None = None,
     device: Any = None,
+    cache: bool = True,
 ) -> dict[tuple[str, int, str], Any] | None:
     """Run or resume a study, and write `runs.csv`, `report.html` and the rest to `out`.
 
@@ -53,12 +54,14 @@ def run_study(
         study: a TOML file, or a mapping with the same keys.
         overrides: keys that replace the study's own, such as `{"seeds": 5}`.
         device: as for `run_batch`. By default each problem and algorithm is placed by itself.
+        cache: keep compiled programs on disk, in a folder that only you can read.
 
     Returns:
         For each (problem, dim, algorithm), its `Result`, or its list of `Bisection` in a sizing
         study. None while other processes are still at work.
     """
-    return run_share(study, Path(out), overrides or {}, progress, Team.detected(), device)
+    folder, cache = _files.absolute("out", out), _checks.flag("cache", cache)
+    return run_share(study, folder, overrides or {}, progress, Team.detected(), device, cache)
 
 
 def run_share(
@@ -68,14 +71,15 @@ def run_share(
     progress: bool | None,
     team: Team,
     device: Any,
+    cache: bool,
     announce: Callable[[list[str]], None] = lambda _: None,
 ) -> dict[tuple[str, int, str], Any] | None:
     """`announce` is told where the runs will be, before any begins."""
-    hide_others_gpus()
-    with persistent_cache():
+    share_gpus(team)
+    with persistent_cache(cache):
         plan = read_plan(study, overrides)
         items = plan.seeds if plan.sizing is None else list(range(plan.sizing.bisections))
-        parts, request = team.parts(len(plan.cells), len(items)), own_devices(device)
+        parts, request = team.parts(len(plan.cells), len(items)), own_devices(team, device)
         runs = -(-len(items) // parts) if plan.sizing is None else plan.sizing.runs
         placements = [place(cell.job, runs, request) for cell in plan.cells]
         announce(sorted({str(placement) for placement in placements}))

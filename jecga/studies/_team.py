@@ -1,5 +1,6 @@
 """Which of several processes this is. They share a folder, and never talk to each other."""
 
+import glob
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -12,6 +13,9 @@ from jecga._forks import jax_has_started
 T = TypeVar("T")
 
 _DEALT = "JECGA_GPUS_BEFORE_DEALING"  # so that a second study, or a child, does not deal again
+_CARD_FILES = "/dev/nvidia[0-9]*"
+_MEMORY_LIMITS = "XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION"  # JAX refuses both
+_USUAL_MEMORY = 0.75
 
 
 class Team(NamedTuple):
@@ -39,29 +43,46 @@ class Team(NamedTuple):
         return [*own, *(index for index in reversed(range(count)) if index not in own)]
 
 
-def hide_others_gpus() -> None:
-    """While JAX has not started: it would take memory on each GPU that it sees."""
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if visible and _DEALT not in os.environ and not jax_has_started():
-        own = _own_gpus(visible.split(","))
-        if len(own) < len(visible.split(",")):
-            os.environ.update({"CUDA_VISIBLE_DEVICES": ",".join(own), _DEALT: visible})
+def share_gpus(team: Team) -> None:
+    """Hides the other processes' GPUs, and limits the memory of one that several must share.
+
+    JAX reads both settings when it starts, and would take 75% of each card that it uses.
+    """
+    if _DEALT in os.environ or jax_has_started():
+        return
+    present = ",".join(str(number) for number, _ in enumerate(glob.glob(_CARD_FILES)))
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES", present)
+    visible = listed.split(",")  # cards that cannot be counted are taken for one
+    own, sharers = _deal(team, visible)
+    if len(own) < len(visible):
+        os.environ.update({"CUDA_VISIBLE_DEVICES": ",".join(own), _DEALT: listed})
+    if sharers > 1 and os.environ.keys().isdisjoint(_MEMORY_LIMITS):
+        os.environ[_MEMORY_LIMITS[0]] = f"{_USUAL_MEMORY / sharers:.4f}"
 
 
-def own_devices(device: Any) -> Request:
-    """`device`, checked. Of GPUs that could not be hidden in time, a task uses only its own."""
+def own_devices(team: Team, device: Any) -> Request:
+    """Checks `device`. Of GPUs that could not be hidden in time, a process uses only its own."""
     request, named = requested(device), device is None or isinstance(device, str)
     if named and request.devices[0].platform == "gpu" and _DEALT not in os.environ:
-        return request._replace(devices=tuple(_own_gpus(request.devices)))
+        return request._replace(devices=tuple(_deal(team, request.devices)[0]))
     return request
 
 
-def _own_gpus(visible: Sequence[T]) -> Sequence[T]:
-    """A task keeps the GPUs that SLURM bound to it. Those that a node's tasks all see are dealt."""
-    neighbours = len(os.environ.get("SLURM_GTIDS", "").split(","))
-    if neighbours == 1 or _gpus_are_bound():
-        return visible
-    return visible[_number("SLURM_LOCALID", 0) % len(visible) :: neighbours]
+def _deal(team: Team, visible: Sequence[T]) -> tuple[Sequence[T], int]:
+    """Returns this process's GPUs, and how many processes use each of them.
+
+    SLURM says which tasks share a node, and a task keeps the GPUs that it bound to it. Processes
+    that were numbered by hand are taken to share one machine.
+    """
+    place, neighbours = team
+    if team.processes == 1 or jax.distributed.is_initialized() or Team.detected().processes > 1:
+        place = _number("SLURM_LOCALID", 0)
+        neighbours = len(os.environ.get("SLURM_GTIDS", "").split(","))
+        if _gpus_are_bound():
+            sharers = -(-neighbours // max(1, _number("SLURM_GPUS_ON_NODE", neighbours)))
+            return visible, _number("SLURM_NTASKS_PER_GPU", sharers)
+    first = place % len(visible)
+    return visible[first::neighbours], len(range(first, neighbours, len(visible)))
 
 
 def _gpus_are_bound() -> bool:

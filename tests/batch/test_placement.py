@@ -18,7 +18,7 @@ from jecga._batch.programs.cost import cost_of
 from jecga._batch.programs.stepping import Style
 from jecga._cli.main import main
 from jecga.studies import run_study
-from jecga.studies._team import hide_others_gpus, own_devices
+from jecga.studies._team import Team, own_devices, share_gpus
 
 CPU = jax.local_devices()[0]
 MATRIX = np.ones((1000, 1000))
@@ -219,31 +219,82 @@ def test_shared_data_counts_once_in_a_gpus_memory(on_card, quick_compile):
         assert placement.chunk_width(work, 4096, on_card(12 << 30)) == 4096
 
 
+def test_each_runs_own_data_count_in_a_gpus_memory(on_card, quick_compile):
+    runs, size, memory = 8192, 2_000_000, 60 << 30
+    tables = np.broadcast_to(np.zeros(size), (runs, size))
+    problem = jecga.Problem(_misfit, 0, 1, dim=3, args=(tables[0],))
+    work = Job.checked(problem.with_args(tables, in_axes=0), small("fwh", local_search=None))
+    held = placement.chunk_width(work, runs, on_card(memory)) * tables[0].nbytes
+    assert memory / 20 < held < memory / 2  # the data of a refill are there beside them
+    assert not placement.is_light(work)
+
+
+def dealt(cards, monkeypatch, team, variables, started=False):
+    """The cards that a process uses, and its share of their memory if that is limited."""
+    monkeypatch.setattr("os.environ", environment := dict(variables))
+    monkeypatch.setattr("jecga.studies._team.jax_has_started", lambda: started)
+    team = team or Team.detected()
+    for _ in range(2):  # a second study must not deal again
+        share_gpus(team)
+    if visible := environment.get("CUDA_VISIBLE_DEVICES"):
+        cards[:] = [Card(int(number)) for number in visible.split(",")]
+    own = own_devices(team, None).devices
+    assert own_devices(team, "gpu").devices == own
+    assert own_devices(team, cards).devices == tuple(cards)
+    assert started or not visible or own == tuple(cards)  # the others are hidden
+    limit = environment.get("XLA_PYTHON_CLIENT_MEM_FRACTION")
+    return [card.id for card in own], limit and float(limit)
+
+
 @pytest.mark.parametrize(
-    ("slurm", "own"),
+    ("slurm", "own", "limit"),
     [
-        ({"GPUS_PER_NODE": "4"}, [1, 3]),
-        ({"GPUS_ON_NODE": "4"}, [1, 3]),  # as under --gres=gpu:4
-        ({"TRES_PER_TASK": "cpu=8"}, [1, 3]),
-        ({"GPUS_PER_TASK": "4", "GPU_BIND": "none"}, [1, 3]),
-        ({"GPUS_PER_TASK": "4"}, [0, 1, 2, 3]),
-        ({"TRES_BIND": "gres/gpu:per_task:4"}, [0, 1, 2, 3]),
-        ({"GTIDS": "3", "LOCALID": "0"}, [0, 1, 2, 3]),
-        ({"GTIDS": "0,1,2,3,4,5", "LOCALID": "5"}, [1]),
+        ({"GPUS_PER_NODE": "4"}, [1, 3], None),
+        ({"GPUS_ON_NODE": "4"}, [1, 3], None),  # as under --gres=gpu:4
+        ({"TRES_PER_TASK": "cpu=8"}, [1, 3], None),
+        ({"GPUS_PER_TASK": "4", "GPU_BIND": "none"}, [1, 3], None),
+        ({"GPUS_PER_TASK": "4", "GPUS_ON_NODE": "8"}, [0, 1, 2, 3], None),
+        ({"TRES_BIND": "gres/gpu:per_task:4"}, [0, 1, 2, 3], None),
+        ({"NTASKS_PER_GPU": "2"}, [0, 1, 2, 3], 0.375),
+        ({"GPU_BIND": "closest", "GPUS_ON_NODE": "1"}, [0, 1, 2, 3], 0.375),
+        ({"GTIDS": "3", "LOCALID": "0"}, [0, 1, 2, 3], None),
+        ({"GTIDS": "0,1,2,3,4,5", "LOCALID": "5"}, [1], 0.375),
+        ({"GTIDS": "0,1,2,3,4,5", "LOCALID": "2"}, [2], None),
     ],
 )
 @pytest.mark.parametrize("started", [False, True])
-def test_slurms_tasks_are_dealt_the_gpus_that_all_see(cards, monkeypatch, slurm, own, started):
-    task = {"GTIDS": "2,3", "LOCALID": "1"} | slurm
-    environment = {f"SLURM_{name}": value for name, value in task.items()}
-    monkeypatch.setattr(
-        "os.environ", environment := environment | {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}
-    )
-    monkeypatch.setattr("jecga.studies._team.jax_has_started", lambda: started)
-    for _ in range(2):  # a second study must not deal again
-        hide_others_gpus()
-    cards[:] = [Card(int(number)) for number in environment["CUDA_VISIBLE_DEVICES"].split(",")]
-    assert len(cards) == (4 if started else len(own))
-    for device in None, "gpu":
-        assert [card.id for card in own_devices(device).devices] == own
-    assert own_devices(cards).devices == tuple(cards)
+@pytest.mark.parametrize("team", [None, Team(7, 8)])  # SLURM knows better who shares a node
+def test_slurms_tasks_are_dealt_the_gpus_that_all_see(
+    cards, monkeypatch, slurm, own, limit, started, team
+):
+    task = {"STEP_NUM_TASKS": "8", "GTIDS": "2,3", "LOCALID": "1"} | slurm
+    variables = {f"SLURM_{name}": value for name, value in task.items()}
+    variables["CUDA_VISIBLE_DEVICES"] = "0,1,2,3"
+    assert dealt(cards, monkeypatch, team, variables, started) == (own, None if started else limit)
+
+
+@pytest.mark.parametrize("processes", range(1, 11))
+@pytest.mark.parametrize("listed", [False, True])
+def test_numbered_processes_use_every_card_and_overfill_none(
+    cards, monkeypatch, tmp_path, processes, listed
+):
+    for name in "nvidia0", "nvidia1", "nvidia2", "nvidia5":
+        (tmp_path / name).touch()
+    monkeypatch.setattr("jecga.studies._team._CARD_FILES", f"{tmp_path}/*")
+    variables, taken = {"CUDA_VISIBLE_DEVICES": "3,2,1,0"} if listed else {}, np.zeros(4)
+    for process in range(processes):
+        cards[:] = map(Card, range(4))
+        own, limit = dealt(cards, monkeypatch, Team(process, processes), variables)
+        taken[own] += limit or 0.75
+    np.testing.assert_allclose(taken, 0.75, atol=1e-3)
+
+
+def test_cards_that_cannot_be_counted_are_dealt_once_jax_has_found_them(cards, monkeypatch):
+    monkeypatch.setattr("jecga.studies._team._CARD_FILES", "")
+    assert dealt(cards, monkeypatch, Team(1, 2), {}) == ([1, 3], 0.375)
+
+
+def test_a_users_own_memory_limit_stays(cards, monkeypatch):
+    for name, limit in ("XLA_PYTHON_CLIENT_MEM_FRACTION", 0.1), ("XLA_CLIENT_MEM_FRACTION", None):
+        variables = {"CUDA_VISIBLE_DEVICES": "2", name: "0.1"}
+        assert dealt(cards, monkeypatch, Team(1, 3), variables) == ([2], limit)

@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import json
 import signal
 import subprocess
@@ -145,6 +146,51 @@ def test_ctrl_c_saves_what_there_is(tmp_path, interruptible):
     assert (process.returncode, "Traceback" in error) == (130, False)
     assert "1 stopped" in printed
     assert jecga.load("saved.npz").evaluations[0] >= 500
+
+
+def test_paths_are_those_of_the_start_and_may_have_a_tilde(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "home").mkdir()
+    (tmp_path / "home" / "moving.py").write_text(
+        "import os, jecga\n"
+        f"os.chdir({str(tmp_path / 'elsewhere')!r})\n"
+        "problem = jecga.Problem.from_python(lambda x: x @ x, -1, 1, dim=2)\n"
+    )
+    paths = "--out=~/runs.npz", "--log=log.csv", "--checkpoint=saved"
+    assert main(["run", "~/moving.py", "-a", "sod", "--runs=1", "--budget=300", *paths]) == 0
+    assert not list((tmp_path / "elsewhere").iterdir())
+    assert (tmp_path / "log.csv").is_file() and (tmp_path / "saved").is_dir()
+    assert main(["plot", "convergence", "~/runs.npz", "--out=~/curves.png"]) == 0
+    assert (tmp_path / "home" / "curves.png").is_file()
+
+
+@pytest.mark.parametrize(
+    ("statuses", "value", "data_sets", "code"),
+    [
+        (["converged", "infeasible"], 1, False, 0),
+        (["max_time", "max_time"], 1, False, 0),
+        (["max_time", "max_time"], np.nan, False, 1),
+        (["budget", "no_finite_value"], 1, True, 1),
+        (["infeasible", "infeasible"], 1, False, 1),
+        (["unrepeatable", "budget"], 1, False, 1),
+        (["sample_target", "budget"], 1, False, 1),
+    ],
+)
+def test_a_failed_answer_is_shown_and_exits_with_1(
+    capsys, monkeypatch, statuses, value, data_sets, code
+):
+    def run_batch(*arguments, **keywords):
+        result = jecga.run_batch(*arguments, **keywords)
+        result.info.update({"data_sets": 2} if data_sets else {})
+        fields = {"status": np.array(statuses), "best_fitness": value * np.array([1.0, 2])}
+        return dataclasses.replace(result, **fields)
+
+    monkeypatch.setattr("jecga._cli.run.run_batch", run_batch)
+    assert main(QUICK) == code
+    printed = capsys.readouterr()
+    assert all(status in printed.out for status in statuses)
+    assert (statuses[data_sets] in printed.err) == bool(code)
 
 
 def test_bench_counts_real_evaluations(capsys, quick_compile):
