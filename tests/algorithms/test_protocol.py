@@ -15,13 +15,16 @@ from jecga._algorithms.protocol import Regrouping, Start, Status
 from jecga._algorithms.searches.ecga import DiscreteEcga
 from jecga._algorithms.searches.ma_es.search import MaEs
 from jecga._algorithms.searches.mixing.search import WideMixing
+from jecga._algorithms.searches.model import ModelSearch
+from jecga._algorithms.searches.sqp import SqpSearch
 from jecga._algorithms.searches.transfers import Transfers
 from jecga._kernels.control import pick
+from jecga._run.limits import Limits
 from jecga.parts import Evaluated
 
 pytestmark = pytest.mark.usefixtures("x64")
 SEARCHES = [(4, kind) for kind in Auto.scheduler.searches]
-SEARCHES += [(4, MaEs), (4, WideMixing)]  # for slots only
+SEARCHES += [(4, kind) for kind in (MaEs, WideMixing, SqpSearch, ModelSearch)]  # for `parallel`
 SEARCHES += [(120, kind) for kind in LargeAuto.scheduler.searches]
 each_search = pytest.mark.parametrize(
     ("dim", "kind"), SEARCHES, ids=[kind.__name__ for _, kind in SEARCHES]
@@ -40,6 +43,9 @@ def started(dim, kind, key):
     context = dataclasses.replace(
         context, key_fn=lambda: key, ledger=ledger, incumbent=point, incumbent_fitness=value
     )
+    if kind is SqpSearch:
+        limits = Limits.of(1, 0, 1e-4, np.float64)
+        context = dataclasses.replace(context, task=context.task._replace(limits=limits))
     search, step = kind.init(context), jnp.full((), 0.1, float)
     if dim > 100:
         groups = jnp.repeat(jnp.int32([0, 3, 8, 9, 10]), np.array([3, 5, 1, 1, 110]))
@@ -60,6 +66,8 @@ def stepped(search, start, context, share, factor):
     finite = jnp.all(jnp.isfinite(points) | (row >= count)[:, None])
     points, counted = context.space.confine(points), row < share * count
     fitness = jnp.where(counted, factor * jnp.sum((points - 0.3) ** 2, axis=1), jnp.inf)
+    if context.task.limits is not None:
+        context = dataclasses.replace(context, answers=jnp.c_[fitness, 0.4 - points[:, 0]])
     told, status = search.tell(Evaluated(points, fitness, counted), context)
     assert isinstance(status, Status)
     assert np.shape(status.suggestion) in ((), (context.space.dim,))
@@ -104,4 +112,5 @@ def test_it_survives_few_rows_none_and_failures_and_ends_on_a_plateau(dim, kind)
     assert finite.all()
     assert counts[0] > 0
     assert 0 <= counts.min() <= counts.max() <= rows
-    assert done.any() or (dim > 100 and kind.pausable)
+    # A model search has no slot to give up.
+    assert done.any() or (dim > 100 and kind.pausable) or kind is ModelSearch

@@ -1,20 +1,18 @@
-"""A seed gives the run that it gave, also when an earlier release began it."""
+"""The runs by which experiments/trajectories compares two commits, and stored parts of them."""
 
-import json
+import runpy
 import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, assert_same_runs
-from trajectories import PINNED, arithmetic, cases, digests, solved
+from support import ROOT
 
-import jecga
 from jecga._algorithms.portfolio.algorithm import Auto, LargeAuto
 
 pytestmark = pytest.mark.slow
 
-RECORDED = json.loads(PINNED.read_text())
-SAME_ROUNDING = RECORDED["arithmetic"] == arithmetic()
+SCRIPTS = ROOT / "experiments" / "trajectories"
+solved = runpy.run_path(SCRIPTS / "runs.py")["solved"]
 # Each is `solved(name)`, cut short. Those of version 2 were stored by 5f815b6.
 SAMPLES = {
     "checkpoint-2-auto-in-a-finish": "linked ripples",
@@ -26,13 +24,7 @@ SAMPLES = {
 }
 
 
-@pytest.mark.skipif(not SAME_ROUNDING, reason=f"they are of {RECORDED['arithmetic']}")
-@pytest.mark.parametrize("name", cases())
-def test_it_evaluates_the_recorded_points(name):
-    assert digests(name) == RECORDED[name]
-
-
-def test_those_runs_reach_every_arm(monkeypatch):
+def test_the_runs_reach_every_arm(monkeypatch):
     spent, learned = {Auto: 0, LargeAuto: 0}, Auto.learned
 
     def watched(auto, state):
@@ -56,11 +48,20 @@ def test_a_stored_run_goes_on_where_it_was(sample, name, tmp_path):
     shutil.copytree(ROOT / "tests" / "stored" / sample, tmp_path, dirs_exist_ok=True)
     with np.load(tmp_path / "running-0.npz") as old:
         spent, best = old[".ledger.evaluations"][0], old[".ledger.best_fitness"][0]
-        revision = old["revision"]
     rows = []
     resumed = solved(name, lambda points: rows.append(len(points)), checkpoint=tmp_path)
     assert 0 <= sum(rows) - (resumed.evaluations[0] - spent) < 10 < spent  # a few know the problem
     assert resumed.best_fitness[0] <= best
-    unchanged = jecga.load(next(tmp_path.glob("runs-*"))).info["revisions"] == [[revision]]
-    if SAME_ROUNDING and unchanged:
-        assert_same_runs(resumed, solved(name, lambda points: None))
+
+
+@pytest.mark.parametrize(
+    ("other", "said"),
+    [
+        ([[1, np.nan], [2, 6], [3, 7]], "same"),
+        ([[1, np.nan], [2, 5], [3, 7]], "DIFFERS from evaluation 2 of 3"),
+        ([[1, np.nan], [2, 6]], "DIFFERS only in length: 3 evaluations, then 2"),
+    ],
+)
+def test_the_first_difference_is_found(other, said):
+    verdict = runpy.run_path(SCRIPTS / "compare.py")["verdict"]
+    assert verdict(np.array([[1, np.nan], [2, 6], [3, 7]]), np.array(other)) == said

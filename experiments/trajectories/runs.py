@@ -1,32 +1,17 @@
-"""Runs of `auto` that between them reach every search, and digests of all that they evaluate.
+"""Runs that between them reach every search of `auto`, `parallel`, and the papers' presets.
 
-A change that moves or renames code must leave them as they are. After one that raises a revision,
-record them anew with `python tests/algorithms/trajectories.py`.
+compare.py runs this file once for each commit. tests/stored has checkpoints of some of these runs,
+so add cases, and change none.
 """
 
-import hashlib
-import json
-import platform
-import re
+import sys
+import zlib
 from pathlib import Path
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jecga
-from jecga._cores import cores
-
-PINNED = Path(__file__).with_suffix(".json")
-PARTS = 8  # of a run, each with a digest, to show where it strays
-
-
-def arithmetic():
-    """What rounding depends on. A last digit soon sends a run elsewhere."""
-    about = Path("/proc/cpuinfo")
-    lines = about.read_text() if about.exists() else ""
-    model = re.findall(r"^(?:vendor_id|cpu family|model)\s*: (.*)", lines, re.MULTILINE)[:3]
-    cpu = f"{platform.machine()} {' '.join(model)}, {cores()} cores"
-    return f"JAX {jax.__version__}, NumPy {np.__version__}, {cpu}"
 
 
 def ripples(x):
@@ -81,6 +66,26 @@ def cases():
     }
 
 
+def jax_ripples(x):
+    x = 0.8 * x - 0.6 * jnp.roll(x, 1) - 0.3
+    return jnp.sum(x**2 + 40 * (x - jnp.round(x)) ** 2)
+
+
+# By name: one of those cases, and its algorithm.
+VARIANTS = {
+    "parallel": ("linked ripples", jecga.preset("auto", parallel=128)),
+    "parallel, constraints": ("constraints", jecga.preset("auto", parallel=16)),
+    "sod": ("valley", "sod"),
+    "sod, constraints": ("constraints", "sod"),
+}
+# By name: the keywords of `run_batch`, for two runs on a JAX objective.
+COMPILED = {
+    f"JAX, {name}": {"algorithm": name}
+    for name in "auto sod fhh fwh ev-fhh dev-fhh ev-sod dev-sod simple mixture discrete".split()  # noqa: SIM905
+} | {"JAX, sod as on a GPU": {"algorithm": "sod", "device": "gpu-on-cpu"}}
+NAMES = [*cases(), *VARIANTS, *COMPILED]
+
+
 def solved(name, watch, **options):
     """`watch` is shown all points before they are evaluated."""
     objective, budget, keywords, initial = cases()[name]
@@ -89,13 +94,28 @@ def solved(name, watch, **options):
     return jecga.run_batch(problem, [0], budget=budget, initial=initial, **options)
 
 
-def digests(name):
-    seen = []
-    solved(name, lambda points: seen.append(points.copy()))
-    parts = np.array_split(np.concatenate(seen), PARTS)
-    return " ".join(hashlib.sha256(part.tobytes()).hexdigest()[:6] for part in parts)
+def trajectory(name):
+    """Returns rows that each begin with a count of evaluations.
+
+    For a Python objective they hold a checksum of each new point, so that a repeat changes
+    nothing. For a JAX objective they hold the runs' histories, and last their best points.
+    """
+    if name in COMPILED:
+        problem = jecga.Problem(jax_ripples, -5, 5, dim=6)
+        result = jecga.run_batch(problem, [0, 1], budget=20_000, progress=False, **COMPILED[name])
+        rows = np.column_stack([result.history.evaluations, result.history.best_fitness.T])
+        return np.r_[rows, np.c_[np.full(problem.dim, 20_000), result.best_solution.T]]
+    seen, (case, algorithm) = [], VARIANTS.get(name, (name, "auto"))
+    solved(case, lambda points: seen.append(points.copy()), algorithm=algorithm, progress=False)
+    distinct = dict.fromkeys(zlib.crc32(point.tobytes()) for points in seen for point in points)
+    return np.array(list(enumerate(distinct, 1)), float)
 
 
 if __name__ == "__main__":
-    pinned = {"arithmetic": arithmetic()} | {name: digests(name) for name in cases()}
-    PINNED.write_text(json.dumps(pinned, indent=1) + "\n")
+    folder, *names = sys.argv[1:]
+    for name in names:
+        try:
+            np.save(Path(folder, f"{name}.npy"), trajectory(name))
+        except Exception as error:  # the other cases still count
+            print(f"{name}: {error!r}", file=sys.stderr)
+        print(name, flush=True)
