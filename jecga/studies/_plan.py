@@ -19,7 +19,7 @@ from jecga._batch.job import Job
 from jecga._batch.seeds import checked_seeds
 from jecga._batch.store.identity import problem_identity
 from jecga._checks import MAX_BUDGET, MAX_RUNS, InputError, shown
-from jecga._files import PathLike, check_exists
+from jecga._files import PathLike, absolute, check_exists
 from jecga._problem import Problem, PythonProblem, definition
 from jecga._run.algorithm import Algorithm
 from jecga._tables import read_text
@@ -73,8 +73,8 @@ class _Case(NamedTuple):
 
 def read_plan(study: PathLike | Mapping[str, Any], overrides: Mapping[str, Any]) -> Plan:
     if isinstance(study, Mapping):
-        return _plan({"title": "Study", **study}, overrides, Path())
-    path = Path(study)
+        return _plan({"title": "Study", **study}, overrides, Path.cwd())
+    path = absolute("study", study)
     check_exists(path, "study file")
     text = read_text(path, errors="strict")
     with _context(str(path)):

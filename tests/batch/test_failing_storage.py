@@ -69,9 +69,22 @@ def test_a_failed_save_hides_no_other_error_and_no_result(tmp_path, monkeypatch)
         with pytest.raises(UserWarning) as raised:
             run(tmp_path / "warned", callback=fill)
         assert raised.value.partial_result.evaluations.sum() > 0
-    with pytest.raises(TimeoutError) as raised, pytest.warns(UserWarning):
+    with (
+        pytest.raises(TimeoutError, match="could not be saved") as raised,
+        pytest.warns(UserWarning),
+    ):
         run(tmp_path / "broken", fails_at=100)
     assert raised.value.partial_result.evaluations.sum() == 100
+
+
+def test_unfinished_runs_that_cannot_be_saved_are_an_error(tmp_path, monkeypatch):
+    def fill_and_stop(_):
+        fail(monkeypatch, "fsync", range(10**6))
+        return True
+
+    with pytest.raises(OSError, match="could not be saved") as raised:
+        run(tmp_path, callback=fill_and_stop)
+    assert raised.value.partial_result.evaluations.sum() > 0
 
 
 def test_nfs_has_locks(tmp_path, monkeypatch):

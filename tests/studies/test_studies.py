@@ -217,7 +217,7 @@ def finish(*processes):
 
 
 def two_processes(study, folder):
-    cluster = "--coordinator", "unused:1", "--processes", 2
+    cluster = "--processes", 2
     return [start_cli("study", study, "--out", folder, *cluster, "--process-id", i) for i in (0, 1)]
 
 

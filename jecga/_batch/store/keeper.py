@@ -21,7 +21,8 @@ _SAVING_SECONDS, _SAVING_SHARE = 1, 0.05
 class Keeper:
     """`numbers` are those by which the shelf knows the tally's runs.
 
-    If the runs are `returned` to the caller, they go on when they cannot be stored.
+    If the runs are `returned` to the caller, they go on when they cannot be stored. It is then an
+    error only if some are left unfinished at the end.
     """
 
     def __init__(
@@ -51,12 +52,13 @@ class Keeper:
         except BaseException as error:
             try:
                 if self.noted:
-                    self.save()
+                    self._save(last=True)
             except Exception as failure:  # the first error is the one to report
                 error.add_note(f"jecga: the last steps could not be saved: {failure}")
             raise
         if self.noted:
-            self.save()
+            with self._storing(goes_on=self.tally.finished.all()):
+                self._save(last=True)
 
     def note(self, update: Update) -> None:
         """After the tally has entered it."""
@@ -81,17 +83,24 @@ class Keeper:
     def save(self) -> None:
         began = time.perf_counter()
         with self._storing():
-            self._flush()  # if it fails, the old checkpoint is all that those runs have
-            self._checkpoint()
+            self._save()
         self.checkpointed = time.perf_counter()
         self.saving_seconds += self.checkpointed - began
 
+    def _save(self, last: bool = False) -> None:
+        self._flush()  # if it fails, the old checkpoint is all that those runs have
+        self.shelf.checkpoint(self.part, self._unsaved(self.resumed, self.latest))
+        if last:
+            self.shelf.add_witnesses()
+        self.warned = False
+
     @contextlib.contextmanager
-    def _storing(self) -> Iterator[None]:
+    def _storing(self, goes_on: bool | np.bool_ = True) -> Iterator[None]:
         try:
             yield
         except (OSError, MemoryError) as error:
-            if not self.returned:
+            if not (self.returned and goes_on):
+                error.add_note(f"jecga: the last steps could not be saved in {self.shelf.folder}.")
                 raise
             self.flushed = time.perf_counter()
             if not self.warned:
@@ -102,9 +111,6 @@ class Keeper:
                     "would lose all since the last save.",
                     stacklevel=2,
                 )
-
-    def _checkpoint(self) -> None:
-        self.shelf.checkpoint(self.part, self._unsaved(self.resumed, self.latest))
 
     def _unsaved(self, states: Mapping[int, Run], updates: Mapping[int, Update]) -> dict[int, Run]:
         """By their numbers, each from its update if it has one."""

@@ -47,7 +47,7 @@ def keeping(
     _files.check_writable("checkpoint", folder / "runs.npz")
     refusal = f"Another batch is using checkpoint={folder}: wait for it, or use another folder."
     with _locks.locked(folder / "locks" / "batch", refusal):
-        shelf = _BatchShelf(folder, job, tally.seeds)
+        shelf = _BatchShelf(folder, tally)
         # Runs are known by their places, since a batch may repeat a seed.
         for result in (results := shelf.results()):
             tally.restore(result.seeds, result)
@@ -102,8 +102,10 @@ class _BatchShelf(Shelf):
 
     witnesses: Witnesses
 
-    def __init__(self, folder: Path, job: Job, seeds: np.ndarray) -> None:
-        super().__init__(folder, job, ["batch"], _identity(job, seeds), Witnesses.of(job))
+    def __init__(self, folder: Path, tally: Tally) -> None:
+        job, seeds = tally.job, tally.seeds
+        witnesses = Witnesses.of(job, tally.placement.devices[0])
+        super().__init__(folder, job, ["batch"], _identity(job, seeds), witnesses)
         self.runs, self.outgrown = len(seeds), set[int]()  # those that ended on a smaller budget
 
     def budget_in(self, stamp: Mapping[str, Any]) -> int:
@@ -157,7 +159,7 @@ def _numbers(results: Sequence[Result]) -> set[int]:
 
 
 def _identity(job: Job, seeds: np.ndarray) -> dict[str, Any]:
-    # A Python function's shared args may be logs, so they are known only by the values it gives.
+    # A Python function may change its shared args, so their digests are among the witnesses.
     arrays = [] if job.on_host else jax.tree.leaves(job.problem.args)
     if job.on_host and job.data is not None:
         arrays = [leaf for leaf in jax.tree.leaves(job.data.mapped) if leaf.dtype != object]

@@ -121,21 +121,37 @@ class Shelf:
         Calls that were `logged` stand in if a kill came before any witnesses were stored.
         """
 
-        def read(stored: bytes, path: Path) -> tuple[Any, dict[str, Sample]]:
+        def read(stored: bytes, path: Path) -> tuple[Any, tuple[Any, ...]]:
             arrays = arrays_in(stored)
             self.check(stamp := table_in(str(arrays["study"])), path)
-            return stamp, {
+            samples = {
                 name: Sample(*(arrays[f"{name} {part}"] for part in Sample._fields))
                 for name in arrays["samples"].tolist()
             }
+            return stamp, (samples, table_in(str(arrays["args"])) if "args" in arrays else None)
 
         if self.witnesses is None:
             return
-        for samples in self.read_all(_WITNESSES, read):
-            self.witnesses.samples, self.witnesses.unsaved = samples, False
+        for samples, arguments in self.read_all(_WITNESSES, read):
+            self.witnesses.samples, self.witnesses.unsaved = samples, arguments is None
+            if arguments is not None:  # earlier releases stored none
+                self.witnesses.arguments = arguments
         if logged is not None and "spread" not in self.witnesses.samples:
             self.witnesses.keep("spread", logged)
-        if change := self.witnesses.change(self._bests(results, states)):
+        try:
+            change = self.witnesses.change(self._bests(results, states))
+        except InputError:
+            raise
+        except Exception as error:
+            if not self.witnesses.unsaved:  # a failure may have changed a count in `args`
+                with contextlib.suppress(OSError):
+                    self.add_witnesses()
+            error.add_note(
+                f"jecga: this call was to show that the runs in {self.folder} are of the same "
+                "problem. They are as they were, and will go on once it works."
+            )
+            raise
+        if change:
             raise Changed(self.refusal(change))
 
     def watched(self) -> Job:
@@ -149,11 +165,12 @@ class Shelf:
         self.witnesses.follow(tally)
         if self.witnesses.unsaved:
             samples = self.witnesses.samples
-            arrays = {
+            arrays: dict[str, Any] = {
                 f"{name} {part}": array
                 for name, sample in samples.items()
                 for part, array in sample._asdict().items()
             }
+            arrays["args"] = json.dumps(self.witnesses.arguments)
             with _files.replacing(self.folder / _WITNESSES) as file:
                 np.savez(file, study=json.dumps(self.stamp), samples=list(samples), **arrays)
             self.witnesses.unsaved = False
@@ -200,7 +217,7 @@ class Shelf:
     def refusal(self, changes: str) -> str:
         return (
             f"The runs in {self.folder} have other settings: {changes}. They were left as they "
-            "are. Change those back, use another folder, or delete that one."
+            "are. Change those back, or use another folder."
         )
 
     def _bests(self, results: Sequence[Result], states: Mapping[int, Run]) -> Sample:

@@ -15,10 +15,13 @@ from jaxtyping import Bool, Float, Int
 from jecga._batch.devices import devices_of
 from jecga._batch.job import Job
 from jecga._batch.programs.cost import cost_of
+from jecga._batch.store.arguments import Digests, differing, digests_of, unchanged
 from jecga._batch.store.comparing import FEWEST_WITH_NOISE, Comparison, Difference, sizes_of
 from jecga._batch.tally import Tally
 from jecga._calls.desks import filled_order
 from jecga._calls.order import Order
+from jecga._checks import InputError
+from jecga._cpu import on_cpu
 from jecga._kernels.lapack import without_deadlocks
 from jecga._problem import caller_of, calling_of, constraint_counts
 from jecga._run.evaluation import evaluate
@@ -26,6 +29,7 @@ from jecga._user.values import unmasked
 
 _MOST_POINTS = 8  # of a sample
 _HEARD = 64  # of a Python problem's first evaluations, among which its sample is chosen
+_TRIES = 3  # at a point whose call fails, if failures are to be skipped
 _ROUNDING = 1e-9
 _LOOSE_ROUNDING = 1e-5  # where float32 may be summed in another order
 _NEAR = np.geomspace(1e-4, 0.1, _MOST_POINTS)  # of the way from the best point to a fixed one
@@ -43,15 +47,17 @@ class Sample(NamedTuple):
 class Witnesses(abc.ABC):
     """The samples are named. One that a folder lacks is not compared."""
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, job: Job, device: Any = None) -> None:
+        self.job, self.device = job, device
         self.samples: dict[str, Sample] = {}
+        self.arguments: Digests = {}  # of those parts of `args` that the runs have not changed
         self.unsaved = True
         self.columns = 1 + sum(constraint_counts(job.problem))
 
     @staticmethod
-    def of(job: Job) -> "Witnesses":
-        return _OfPython(job) if job.on_host else _OfJax(job)
+    def of(job: Job, device: Any = None) -> "Witnesses":
+        """`device` is one that the runs use, for a function that no CPU can run."""
+        return _OfPython(job) if job.on_host else _OfJax(job, device)
 
     @abc.abstractmethod
     def watched(self) -> Job:
@@ -59,7 +65,7 @@ class Witnesses(abc.ABC):
 
     @abc.abstractmethod
     def follow(self, tally: Tally | None) -> None:
-        """Bring the samples up to date, before runs are stored."""
+        """Bring the samples up to date, before runs are stored. The last look has no tally."""
 
     @abc.abstractmethod
     def change(self, bests: Sample) -> str | None:
@@ -86,6 +92,12 @@ class Witnesses(abc.ABC):
             subject = subject or f"equality {column - 1 - inequalities}"
         elif column:
             subject = subject or f"inequality {column - 1}"
+        if np.isfinite(difference.before) and not np.isfinite(difference.now):
+            raise InputError(
+                f"The stored runs cannot go on yet: {subject or 'the objective'} gives "
+                f"{difference.now} at a point where it gave {difference.before:.10g}. They were "
+                "left as they are. Try again when it works there, or use another folder."
+            )
         return (
             f"the problem's functions give other values: {subject or 'the objective'} gave "
             f"{difference.before:.10g} at a stored point, and now {difference.now:.10g}"
@@ -167,7 +179,7 @@ class _OfJax(Witnesses):
     @functools.cached_property
     def _device(self) -> Any:
         """A CPU if it can be: a GPU rounds in other ways, and may not be ours to use."""
-        default, cpu = jax.local_devices()[0], devices_of("cpu")
+        default, cpu = self.device or jax.local_devices()[0], devices_of("cpu")
         return (
             cpu[0] if cpu and (cpu[0] == default or cost_of(self.job, cpu[0]).portable) else default
         )
@@ -192,6 +204,8 @@ class _OfPython(Witnesses):
         super().__init__(job)
         self._heard: list[Sample] = []
         self._room, self._chosen_among = _HEARD, 0
+        self.arguments = self._given = digests_of(job.problem.args)
+        self._looked = False
 
     def watched(self) -> Job:
         job = self.job
@@ -212,6 +226,10 @@ class _OfPython(Witnesses):
         return dataclasses.replace(job, listener=listener)
 
     def follow(self, tally: Tally | None) -> None:
+        if tally is None or not self._looked:  # args may be too large for more looks
+            self._looked = True
+            kept = unchanged(self.arguments, digests_of(self.job.problem.args))
+            self.arguments, self.unsaved = kept, self.unsaved or kept != self.arguments
         if len(self._heard) > self._chosen_among:
             heard = Sample(*map(np.concatenate, zip(*self._heard, strict=True)))
             if (finite := np.isfinite(heard.values[:, 0])).any():  # a failure may be a passing one
@@ -221,6 +239,8 @@ class _OfPython(Witnesses):
 
     def change(self, bests: Sample) -> str | None:
         job, spread = self.job, self.samples.get("spread")
+        if changed := differing(self.arguments, self._given):
+            return f"{changed[0]} holds other numbers"
         # A batched function may round by the number of its rows.
         rounding = _LOOSE_ROUNDING if calling_of(job.problem).batched else _ROUNDING
         sizes = np.ones(self.columns) if spread is None else sizes_of(spread.values)
@@ -256,8 +276,13 @@ class _OfPython(Witnesses):
 
     def _values(self, sample: Sample, rows: Any) -> Float[np.ndarray, "m C"]:
         caller, shape = caller_of(self.job.problem), self.job.task.answer_shape
-        order = filled_order(caller, sample.points[rows], shape, sample.runs[rows])
-        return order.values.reshape(len(rows), -1)
+        values, left = np.empty((len(rows), self.columns)), np.arange(len(rows))
+        for _ in range(_TRIES):
+            order = filled_order(caller, sample.points[rows[left]], shape, sample.runs[rows[left]])
+            values[left] = order.values.reshape(len(left), -1)
+            if not (left := left[sorted(order.errors)]).size:
+                return values
+        raise order.errors[min(order.errors)]  # a failure says nothing of what the problem is
 
     def _judged(self, sample: Sample, rows: Any) -> Float[np.ndarray, "m 2"]:
         """The value and the violation, as a ledger has them."""
@@ -273,10 +298,11 @@ class _OfPython(Witnesses):
         job, (_, repair) = self.job, self.job.functions
         assert repair is not None
         args = job.problem.args if job.data is None else job.data.args(0)
-        key = None if repair.key_at is None else jax.random.key(0)
         table = np.full(points.shape, np.nan)
         for row, point in zip(table, points, strict=True):
-            repaired = repair(point.copy(), key, args)
+            with on_cpu():
+                key = None if repair.key_at is None else jax.random.key(0)
+                repaired = repair(point.copy(), key, args)
             if np.shape(repaired) == point.shape:  # the runs say what is wrong with another
                 row[:] = unmasked(repaired)
         return table
