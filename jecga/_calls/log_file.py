@@ -184,11 +184,12 @@ def _is_utf8(content: bytes) -> bool:
 
 def _found_and_missing(ours: list[bytes], lines: list[bytes]) -> tuple[list[bytes], list[bytes]]:
     """Split our rows by whether a file's lines have them, exactly or as a spreadsheet saves."""
-    spare, found, others = collections.Counter(line.rstrip() for line in lines if ours), [], []
+    spare = collections.Counter(line.rstrip() for line in lines if ours)
+    found, others, missing = list[bytes](), list[bytes](), list[bytes]()
     for row in ours:
         spare[row.rstrip()] -= 1
         (found if spare[row.rstrip()] >= 0 else others).append(row)
-    resaved, missing = collections.defaultdict(list), []
+    resaved = collections.defaultdict(list)
     for cells in map(cells_of, spare.elements() if others else ()):
         resaved[_call_of(cells)].append(cells)
     for row in others:
