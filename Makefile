@@ -24,9 +24,11 @@ test-jax: $(VENV)/.has-test
 	JECGA_JAX_INTERNALS=0 $(BIN)/python $(FIRST_TIER)
 
 # The batch tests with their runs on a GPU, by the JAX that is installed already.
+# Those that need a package which is not installed are skipped.
 test-gpu:
-	JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false \
-	$(PYTHON) -m pytest -n auto --maxprocesses 16 tests/batch tests/ask_tell tests/fit
+	JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false PYTHONPATH="$(CURDIR):$(CURDIR)/tests:$$PYTHONPATH" \
+	$(PYTHON) -m pytest -p skip_missing -rfEs --continue-on-collection-errors tests/batch tests/ask_tell tests/fit \
+	$$($(PYTHON) -c "import xdist" 2>/dev/null && echo --numprocesses auto --maxprocesses 16)
 
 # Needs srun and sbatch, and takes eight minutes.
 test-slurm: $(VENV)/.has-test

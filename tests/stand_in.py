@@ -51,6 +51,7 @@ def _install(platform):
     name = "cuda" if platform == "gpu" else platform
     jax.config.update("jax_platforms", f"{name},cpu")
     hardware_utils.has_visible_nvidia_gpu = lambda: True
+    xla_bridge._plugins_registered = True  # so that a real card stays out of it
     xla_bridge._backend_factories.pop(name, None)
     xla_bridge.register_backend_factory(name, lambda: client, priority=500)
     xla_client.Device.platform = property(lambda own: platform if own.client is client else "cpu")

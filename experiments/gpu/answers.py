@@ -2,7 +2,8 @@
 
     python experiments/gpu/answers.py [sod/constraints auto/named ...]
 
-Each case has a process of its own, and several share the GPU, so nothing is timed.
+Each case has a process of its own, and several share the GPU, so nothing is timed. A case that
+needs a package which is not installed is named and left out.
 """
 
 import argparse
@@ -37,7 +38,7 @@ def broken_promises(name, problem, result, budget):
         "bounds": np.all((problem.lower - 1e-6 <= points) & (points <= problem.upper + 1e-6)),
     }
     if not problem.noise and not has_data_sets(name):
-        with jax.default_device(jax.devices("cpu")[0]):
+        with jax.default_device("cpu"):
             again = problem.evaluate(points)
         tolerance = 1e-3 if CASES[name].precision == "float32" else 1e-8
         kept["value"] = np.allclose(result.best_fitness, again, tolerance, tolerance)
@@ -78,10 +79,13 @@ def main():
         names = {pool.submit(in_own_process, compared, n): n for n in arguments.cases or BATCHES}
         for future in as_completed(names):
             error = future.exception()
+            if isinstance(error, ModuleNotFoundError):
+                print(f"| {names[future]} | | | | left out: {error.name} is not installed |")
+                continue
             cells = ["", "", "", f"failed: {error!r:.500}"] if error else future.result()
             print("|", " | ".join(map(str, (names[future], *cells))), "|", flush=True)
             verdicts.append(cells[-1])
-    sys.exit(None if set(verdicts) == {"right"} else "Some cases failed or are wrong: see above.")
+    sys.exit(None if set(verdicts) <= {"right"} else "Some cases failed or are wrong: see above.")
 
 
 if __name__ == "__main__":

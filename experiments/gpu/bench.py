@@ -32,8 +32,8 @@ import jecga  # noqa: E402
 
 DIM, EVOSAX_POPULATION = 10, 128
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-# Shares of the time limit, after which no more is compiled, placed or timed.
-COMPILING, PLACING, TIMING = 0.5, 0.8, 0.93
+# Shares of the time limit, after which no more work of that kind is begun.
+COMPILING, CHECKING, TIMING, FITTING, PLACING = 0.45, 0.6, 0.75, 0.85, 0.9
 ALGORITHMS = ["parallel", "sod", "fhh", "auto", "evosax"]
 SIGNIFICANCE = 0.001
 FAILED = []
@@ -124,24 +124,26 @@ def elapsed():
     return time.monotonic() - BEGAN
 
 
-def attempted(work, row, *arguments):
-    """None after an error, such as a full memory, which must not lose the other rows."""
+def attempted(until, cells, work, *arguments):
+    """Returns None after an error, such as a full memory, or if it is too late to begin.
+
+    Either is reported in a row that starts with `cells`, and loses no other row.
+    """
+    if elapsed() > until:
+        return say(*cells, "left out for lack of time")
     try:
-        return work(row, *arguments)
+        return work(*arguments)
     except Exception as error:
-        FAILED.append(row)
-        say(*row[:3], f"failed: {error!r:.300}")
-        return None
+        FAILED.append(cells)
+        return say(*cells, f"failed: {error!r:.300}")
 
 
 def compiled(rows, until):
     """The seconds that each took, for those that could be begun in time. Nothing is timed yet."""
 
     def compile(row):
-        if elapsed() > until:
-            return None
-        seconds = attempted(Row.compile, row)
-        print(f"{elapsed():3.0f} s: compiled", *row[:4], file=sys.stderr, flush=True)
+        if seconds := attempted(until, row[:4], row.compile):
+            print(f"{elapsed():3.0f} s: compiled", *row[:4], file=sys.stderr, flush=True)
         return seconds
 
     with ThreadPoolExecutor(max(1, CORES // 2)) as pool:
@@ -170,15 +172,21 @@ def checked(row):
     resumes = successes(unbroken, resumed)[1] if row.device == "gpu" else same.all()
     right = alike and resumes and "stopped" in halfway.status and "stopped" not in resumed.status
     say(row.algorithm, row.width, on_gpu, on_cpu, same.sum(), "right" if right else "WRONG")
-    return right
+    if not right:
+        FAILED.append(row)
 
 
-def timed(row, compile_seconds, cpu_rate):
+@functools.cache
+def cpu_rate(row, runs):
+    return attempted(np.inf, row[:4], row.rate, runs)
+
+
+def timed(row, compile_seconds):
     rate, on_cpu = row.rate(), ("", "")
-    if row.algorithm != "evosax":
-        cpu = cpu_rate(row.on_cpu, min(row.width, RUNS_PER_CORE[row.objective] * CORES))
+    runs = min(row.width, RUNS_PER_CORE[row.objective] * CORES)
+    if row.on_cpu in compile_seconds and (cpu := cpu_rate(row.on_cpu, runs)):
         on_cpu = f"{cpu / 1e6:.3g}", f"{rate / cpu:.3g}"
-    seconds = f"{compile_seconds:.0f}", f"{row.width * row.budget / rate:.3g}"
+    seconds = f"{compile_seconds[row]:.0f}", f"{row.width * row.budget / rate:.3g}"
     say(*row[:3], *seconds, f"{rate / 1e6:.3g}", *on_cpu)
 
 
@@ -192,24 +200,20 @@ def placed(row):
 
 
 def timed_fits(device, count):
-    """Each call compiles, so a batch half as large is timed too."""
     random, times = np.random.default_rng(0), np.linspace(0, 10, 64)
     truth = random.uniform(*np.transpose(RINGING_BOUNDS), (count, len(RINGING_BOUNDS)))
     measured = np.asarray(ringing(times, *truth.T[..., None])) + random.normal(0, 0.1, (count, 64))
-    for part in measured[: count // 2], measured:
-        began = time.perf_counter()
-        found = jecga.fit(
-            ringing, times, part, RINGING_BOUNDS, sigma=0.1, compile=True, device=device
-        )
-        seconds, good = time.perf_counter() - began, np.mean(found.reduced_chi_square < 2)
-        print(
-            f"{len(part):,} fits took {seconds:.1f} s with compiling; {good:.1%} fit to the noise."
-        )
+    began = time.perf_counter()
+    found = jecga.fit(
+        ringing, times, measured, RINGING_BOUNDS, sigma=0.1, compile=True, device=device
+    )
+    seconds, good = time.perf_counter() - began, np.mean(found.reduced_chi_square < 2)
+    print(f"{count:,} fits took {seconds:.1f} s with compiling; {good:.1%} fit to the noise.")
 
 
 def give_up():
-    print("\nThe time limit came in the middle of a row.", flush=True)
-    os._exit(1)
+    print("\nThe time limit came in the middle of a row: it and the rest are left out.", flush=True)
+    os._exit(int(bool(FAILED)))
 
 
 def parsed(gpu):
@@ -221,7 +225,7 @@ def parsed(gpu):
     parser.add_argument("--widths", nargs="+", type=int, default=widths)
     parser.add_argument("--budget", type=int, default=20_000 if gpu else 4000)
     parser.add_argument(
-        "--fits", type=int, default=100_000 if gpu else 0, help="data sets for `fit`"
+        "--fits", type=int, default=100_000 if gpu else 64, help="data sets for `fit`"
     )
     parser.add_argument("--seconds", type=float, default=470, help="the time limit")
     return parser.parse_args()
@@ -234,6 +238,7 @@ def main():
     watchdog = threading.Timer(limit - elapsed(), give_up)
     watchdog.daemon = True
     watchdog.start()
+    sys.stdout.reconfigure(line_buffering=True)  # a crash must lose no row that was measured
     jax.config.update("jax_enable_x64", True)  # for evosax
     card = jax.devices()[0].device_kind if gpu else "No GPU, so the CPU stands in for one"
     print(f"{card}. {CORES} CPU cores, JAX {jax.__version__}, float64, D = {DIM}.", flush=True)
@@ -250,27 +255,24 @@ def main():
 
     print("\n| algorithm | runs | successes | on the CPU | identical when resumed | verdict |")
     say(*["---"] * 6)
-    verdicts = [
-        attempted(checked, row) for row in ready[: len(algorithms)] if row.algorithm != "evosax"
-    ]
-
-    if arguments.fits:
-        print()
-        timed_fits(device, arguments.fits)
+    for row in ready[: len(algorithms)]:
+        if row.algorithm != "evosax":
+            attempted(CHECKING * limit, row[1:3], checked, row)
 
     print(f"\nRuns of {arguments.budget:,} evaluations. Rates are in millions a second.\n")
     say("objective", "algorithm", "runs", "compile (s)", "run (s)", "rate", "CPU's rate", "ratio")
     say(*["---"] * 8)
-    cpu_rate = functools.cache(Row.rate)
-    for row in rows:
-        if row in ready and elapsed() < TIMING * limit:
-            attempted(timed, row, seconds[row], cpu_rate)
-        else:
-            say(*row[:3], "failed to compile" if row in FAILED else "left out for lack of time")
-    ours = [row for row in ready if row.algorithm != "evosax"]
-    if ours and elapsed() < PLACING * limit:
-        attempted(placed, max(ours, key=lambda row: row.width))
-    sys.exit(None if all(verdicts) and not FAILED else "Some rows failed or are wrong: see above.")
+    for row in ready:
+        attempted(TIMING * limit, row[:3], timed, row, seconds)
+
+    print()
+    # Each call compiles, so a batch half as large is timed too.
+    for count in filter(None, [arguments.fits // 2, arguments.fits]):
+        attempted(FITTING * limit, [f"{count:,} fits"], timed_fits, device, count)
+    if ours := [row for row in ready if row.algorithm != "evosax"]:
+        widest = max(ours, key=lambda row: row.width)
+        attempted(PLACING * limit, ["the default device"], placed, widest)
+    sys.exit("Some rows failed or are wrong: see above." if FAILED else None)
 
 
 if __name__ == "__main__":

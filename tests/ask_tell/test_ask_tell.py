@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from evosax.algorithms import SimpleES
 from support import small
 
 import jecga
@@ -23,15 +22,14 @@ def evosax_loop(strategy, key):
     return jax.lax.scan(step, strategy.init(key, jnp.zeros(3), params), jax.random.split(key, 40))
 
 
-@pytest.mark.parametrize(
-    "strategy",
-    [
-        SimpleES(60, jnp.zeros(3)),
-        *(jecga.AskTell(-5, 5, dim=3, algorithm=small(n)) for n in ("sod", "mixture")),
-    ],
-    ids=["evosax itself", "sod", "mixture"],
-)
-def test_it_drops_into_an_evosax_loop(strategy):
+@pytest.mark.parametrize("name", ["evosax itself", "sod", "mixture"])
+def test_it_drops_into_an_evosax_loop(name):
+    if name == "evosax itself":
+        from evosax.algorithms import SimpleES
+
+        strategy = SimpleES(60, jnp.zeros(3))
+    else:
+        strategy = jecga.AskTell(-5, 5, dim=3, algorithm=small(name))
     keys = jax.random.split(jax.random.key(0), 3)
     state, metrics = jax.jit(jax.vmap(lambda key: evosax_loop(strategy, key)))(keys)
     assert (state.generation_counter == 40).all()

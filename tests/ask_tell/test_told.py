@@ -1,9 +1,10 @@
 """What `AskTell` is handed: in any form, and in any order."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from support import small, space
 
@@ -31,14 +32,22 @@ match = jax.jit(matched)
         np.ma.array([1, -5, 0], mask=FAILED),
         np.ma.array([True, False, False], mask=FAILED),
         np.ma.array([1, "failed", 0], object, mask=FAILED),
-        pd.Series([1, None, 0], [7, 3, 5], "Int64"),
-        pd.Series([True, None, False], dtype="boolean"),
-        pd.DataFrame({"loss": [1, pd.NA, 0]}),
         jnp.array([1, np.nan, 0], jnp.bfloat16),
     ],
 )
 def test_a_missing_value_is_nan(values):
     np.testing.assert_array_equal(given_values("fitness", values), [1, np.nan, 0])
+
+
+def test_a_missing_value_of_pandas_is_nan():
+    import pandas as pd
+
+    for values in (
+        pd.Series([1, None, 0], [7, 3, 5], "Int64"),
+        pd.Series([True, None, False], dtype="boolean"),
+        pd.DataFrame({"loss": [1, pd.NA, 0]}),
+    ):
+        np.testing.assert_array_equal(given_values("fitness", values), [1, np.nan, 0])
 
 
 def test_lists_may_hold_traced_numbers_and_missing_points():
@@ -56,7 +65,7 @@ def test_lists_may_hold_traced_numbers_and_missing_points():
         lambda x: [None, *(x[1:] + 1j)],
         lambda x: np.ma.array(x + 1j),
         lambda x: x.astype(str),
-        lambda x: pd.DataFrame(x.astype(str)),
+        lambda x: importlib.import_module("pandas").DataFrame(x.astype(str)),
         lambda x: [RuntimeError(), *x[1:]],
         lambda x: dict(enumerate(x)),
     ],

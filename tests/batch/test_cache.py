@@ -13,6 +13,7 @@ from jecga._batch.cache import folder as cache
 from jecga._batch.cache import privacy
 from jecga._cli.main import main
 
+pytest.importorskip("flatbuffers")  # without it, no trace is stored
 pytestmark = needs_internals
 
 ENTRY = zlib.compress(os.urandom(1000))

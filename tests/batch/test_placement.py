@@ -20,8 +20,9 @@ from jecga._cli.main import main
 from jecga.studies import run_study
 from jecga.studies._team import Team, own_devices, share_gpus
 
-CPU = jax.local_devices()[0]
+CPU = jax.local_devices(backend="cpu")[0]
 MATRIX = np.ones((1000, 1000))
+needs_no_gpu = pytest.mark.skipif(jax.default_backend() == "gpu", reason="JAX has a GPU")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,6 +144,7 @@ def test_a_python_objective_cannot_go_to_a_gpu(cards):
         jecga.run_batch(problem, [0], device="gpu")
 
 
+@needs_no_gpu
 def test_asking_for_a_gpu_that_jax_lacks(tmp_path, capsys):
     remedy = r'JAX has no GPU.*pip install --upgrade "jax\[cuda13\]"'
     with pytest.raises(InputError, match=remedy):
@@ -169,6 +171,7 @@ def test_the_command_line_and_a_study_say_where_they_ran(tmp_path, capsys, quick
     np.testing.assert_array_equal(stored.best_solution, alone.best_solution)
 
 
+@needs_no_gpu
 @pytest.mark.parametrize(
     ("driver", "platforms", "visible", "lines"),
     [(True, None, "0", 1), (False, None, "0", 0), (True, "cpu", "0", 0), (True, None, "", 0)],

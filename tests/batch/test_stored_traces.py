@@ -18,6 +18,7 @@ from jecga._batch.job import Job
 from jecga._batch.programs.placement import memory_needed, place
 from jecga._run import engine
 
+pytest.importorskip("flatbuffers")  # without it, no trace is stored
 pytestmark = [needs_internals, pytest.mark.usefixtures("quick_compile")]
 PLAIN = small("fwh", local_search=None, linkage=False)
 
