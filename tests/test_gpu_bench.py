@@ -71,5 +71,5 @@ def test_answers_leaves_out_only_what_a_stock_image_cannot_run(tmp_path):
 def test_the_tests_for_a_gpu_skip_only_what_needs_a_missing_package(tmp_path):
     words = "-m pytest -p skip_missing tests/ask_tell -k itself"
     assert "1 skipped" in python(tmp_path, STOCK, words)
-    words = "-m pytest -p skip_missing tests/ask_tell/test_told.py -k missing_value"
+    words = "-m pytest -p skip_missing tests/ask_tell/test_told.py -k is_nan"
     assert "11 passed, 1 skipped" in python(tmp_path, STOCK, words)

@@ -113,6 +113,18 @@ def test_in_a_users_jax_cache_we_keep_to_a_private_folder(tmp_path, theirs):
     assert jax.config.jax_compilation_cache_dir == str(folder)
 
 
+@pytest.mark.parametrize("configured", [False, True])
+def test_what_jax_keeps_by_itself_is_private_too(tmp_path, theirs, configured):
+    theirs(tmp_path if configured else None)
+    with cache.private_jax_cache():
+        assert cache.trace_folder.get() is None
+        expected = str(tmp_path / "jecga-private") if configured else None
+        assert jax.config.jax_compilation_cache_dir == expected
+    assert len(list(tmp_path.iterdir())) == configured
+    with cache.persistent_cache(False), cache.private_jax_cache():
+        assert jax.config.jax_compilation_cache_dir is None
+
+
 def test_a_bucket_gets_nothing(own, theirs):
     theirs("memory://bucket")
     assert compile_something() == own

@@ -8,8 +8,9 @@ import os
 import threading
 import time
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -20,7 +21,7 @@ from jecga._internals import find
 _MOST_BYTES = 1 << 30
 _CLOCK_SECONDS = 2  # by which file times may lag
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
-_FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+_FOLDER = "jax_compilation_cache_dir"
 _KINDS = "*-cache", "*.trace"  # of entries
 OWN_PREFIX = "jecga_"  # of the names of the programs that are kept with their traces
 _cache = find("jax.experimental.compilation_cache.compilation_cache", "reset_cache")
@@ -31,7 +32,7 @@ trace_folder = contextvars.ContextVar[Path | None]("trace_folder", default=None)
 before_compiling = contextvars.ContextVar[Callable[[], None]](
     "before_compiling", default=lambda: None
 )
-_in_charge = contextvars.ContextVar("in_charge_of_the_cache", default=False)
+_wanted = contextvars.ContextVar[dict[str, object] | None]("settings_of_jax_cache", default=None)
 _lock = threading.RLock()
 _users: list[object] = []  # of JAX's cache, in all threads
 _before: dict[str, object] = {}  # its settings without them
@@ -45,16 +46,37 @@ def persistent_cache(keep: bool = True) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def private_jax_cache() -> Iterator[None]:
+    """If the user has turned JAX's own cache on, what it keeps goes to our private folder."""
+    with contextlib.ExitStack() as stack:
+        if _cache is not None and _their_folder():
+            if _wanted.get() is None:
+                stack.enter_context(_using(_usable_folder(), {}))
+            stack.enter_context(keeping_compiled())
+        yield
+
+
+@contextlib.contextmanager
 def keeping_traces(keep: bool = True) -> Iterator[None]:
     """Keeps traces in a folder that only this user can enter, if there can be one."""
-    keep = keep and _cache is not None and jax.config.values["jax_enable_compilation_cache"]
-    folder = _usable_folder() if keep else None
-    kept, in_charge = trace_folder.set(folder), _in_charge.set(True)
+    if (folder := _usable_folder() if keep else None) is not None:
+        _trim(folder)
+        _heal(folder)
+    token = trace_folder.set(folder)
+    try:
+        with _using(folder, {"jax_persistent_cache_min_compile_time_secs": 0}):
+            yield
+    finally:
+        trace_folder.reset(token)
+
+
+@contextlib.contextmanager
+def _using(folder: Path | None, settings: dict[str, object]) -> Iterator[None]:
+    token = _wanted.set(settings | {_FOLDER: folder and str(folder)})
     try:
         yield
     finally:
-        trace_folder.reset(kept)
-        _in_charge.reset(in_charge)
+        _wanted.reset(token)
         if folder is not None:  # JAX writes by the umask
             privacy.restrict(folder.parent, folder.name, f"{folder.name}/**/*")
 
@@ -65,13 +87,11 @@ def keeping_compiled() -> Iterator[None]:
 
     Its settings are global: the first thread in changes them, and the last one out restores them.
     """
-    if not _in_charge.get():
+    if (settings := _wanted.get()) is None:
         yield
         return
     with _lock:
         if not _users:
-            folder = trace_folder.get()
-            settings = {_FOLDER: folder and str(folder), _LEAST_SECONDS: 0}
             _before.update({name: jax.config.values[name] for name in settings})
             _apply(settings)
         _users.append(None)
@@ -85,10 +105,16 @@ def keeping_compiled() -> Iterator[None]:
                 _before.clear()
 
 
+def _their_folder() -> Any:
+    with _lock:
+        return (jax.config.values | _before)[_FOLDER]
+
+
 def _usable_folder() -> Path | None:
     """Returns a private folder inside the user's JAX cache, or else their cache folder for us."""
-    with _lock:
-        theirs = (jax.config.values | _before)[_FOLDER]
+    if _cache is None or not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    theirs = _their_folder()
     try:
         if theirs and "://" not in theirs:  # who can read a bucket is not ours to know
             parent = _files.absolute("JAX_COMPILATION_CACHE_DIR", theirs)
@@ -98,13 +124,10 @@ def _usable_folder() -> Path | None:
             import platformdirs  # a stock JAX image lacks it
 
             folder, usable = platformdirs.user_cache_path("jecga").absolute(), True
-        if not (usable and privacy.made_private(folder, _KINDS) and os.access(folder, os.W_OK)):
-            return None
+        usable = usable and privacy.made_private(folder, _KINDS) and os.access(folder, os.W_OK)
     except (ImportError, OSError, RuntimeError):  # the last, for a user with no home
         return None
-    _trim(folder)
-    _heal(folder)
-    return folder
+    return folder if usable else None
 
 
 def _trim(folder: Path) -> None:
@@ -149,7 +172,7 @@ def _entries(folder: Path, *patterns: str) -> dict[Path, os.stat_result]:
     return entries
 
 
-def _apply(settings: Mapping[str, object]) -> None:
+def _apply(settings: dict[str, object]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
     if _cache is not None:
