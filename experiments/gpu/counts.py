@@ -28,7 +28,7 @@ from jecga._batch.programs import compiling, steps
 from jecga._batch.programs.placement import place
 from jecga._fit import rounds
 from jecga._fit.call import prepared
-from jecga._fit.compiled import scope as fit_scope
+from jecga._fit.model import scope as fit_scope
 
 # The most launches, and the most branches and loops.
 LIMITS = {"sod": (150, 5), "sod, a step of the polish": (40, 0)}

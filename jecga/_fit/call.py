@@ -12,22 +12,25 @@ from jecga._batch.devices import Request, devices_of, requested
 from jecga._batch.progress import progress_bar
 from jecga._checks import MAX_BUDGET, InputError, shown
 from jecga._fit import rounds
-from jecga._fit.compiled import scope
-from jecga._fit.data import Data, as_predictors
+from jecga._fit.data import Data, as_array
 from jecga._fit.driver import Driver, Found
-from jecga._fit.model import Model, layout_of
+from jecga._fit.keywords import with_keywords_checked
+from jecga._fit.layout import layout_of
+from jecga._fit.model import Model
 from jecga._fit.parameters import checked_parameters
-from jecga._fit.residuals import Plain, Traced
+from jecga._fit.residuals import Automatic, Plain
 from jecga._fit.result import Fit
 from jecga._forks import check_not_stranded, note_start_of_jax
 from jecga._minimize.arguments import checked_seed
 
 _USUAL_BUDGET = 2000  # for each free parameter
 _PROBE_SHARE = 0.2  # of the budget, at most, to learn which parameters are linear
+_BUDGET_FOR_A_TRY = 20  # at finding a first point where the model has values
 _FEWEST_ITERATIONS = 8
 _WORTH_A_GPU = 100_000  # points in all data sets together
 
 
+@with_keywords_checked
 def fit(
     model: Callable[..., Any],
     x: Any,
@@ -48,8 +51,8 @@ def fit(
         model, x, sigma, absolute_sigma: as for SciPy's `curve_fit`.
         y: real or complex values. Those that are NaN or masked are left out. Leading axes beyond
             the shape that the model returns are separate fits, and may be a memory map.
-        bounds: a (min, max) pair for each parameter, or a dict of `Real`, whose names the model
-            is then called with. Equal bounds fix a parameter.
+        bounds: a list with a (min, max) tuple for each parameter, or a dict of those or of `Real`,
+            whose names the model is then called with. Equal bounds fix a parameter.
         p0: a guess, or one for each data set. It is needed only if a bound is infinite.
         budget: the most evaluations for a data set. The default is 2,000 for each free parameter.
             A fit stops sooner once it has settled, but a larger budget makes it more patient.
@@ -62,19 +65,18 @@ def fit(
     absolute_sigma = _checks.flag("absolute_sigma", absolute_sigma)
     compile = _checks.flag("compile", compile)
     seed = checked_seed(0 if seed is None else seed)
-    with scope():
-        driver = prepared(
-            model, x, y, bounds, sigma, absolute_sigma, p0, budget, seed, compile, device
-        )
-        residuals, data = driver.residuals, driver.residuals.data
+    driver = prepared(model, x, y, bounds, sigma, absolute_sigma, p0, budget, seed, compile, device)
+    residuals, data = driver.residuals, driver.residuals.data
+    with residuals.model.scope():
         found = _gathered(driver)
-        if driver.programs is not None and (fitted := ~np.isnan(found.chi_square)).any():
-            driver.programs.check_at(found.points[fitted.argmax()])
     if not data.batch and found.status[0] == "no_finite_value":
+        error = residuals.model.error
         raise InputError(
             "The model gave NaN or infinity at every point that was tried: check it and its "
             "bounds, and give y as NaN wherever a predictor is missing."
-        )
+            + f" It raised {error!r}."
+            * (error is not None)
+        ) from error
     if unsettled := np.sum(found.status == "budget"):
         which = f"{unsettled:,} of {data.count:,} fits were" if data.batch else "The fit was"
         warnings.warn(f"{which} still gaining when the budget ran out: raise it.", stacklevel=2)
@@ -94,12 +96,14 @@ def prepared(
     compile: bool = False,
     device: Any = None,
 ) -> Driver:
-    """With all input checked. Call in `scope()`."""
+    """Check all input, and return the driver. Use that in its model's `scope()`."""
     parameters = checked_parameters(function, bounds, p0)
-    dim, model = int(parameters.free.sum()), Model(function, as_predictors(x), parameters)
+    dim, request = int(parameters.free.sum()), _placed(as_array("y", y).size, compile, device)
+    model = Model(function, x, parameters, request.devices[0])
     budget = _USUAL_BUDGET * dim if budget is None else budget
     budget = _checks.whole_number("budget", budget, 1, MAX_BUDGET)
-    data = Data(model.x, y, sigma, model.example())
+    with model.scope():
+        data = Data(model.x, y, sigma, model.example(x, max(budget // _BUDGET_FOR_A_TRY, 1)))
     points = data.size if data.batch else np.sum(data.block(0, 1)[0].weights[0, : data.size] > 0)
     if points * (1 + data.complex) < dim:
         raise InputError(
@@ -111,35 +115,47 @@ def prepared(
             f"p0 has shape {parameters.p0.shape}: give one guess, or one for each data set, in "
             f"shape {(*data.batch, len(parameters.names))}."
         )
-    layout = layout_of(model, data, int(_PROBE_SHARE * budget))
-    residuals = (Traced if compile else Plain)(model, data, layout)
-    if budget < (least := _FEWEST_ITERATIONS * rounds.costs(residuals)[1]):
-        raise InputError(f"budget={budget} is too small for a few steps: give at least {least}.")
-    return Driver(residuals, _placed(data, compile, device), budget, seed, absolute_sigma)
+    data.check_labels_and_units(x, y, sigma, p0, model.returned)
+    with model.scope():
+        layout = layout_of(model, data, int(_PROBE_SHARE * budget))
+        residuals = (Automatic if compile else Plain)(model, data, layout)
+        if budget < (least := _FEWEST_ITERATIONS * rounds.costs(residuals)[1]):
+            raise InputError(
+                f"budget={budget} is too small for a few steps: give at least {least}."
+            )
+        return Driver(residuals, request, budget, seed, absolute_sigma)
 
 
-def _placed(data: Data, compile: bool, device: Any) -> Request:
+def _placed(points: int, compile: bool, device: Any) -> Request:
     if not compile:
         if device not in (None, "cpu"):
             raise InputError(
                 f"device={shown(device)} needs compile=True, and a model in jax.numpy."
             )
-        return Request((None,), gpu_step=False)
+        return Request((device,), gpu_step=False)  # by its name, which does not start JAX
     check_not_stranded()
     note_start_of_jax()
-    request, cpu = requested(device), devices_of("cpu")
-    small = data.count * data.size < _WORTH_A_GPU
+    request, cpu = requested(device).for_precision("float64"), devices_of("cpu")
+    small = points < _WORTH_A_GPU
     return Request(cpu, gpu_step=False) if small and cpu and not request.binding else request
 
 
 def _gathered(driver: Driver) -> Found:
-    count, first, whole = driver.residuals.data.count, 0, None
+    """Fit all data sets. The first answer is checked at once, and the model again at the end."""
+    model, count = driver.residuals.model, driver.residuals.data.count
+    first, whole, checked = 0, None, False
     with progress_bar(None, count, "fits") as bar:
         for block in driver.blocks():
             whole = whole or Found(*(np.empty((count, *f.shape[1:]), f.dtype) for f in block))
             for table, part in zip(whole, block, strict=True):
                 table[first : first + len(part)] = part
+            if not checked and (checked := (fitted := ~np.isnan(block.chi_square)).any()):
+                driver.check_at(block.points[fitted.argmax()])
             first += len(block.status)
             bar.update(len(block.status))
     assert whole is not None
+    model.check_unchanged()
+    whole.evaluations[whole.evaluations > 0] += -(-model.checks // count)
+    if driver.programs is None:  # a column is not computed where the model has no values
+        np.minimum(whole.evaluations, model.calls, out=whole.evaluations)
     return whole

@@ -1,7 +1,6 @@
 """`compile=True`: the search's steps as programs, with the model traced into them."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,25 +11,13 @@ from jaxtyping import Float
 from jecga._batch.devices import Request
 from jecga._batch.programs.compiling import compiler_options
 from jecga._checks import InputError
+from jecga._fit.model import OTHER_IN_64_BITS
 from jecga._fit.residuals import Traced
 from jecga._kernels.lapack import without_deadlocks
 from jecga._kernels.target import tracing_for
 from jecga._problem import Problem
 
 _REMEDY = "leave out compile=True, to have it simply called"
-
-
-@contextlib.contextmanager
-def scope() -> Iterator[None]:
-    """The JAX settings that a fit needs, for this thread only."""
-    with (
-        jax.enable_x64(True),
-        jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        np.errstate(all="ignore"),
-    ):
-        yield
 
 
 class Programs:
@@ -48,9 +35,8 @@ class Programs:
     def check_at(self, point: Float[np.ndarray, " D"]) -> None:
         """Tracing can change what NumPy code means."""
         residuals, model = self.residuals, self.residuals.model
-        plain = residuals.data.flattened(
-            model(residuals.layout.all_of(point, model.parameters)), np
-        )
+        values = residuals.layout.all_of(point, model.parameters)
+        plain = residuals.data.flattened(model.at(values, model.given), np)
         traced = np.asarray(residuals.predicted(jnp.asarray(point)))
         size = np.max(abs(plain), initial=0, where=np.isfinite(plain))
         tolerance = max(1e-6, 100 * residuals.layout.precision) * size
@@ -63,6 +49,8 @@ class Programs:
     def _check(self) -> None:
         """It passes the guards of `Problem`."""
         ranges = self.residuals.ranges
+        if not self.residuals.model.x64:
+            raise InputError(f"{OTHER_IN_64_BITS} Or {_REMEDY}.")
 
         def model(point: Any) -> Any:
             return jnp.sum(self.residuals.predicted(point))

@@ -1,14 +1,22 @@
 """A fit's data: checked at once, but read and weighted a block of data sets at a time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import linalg
 
 from jecga._checks import InputError, shown
+from jecga._fit import labels
+
+_SYMMETRIC = 1e-6  # of the largest entry: a covariance may have been computed in 32 bits
+ONE_FOR_EACH = (
+    "Where it has fewer values, as when a solver stops early, return NaN for the others, which "
+    "rules those parameters out."
+)
 
 
 class Weighted(NamedTuple):
@@ -35,15 +43,49 @@ def as_predictors(x: Any) -> Any:
     if isinstance(x, Mapping):
         return {name: part if _indexes(part) else as_predictors(part) for name, part in x.items()}
     if hasattr(x, "columns") or not (isinstance(x, list | tuple) or hasattr(x, "__array__")):
-        return x
+        return copied(x)
     if isinstance(x, list | tuple) and any(np.ndim(part) for part in x):
         parts = tuple(map(as_predictors, x))
         alike = all(isinstance(part, np.ndarray) for part in parts)
         return np.stack(parts) if alike and len({p.shape for p in parts}) == 1 else parts
     try:
-        return _filled(_as_numbers("x", x))
+        return filled(as_array("x", x))
     except InputError:
         return np.asarray(x)  # such as labels or dates, for the model to deal with
+
+
+def as_given(x: Any) -> Any:
+    """Return `x` with its pandas columns, quantities and masked arrays still of their own types."""
+    if not is_rich(x):
+        return x if _indexes(x) else as_predictors(x)
+    if type(x) is dict or isinstance(x, list | tuple):
+        return _mapped(as_given, x)
+    whole = getattr(getattr(x, "dtype", None), "kind", None) in ("i", "u")
+    return x.astype(float) if whole and hasattr(x, "astype") else copied(x)
+
+
+def is_rich(x: Any) -> bool:
+    """Tell whether `as_predictors` takes away methods that a model might use."""
+    if hasattr(x, "_fields") or (isinstance(x, Mapping) and type(x) is not dict):
+        return True
+    return any(
+        hasattr(part, "__array__")
+        and not (type(part) in (np.ndarray, np.memmap) or hasattr(part, "columns"))
+        and not isinstance(part, jax.Array | np.generic)
+        for _, part in labels.parts_in("x", x)
+    )
+
+
+def copied(x: Any) -> Any:
+    if hasattr(x, "__array__"):
+        return x.copy() if hasattr(x, "copy") else x
+    return _mapped(copied, x) if type(x) is dict or isinstance(x, list | tuple) else x
+
+
+def _mapped(function: Callable[[Any], Any], parts: Any) -> Any:
+    if isinstance(parts, dict):
+        return {name: function(part) for name, part in parts.items()}
+    return getattr(parts, "_make", tuple)(map(function, parts))
 
 
 def _indexes(part: Any) -> bool:
@@ -54,13 +96,14 @@ def _indexes(part: Any) -> bool:
 class Data:
     def __init__(self, x: Any, y: Any, sigma: Any, predicted: np.ndarray) -> None:
         """`predicted` is something that the model has returned."""
-        self.y = _as_numbers("y", y)
+        self.y = as_array("y", y)
         self.shape = predicted.shape or self.y.shape[-1:]
         self.batch = self.y.shape[: self.y.ndim - len(self.shape)]
         if self.batch + self.shape != self.y.shape or not self.y.ndim or not self.y.size:
             raise InputError(
                 f"y has shape {self.y.shape}, and the model returns shape {predicted.shape}: give "
-                "y that shape, or that shape after leading axes for separate fits."
+                "y that shape, or that shape after leading axes for separate fits. The model must "
+                f"always return one value for each point. {ONE_FOR_EACH}"
             )
         self.complex = self.y.dtype.kind == "c"
         if predicted.dtype.kind == "c" and not self.complex:
@@ -69,12 +112,26 @@ class Data:
                 "magnitude, or give y as complex numbers."
             )
         self.count, self.size = math.prod(self.batch), math.prod(self.shape)
-        self.sigma, self.whitener = _as_numbers("sigma", 1.0 if sigma is None else sigma), None
+        self.sigma, self.whitener = as_array("sigma", 1.0 if sigma is None else sigma), None
         self.unusable = _missing_in(x, self.shape)
-        square = self.sigma.shape == (self.size,) * 2 != self.y.shape and len(self.shape) == 1
-        if square and self.size > 1:
-            self._correlate()
+        if self.sigma.shape == (self.size,) * 2 and len(self.shape) == 1 and self.size > 1:
+            self._read_square_sigma()
         self._check_sigma()
+
+    def check_labels_and_units(self, x: Any, y: Any, sigma: Any, p0: Any, returned: Any) -> None:
+        """Check the input as it was given, and what the model has returned."""
+        correlated, result = self.whitener is not None, "the model's result"
+        given = {"y": y, "x": x, "sigma": sigma, "p0": p0, result: returned}
+        labels.check_labels(self.shape, given, correlated)
+        if self.batch == self.shape:
+            labels.check_points_are_last(x, y)
+        units = labels.units_in("y", y)
+        owner, unit = next(iter(units.items()), ("y", None))
+        # What arithmetic makes of a table's column keeps its unit, as a mere note.
+        if not hasattr(returned, "attrs") and not hasattr(returned, "quantity"):
+            units |= labels.units_in(result, returned)
+        labels.check_units(units, owner, unit)
+        labels.check_units(labels.units_in("sigma", sigma), owner, unit, squared=correlated)
 
     def block(self, first: int, stop: int) -> tuple[Weighted, Bool[np.ndarray, " F"]]:
         """And the data sets that have a sigma of 0 or below."""
@@ -100,7 +157,7 @@ class Data:
             if np.ndim(predicted):
                 raise InputError(
                     f"The model returned shape {np.shape(predicted)}, and before that "
-                    f"{self.shape}: it must always return one value for each point."
+                    f"{self.shape}: it must always return one value for each point. {ONE_FOR_EACH}"
                 )
             predicted = xp.full(self.shape, predicted)
         flat = predicted.ravel()
@@ -111,15 +168,28 @@ class Data:
 
     def _rows(self, array: np.ndarray, rows: Any) -> np.ndarray:
         if array.shape != self.y.shape:
-            array = np.broadcast_to(_filled(array) if np.ma.isMA(array) else array, self.y.shape)
-        return _filled(array[rows]).reshape(-1, self.size)
+            array = np.broadcast_to(filled(array) if np.ma.isMA(array) else array, self.y.shape)
+        return filled(array[rows]).reshape(-1, self.size)
+
+    def _read_square_sigma(self) -> None:
+        if self.sigma.shape != self.y.shape:
+            self._correlate()
+            return
+        sigma = filled(self.sigma)
+        known = sigma[np.isfinite(sigma)]
+        if np.any(known != known[:1]) and _is_symmetric(np.nan_to_num(sigma, posinf=0)):
+            raise InputError(
+                f"sigma and y both have shape {sigma.shape}, and sigma is symmetric, so it is "
+                "ambiguous. If it is the points' covariance matrix, give y[:, None]. If it has a "
+                "standard deviation for each value, give y[:, None] and sigma[:, None]."
+            )
 
     def _correlate(self) -> None:
-        covariance, self.sigma = _filled(self.sigma), np.ones(())
+        covariance, self.sigma = filled(self.sigma), np.ones(())
         kept = np.flatnonzero(self.block(0, 1)[0].weights[0, : self.size])
         own, whitener = covariance[np.ix_(kept, kept)], np.zeros((self.size,) * 2)
         try:
-            if own.dtype.kind == "c" or abs(own - own.T).max() > 1e-8 * abs(own).max():
+            if own.dtype.kind == "c" or not _is_symmetric(own):
                 raise ValueError
             factor = linalg.cholesky(own, lower=True)
         except ValueError:
@@ -151,14 +221,14 @@ class Data:
             )
 
 
-def _as_numbers(name: str, given: Any) -> np.ndarray:
+def _is_symmetric(matrix: np.ndarray) -> bool:
+    return bool(abs(matrix - matrix.T).max() <= _SYMMETRIC * abs(matrix).max())
+
+
+def as_array(name: str, given: Any) -> np.ndarray:
     """An array of numbers is not copied, since it may be a memory map."""
     try:
-        if hasattr(given, "to_numpy") and np.asarray(given).dtype.kind == "O":
-            given = given.to_numpy(object, na_value=np.nan)
-        if isinstance(given, list | tuple) and any(map(np.ma.isMA, given)):
-            given = np.ma.stack(given)
-        array = given if np.ma.isMA(given) else np.asarray(given)
+        array = _bare(given)
         text = array.dtype.kind == "O" and any(isinstance(item, str) for item in array.flat)
         if text or array.dtype.kind not in "biufcO":
             raise TypeError
@@ -170,7 +240,20 @@ def _as_numbers(name: str, given: Any) -> np.ndarray:
         ) from None
 
 
-def _filled(array: np.ndarray) -> np.ndarray:
+def _bare(given: Any) -> np.ndarray:
+    """Return it as an array that has lost any labels and units, but not its mask."""
+    if isinstance(given, list | tuple) and any(labels.parts_in("", given)):
+        parts = [_bare(part) for part in given]
+        return np.ma.stack(parts) if any(map(np.ma.isMA, parts)) else np.array(parts)
+    if hasattr(given, "to_numpy"):
+        missing = np.asarray(given).dtype.kind == "O" and hasattr(given, "isna")
+        return given.to_numpy(object, na_value=np.nan) if missing else np.asarray(given)
+    is_pints = hasattr(given, "units") and hasattr(given, "magnitude")
+    array, mask = np.asarray(given.magnitude if is_pints else given), np.ma.getmask(given)
+    return array if mask is np.ma.nomask else np.ma.array(array, mask=mask)
+
+
+def filled(array: np.ndarray) -> np.ndarray:
     return np.ma.filled(array.astype(complex if array.dtype.kind == "c" else float), np.nan)
 
 

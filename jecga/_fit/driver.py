@@ -1,6 +1,7 @@
 """Fitting all data sets, a block at a time, so that memory does not grow with their number."""
 
 import functools
+import operator
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -12,9 +13,10 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jecga._batch.devices import Request
 from jecga._cores import cores
 from jecga._fit import opening, rounds
-from jecga._fit.compiled import Programs, scope
+from jecga._fit.compiled import Programs
 from jecga._fit.data import Weighted
-from jecga._fit.levenberg_marquardt import data_size
+from jecga._fit.levenberg_marquardt import chosen, data_size
+from jecga._fit.model import LONG_RUN, MOST_CHECKS, scope
 from jecga._fit.residuals import Linearized, Plain, Residuals, Traced
 from jecga._fit.stopping import Stopping, has_a_pattern, has_converged
 from jecga._fit.uncertainty import Uncertainty, rivals_among
@@ -22,6 +24,7 @@ from jecga._fit.uncertainty import Uncertainty, rivals_among
 _MOST_KEPT = 1 << 25  # numbers of the opening's table: a larger one is computed for each block
 # Numbers in the largest array of a call. On a CPU they should stay in its cache.
 _CPU_NUMBERS, _GPU_NUMBERS = 1 << 18, 1 << 27
+_ARRAYS_AT_ONCE = 16  # of that size, which the memory of a GPU must hold
 _LAST_STEPS, _WORTH_A_STEP = 2, 1e-3  # the second is a gain, in variances
 _CALLS_IN_A_BLOCK = 32  # so that little of a round's last call is padding
 
@@ -46,6 +49,14 @@ def last_calls(residuals: Residuals) -> int:
     return 1 + residuals.dim * (4 if isinstance(residuals, Plain) else 1)
 
 
+def _room(request: Request) -> int:
+    """Return how many numbers the largest array of a call may hold."""
+    if not request.gpu_step:
+        return _CPU_NUMBERS
+    limits = ((each.memory_stats() or {}).get("bytes_limit", np.inf) for each in request.devices)
+    return int(min(_GPU_NUMBERS, min(limits) / (8 * _ARRAYS_AT_ONCE)))
+
+
 def _linearized(residuals: Residuals, *arguments: Any) -> Linearized:
     return residuals.linearized(*arguments)
 
@@ -57,15 +68,20 @@ class Driver:
         self.residuals, self.request, self.absolute_sigma = residuals, request, absolute_sigma
         self.programs = Programs(residuals, request) if isinstance(residuals, Traced) else None
         self.budget = budget - (1 + _LAST_STEPS) * last_calls(residuals)
+        self.budget -= MOST_CHECKS + 2 + (0 if self.programs else budget // LONG_RUN)
         self.draws = functools.cache(functools.partial(rounds.draws_for, residuals, seed))
         self.tabulated, self.best_in = self._step(opening.tabulated), self._step(opening.best_in)
         self.restarted, self.descended = self._step(rounds.restarted), self._step(rounds.descended)
         self.linearized = self._step(_linearized)
+        # For where JAX's derivatives are not finite. These are compiled only if that happens.
+        rough = Traced(residuals.model, residuals.data, residuals.layout)
+        self.descended_by_differences = self._step(rounds.descended, rough)
+        self.linearized_by_differences = self._step(_linearized, rough)
 
         data, linear = residuals.data, residuals.linear
         size = data.size * (1 + data.complex)
-        room = _GPU_NUMBERS if request.gpu_step else _CPU_NUMBERS
-        self.width = int(np.clip(room // (rounds.costs(residuals)[0] * size), 1, data.count))
+        room, rows = _room(request), max(rounds.costs(residuals))
+        self.width = int(np.clip(room // (rows * max(size, residuals.dim)), 1, data.count))
         # A piece of the table is read once in a call, so it may be larger.
         largest = 8 * room // ((1 + linear) ** 2 * max(size, self.width))
         self.pieces = opening.in_pieces(residuals, budget, largest, seed)
@@ -74,8 +90,8 @@ class Driver:
         self.stopping = Stopping.of(budget, spent, residuals.dim - linear, data.count)
         self.tables = list(self._tables()) if calls * size <= _MOST_KEPT else None
 
-    def _step(self, function: Any) -> Any:
-        bound = functools.partial(function, self.residuals)
+    def _step(self, function: Any, residuals: Residuals | None = None) -> Any:
+        bound = functools.partial(function, residuals or self.residuals)
         return bound if self.programs is None else self.programs.compiled(bound)
 
     def _tables(self) -> Iterator[opening.Table]:
@@ -103,15 +119,24 @@ class Driver:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
+    def check_at(self, point: Float[np.ndarray, " D"]) -> None:
+        """Refuse an answer whose values are not those of the user's own call of the model."""
+        model, before = self.residuals.model, self.residuals.model.calls
+        model.check_at(self.residuals.layout.all_of(point, model.parameters))
+        if self.programs is not None:
+            self.programs.check_at(point)
+        model.checks += model.calls - before
+
     def _block(self, first: int, stop: int, device: Any) -> Found:
         residuals = self.residuals
         data, bad_sigma = residuals.data.block(first, stop)
         used = np.sum(data.weights > 0, axis=1)
         sound = ~bad_sigma & (used >= residuals.dim)
-        with scope(), jax.default_device(device):
+        with scope(device, residuals.model.x64):
             state, settled = self._searched(self._first_state(first, data, sound), data, sound)
             found = np.isfinite(state.best_value)
             exact, errors = self._finished(state, data, found)
+            found = np.isfinite(state.best_value)
             chi_square = np.where(found, state.best_value, np.nan)
             freedom = np.where(used > residuals.dim, used - residuals.dim, np.nan)
             variance = np.ones(len(used)) if self.absolute_sigma else chi_square / freedom
@@ -157,14 +182,21 @@ class Driver:
         """And the data sets that have converged. Only those that go on take part in a round."""
         state, going, budget = jax.tree.map(np.array, state), sound.copy(), np.int32(self.budget)
         patterned, number = has_a_pattern(data), 0
+        rough = np.zeros(len(going), bool)  # the data sets that have met a derivative of NaN
         while going.any():
             before = state.spent.copy()
-            for rows in self._calls(going):
-                own, part = jax.tree.map(lambda leaf, rows=rows: leaf[rows], state), data.at(rows)
-                own = self.restarted(own, part, self.draws(number), budget) if number else own
-                new = jax.tree.leaves(self.descended(jax.device_get(own), part, budget))
-                for table, values in zip(jax.tree.leaves(state), new, strict=True):
-                    table[rows] = values
+            for by_differences in False, True:
+                descended = self.descended_by_differences if by_differences else self.descended
+                for rows in self._calls(going & (rough == by_differences)):
+                    own, part = jax.tree.map(operator.itemgetter(rows), state), data.at(rows)
+                    own = self.restarted(own, part, self.draws(number), budget) if number else own
+                    new = jax.device_get(descended(jax.device_get(own), part, budget))
+                    if self.residuals.automatic and not by_differences:
+                        rough[rows] = spoiled = ~np.isfinite(new.descents.diagonal).all(axis=(1, 2))
+                        if spoiled.any():  # they take this round again
+                            rows, new = jax.tree.map(operator.itemgetter(~spoiled), (rows, new))
+                    for table, values in zip(*map(jax.tree.leaves, (state, new)), strict=True):
+                        table[rows] = values
             going &= ~self.stopping.has_settled(state, patterned) & (state.spent > before)
             number += 1
         return state, has_converged(state)
@@ -182,8 +214,12 @@ class Driver:
         state.best_value[found] = np.inf
         for _ in range(1 + _LAST_STEPS):
             for rows in self._calls(wanted):
-                new = self.linearized(trials[rows, None], data.at(rows), scales[rows, None])
-                new = [np.asarray(part)[:, 0] for part in new]
+                given = trials[rows, None], data.at(rows), scales[rows, None]
+                new = jax.device_get(self.linearized(*given))
+                spoiled = ~np.isfinite(new.columns).all(axis=(1, 2, 3))
+                if self.residuals.automatic and spoiled.any():
+                    new = chosen(spoiled, self.linearized_by_differences(*given), new, np)
+                new = [part[:, 0] for part in new]
                 values = np.sum(new[0] ** 2, axis=1)
                 better = values < state.best_value[rows]
                 tables = *exact, state.best, state.best_value

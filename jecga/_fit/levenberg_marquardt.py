@@ -78,7 +78,9 @@ def iterated(
     scales = xp.sqrt(size[..., None] / diagonal_of(old.hessian, xp))
     misfit, others = residuals.at(point, data, range(linear, dim), better, scales)
     columns = xp.concatenate([columns, others], axis=-2)
-    gradient, hessian = _normal_equations(xp.where(abs(columns) < xp.inf, columns, 0), misfit, xp)
+    if not residuals.automatic:  # or else NaN reaches the `diagonal`, where the driver sees it
+        columns = xp.where(abs(columns) < xp.inf, columns, 0)
+    gradient, hessian = _normal_equations(columns, misfit, xp)
     spent = old.running * (1 + linear) + better * (1 + dim - linear)
     value = xp.sum(misfit**2, axis=-1)
     better = better & (value < old.value)

@@ -1,7 +1,9 @@
-"""Calling a model plainly, and learning from its values which parameters it is linear in."""
+"""Calling a model plainly, and checking that its values are those of the user's own call."""
 
-import itertools
-from collections.abc import Callable
+import cmath
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,50 +12,183 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jecga._checks import InputError, shown
-from jecga._fit.data import Data
+from jecga._fit import data
+from jecga._fit.labels import units_in
 from jecga._fit.parameters import Parameters
 from jecga._minimize.plain import asks_for_jax
-from jecga._user.values import unmasked
+from jecga._user.agreement import OTHER_MODE, SAME_MODE, agree
 
-_EPS = float(np.finfo(float).eps)
-_TRIES, _WITNESSES = 40, 3  # points: to find those at which the model has values, and to test at
-_LINE, _SPACING = 9, 1e-4  # points on a line that shows the noise, and their share of each value
-_ROUGHEST = 1e-4
+TRIES = 40  # points, to find those at which the model has values
+LONG_RUN = 50  # of failed calls, after which a call that once worked is made again
+MOST_CHECKS = 4  # the calls of `check_at`
+_NUDGE = 2e-6  # relative: what the rounding of a few operations in 32 bits comes to
+OTHER_IN_64_BITS = (
+    "The model gives other values in JAX's 64-bit mode, which fit uses, than in yours. A fixed "
+    "random key, for one, draws other numbers there: give jax.random a dtype, or begin your "
+    'program with jax.config.update("jax_enable_x64", True).'
+)
+
+
+@contextlib.contextmanager
+def scope(device: Any = None, x64: bool = True) -> Iterator[None]:
+    """Set what a fit needs of JAX, for this thread only. With no device, the user's stays."""
+    with (
+        contextlib.nullcontext() if device is None else jax.default_device(device),
+        jax.enable_x64(x64),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        np.errstate(all="ignore"),
+    ):
+        yield
 
 
 class Model:
-    def __init__(self, function: Callable[..., Any], x: Any, parameters: Parameters) -> None:
-        self.function, self.x, self.parameters = function, x, parameters
-        self.calls, self._needs_jax = 0, False
+    """It gets NumPy arrays in JAX's 64-bit mode, unless the user's own call gives other values.
 
-    def __call__(self, values: Float[np.ndarray, " P"], x: Any = None) -> np.ndarray:
+    Make it outside `scope()`, and call it inside its own.
+    """
+
+    device: Any = None
+    x64 = True
+    own_x: Any = None  # in its own types, if the function needs those
+    x_units: Mapping[str, Any] = {}
+
+    def __init__(
+        self, function: Callable[..., Any], x: Any, parameters: Parameters, device: Any
+    ) -> None:
+        self.function, self.parameters = function, parameters
+        self.device = "cpu" if getattr(device, "platform", None) == "cpu" else device
+        self.x, self.x_units = data.as_predictors(x), units_in("x", x)
+        self.calls, self.checks = 0, 0  # the second are the calls that no search has counted
+        self.returned: Any = None  # by the last call
+        self.error: ArithmeticError | None = None  # the last that it raised
+        self._users_x64 = bool(jax.config.values["jax_enable_x64"])
+        self._needs_jax, self._failures = False, 0
+        self._first: tuple[np.ndarray, np.ndarray] | None = None  # call that worked, and its values
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A card cannot be pickled, and may not be there when the fit is loaded."""
+        return vars(self) | {"device": "cpu" if self.device == "cpu" else None, "returned": None}
+
+    @property
+    def given(self) -> Any:
+        """The `x` that the function gets."""
+        return self.x if self.own_x is None else self.own_x
+
+    def scope(self) -> contextlib.AbstractContextManager[None]:
+        return scope(self.device, self.x64)
+
+    def __call__(self, values: Float[np.ndarray, " P"]) -> np.ndarray:
+        """Call it for the search, which ends if the model has stopped working."""
+        predicted = self.at(values, self.given)
+        if predicted.size and (cmath.isfinite(predicted.item(0)) or np.isfinite(predicted).any()):
+            self._failures, self._first = 0, self._first or (values.copy(), predicted)
+        else:
+            self._failures += 1
+            if self._failures % LONG_RUN == 0:
+                self.check_unchanged()
+        return predicted
+
+    def at(self, values: Float[np.ndarray, " P"], x: Any) -> np.ndarray:
         """An overflow in Python's own arithmetic gives NaN, as NumPy's would."""
         self.calls += 1
-        given = self.x if x is None else x
         try:
             if self._needs_jax:
-                returned = self.parameters.call(self.function, as_jax(given), jnp.asarray(values))
+                self.returned = self.parameters.call(self.function, as_jax(x), jnp.asarray(values))
             else:  # it may change its arguments
-                returned = self.parameters.call(self.function, _copied(given), values.copy())
-        except ArithmeticError:
+                self.returned = self.parameters.call(self.function, data.copied(x), values.copy())
+        except ArithmeticError as error:
+            self.error = error
             return np.array(np.nan)
         except (AttributeError, TypeError) as error:
             if self._needs_jax or not asks_for_jax(error):
                 raise
             self._needs_jax = True
-            return self(values, x)
-        if (predicted := unmasked(returned)).dtype.kind not in "biufc":
-            raise InputError(f"The model returned {shown(returned)}: it must return numbers.")
-        return predicted.copy()  # it may use that array again
+            return self.at(values, x)
+        if type(self.returned) is np.ndarray and self.returned.dtype.kind in "fc":
+            return self.returned.copy()  # it may use that array again
+        if self.returned is None:
+            raise InputError(f"The model returned None, not numbers. {data.ONE_FOR_EACH}")
+        return data.filled(data.as_array("The model's result", self.returned))
 
-    def example(self) -> np.ndarray:
-        """What it returns at some ordinary point."""
+    def example(self, x: Any, tries: int) -> np.ndarray:
+        """Return its values at some ordinary point, and choose there how it is to be called."""
         box, random = self.parameters.box, np.random.default_rng(0)
-        for _ in range(_TRIES):
-            predicted = self(random.uniform(box.start_lower, box.start_upper))
-            if predicted.ndim or not np.isnan(predicted):
+        choosing, predicted = data.is_rich(x), np.array(np.nan)
+        for _ in range(min(tries, TRIES)):
+            point = random.uniform(box.start_lower, box.start_upper)
+            own = self._chosen(point, data.as_given(x)) if choosing else self.at(point, self.given)
+            predicted = own if own.ndim >= predicted.ndim else predicted
+            if np.isfinite(own).any():
+                if not self._is_users(point, own):
+                    self.x64 = False
                 break
         return predicted
+
+    def check_at(self, values: Float[np.ndarray, " P"]) -> None:
+        """Refuse an answer at which the user's own call would give other values."""
+        if not self._is_users(values, self.at(values, self.given)):
+            raise InputError(OTHER_IN_64_BITS)
+
+    def check_unchanged(self) -> None:
+        """Repeat the first call that worked, which shows an outage or a change of the model."""
+        if self._first is None:
+            return
+        (values, before), self.error = self._first, None
+        now, self.checks = self.at(values, self.given), self.checks + 1
+        if self.error is not None:
+            self.error.add_note("jecga: the model fails where it worked before, so the fit ended.")
+            raise self.error
+        self._check_repeated(values, before, now)
+
+    def _chosen(self, point: Float[np.ndarray, " P"], own_x: Any) -> np.ndarray:
+        """Give it `own_x` from now on, if it needs that or computes something else with it."""
+        own = None
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            own = self.at(point, own_x)
+        returned, self._needs_jax = self.returned, False
+        try:
+            bare = self.at(point, self.given)
+            if own is None or own.shape != bare.shape or not np.isfinite(own).any():
+                return bare
+            if alike(own, bare, SAME_MODE):
+                return bare
+        except Exception:
+            if own is None:
+                raise
+        self.own_x, self.returned, self._needs_jax = own_x, returned, False
+        return own
+
+    def _is_users(self, values: Float[np.ndarray, " P"], ours: np.ndarray) -> bool:
+        """Tell whether a call in the user's JAX mode gives `ours`. Refuse a random model."""
+        try:
+            with jax.enable_x64(self._users_x64), warnings.catch_warnings(action="ignore"):
+                users = self.at(values, self.given)
+        except Exception:  # it works only in our mode
+            users = None
+        if users is not None and alike(ours, users, SAME_MODE):
+            return True
+        self._check_repeated(values, ours, self.at(values, self.given))
+        if users is None or users.shape != ours.shape:
+            return users is None
+        # With a large phase, for one, rounding to 32 bits changes the values much.
+        box, shares = self.parameters.box, np.random.default_rng(0).uniform(1, 3, len(values))
+        nudge = _NUDGE * shares * abs(values) * np.where(values < box.upper, 1, -1)
+        nudged = self.at(np.clip(values + nudge, box.lower, box.upper), self.given)
+        slack = _largest(nudged - ours) if nudged.shape == ours.shape else 0
+        overflows = ~(abs(ours) < np.finfo(np.float32).max) | ~np.isfinite(users)
+        users = np.where(overflows | (abs(users - ours) <= slack + _NUDGE * abs(ours)), ours, users)
+        return alike(ours, users, OTHER_MODE)
+
+    def _check_repeated(self, values: np.ndarray, before: np.ndarray, now: np.ndarray) -> None:
+        if not alike(before, now, SAME_MODE):
+            raise InputError(
+                f"The model differs from call to call: with the parameters {shown(values.tolist())}"
+                f" it gave {shown(before.tolist())}, and then {shown(now.tolist())}. It may have "
+                "stopped working, or changed. If it draws random numbers, seed their generator "
+                "anew in each call, or use jecga.minimize with noise=True."
+            )
 
 
 class Layout(NamedTuple):
@@ -63,85 +198,25 @@ class Layout(NamedTuple):
     linear: int
     precision: float  # of the model's values, relative
 
-    def all_of(self, points: Float[Any, "... D"], parameters: Parameters, xp: Any = np) -> Any:
-        places = np.argsort(np.r_[self.order, np.flatnonzero(~parameters.free)])
-        fixed = parameters.box.lower[~parameters.free]
-        fixed = xp.broadcast_to(fixed, points.shape[:-1] + fixed.shape)
-        return xp.concatenate([points, fixed], axis=-1)[..., places]
+    def all_of(self, points: Float[np.ndarray, "... D"], parameters: Parameters) -> np.ndarray:
+        """Return all parameters in the model's order, given the free ones in the search's."""
+        values = np.empty(points.shape[:-1] + parameters.box.lower.shape)
+        values[...], values[..., self.order] = parameters.box.lower, points
+        return values
 
 
-def layout_of(model: Model, data: Data, most_calls: int) -> Layout:
-    """A parameter counts as linear if the model is so in it together with those found before."""
-    box, random = model.parameters.box, np.random.default_rng(0)
-    free, limit = np.flatnonzero(model.parameters.free), model.calls + most_calls
-    used = np.tile(~data.unusable, 1 + data.complex)
-
-    def values(point: Float[np.ndarray, " P"]) -> Float[np.ndarray, " M"]:
-        return data.flattened(model(point), np)[used].astype(float)
-
-    def drawn(size: int) -> Float[np.ndarray, "size P"]:
-        return random.uniform(box.start_lower, box.start_upper, (size, len(box.lower)))
-
-    def is_linear(moved: list[int], base: Float[np.ndarray, " P"]) -> bool | None:
-        """None if the last of them has no effect that would show."""
-        start, end, alone = np.array([base] * 3)
-        start[moved], end[moved] = drawn(2)[:, moved]
-        alone[moved] = *start[moved[:-1]], end[moved[-1]]
-        a, b, c, between = map(values, (start, end, alone, start + 0.37 * (end - start)))
-        if not np.isfinite([a, b, c, between]).all():
-            return None
-        rounding = 100 * precision * (abs(a).max() + abs(b).max())
-        if abs(a + 0.37 * (b - a) - between).max() > rounding:
-            return False
-        return True if abs(c - a).max() > 1e3 * rounding else None
-
-    def holds_at_the_data(base: Float[np.ndarray, " P"]) -> bool:
-        """Random points may all lie on one side of a kink, and the data on the other."""
-        measured = data.block(0, 1)[0].values[0, used]
-        ends, start = np.tile(base, (len(linear), 1)), values(base)
-        ends[range(len(linear)), linear] = drawn(1)[0, linear]
-        columns = np.array([values(end) - start for end in ends]).T
-        lengths = np.linalg.norm(columns, axis=0)
-        if not np.isfinite(lengths).all():
-            return False
-        lengths, ways = np.where(lengths > 0, lengths, 1), (ends - base).sum(axis=0)
-        shares = np.linalg.lstsq(columns / lengths, measured - start)[0] / lengths
-        fitted = base.copy()
-        fitted[linear] = np.clip(
-            base[linear] + shares * ways[linear], box.lower[linear], box.upper[linear]
-        )
-        shares = (fitted - base)[linear] / ways[linear]
-        size = (1 + abs(shares).sum()) * (abs(start).max() + abs(columns).max())
-        return bool(abs(values(fitted) - start - columns @ shares).max() <= 100 * precision * size)
-
-    tried = drawn(min(_TRIES, most_calls // 4))
-    bases = list(itertools.islice((p for p in tried if np.isfinite(values(p)).all()), _WITNESSES))
-    precision, linear = _EPS, list[int]()
-    if model.calls + _LINE * len(bases) <= limit:
-        centre = (box.start_lower + box.start_upper) / 2
-        noises = [_noise(values, base, centre) for base in bases]
-        precision = float(np.clip(np.median(noises or [0]), _EPS, _ROUGHEST))
-    for place in free.tolist():
-        if model.calls + (7 + len(linear)) * len(bases) > limit or len(linear) == len(free) - 1:
-            break
-        verdicts = set()
-        for base in bases:
-            verdicts.add(is_linear([*linear, place], base))
-            if False in verdicts:
-                break
-        linear += [place] * (verdicts - {None} == {True})
-    if linear and not all(map(holds_at_the_data, bases)):
-        linear = []
-    order = np.array([*linear, *(place for place in free if place not in linear)])
-    return Layout(order, len(linear), precision)
+def alike(one: np.ndarray, other: np.ndarray, rounding: float) -> bool:
+    """Tell whether two curves agree, beside their variation: a large offset would hide much."""
+    finite = one[np.isfinite(one)]
+    level = finite.mean() if finite.size else 0
+    usual = max(_largest(one - level), SAME_MODE * abs(level))
+    if one.shape != other.shape:
+        return False
+    return bool(agree(one - level, other - level, usual, rounding).all())
 
 
-def _noise(values: Callable[..., Any], base: np.ndarray, centre: np.ndarray) -> float:
-    """Relative, by Moré and Wild's test: a smooth function has next to no sixth differences."""
-    step = _SPACING * np.sign(centre - base) * np.minimum(abs(base), abs(centre - base))
-    line = np.array([values(base + number * step) for number in range(_LINE)])
-    noise = np.sqrt(np.mean(np.diff(line, 6, axis=0) ** 2) / 924 / np.mean(line**2))
-    return float(np.nan_to_num(noise))
+def _largest(values: np.ndarray) -> float:
+    return float(np.max(abs(values), initial=0, where=np.isfinite(values)))
 
 
 def as_jax(x: Any) -> Any:
@@ -154,11 +229,3 @@ def as_jax(x: Any) -> Any:
         return jnp.asarray(leaf) if numeric else leaf
 
     return jax.tree.map(converted, x)
-
-
-def _copied(x: Any) -> Any:
-    if isinstance(x, np.ndarray) or hasattr(x, "columns"):
-        return x.copy()
-    if isinstance(x, dict):
-        return {name: _copied(part) for name, part in x.items()}
-    return tuple(map(_copied, x)) if isinstance(x, tuple) else x

@@ -2,20 +2,26 @@
 
 import dataclasses
 import inspect
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jecga._box import Box, as_numbers, checked_box, unzipped
 from jecga._checks import InputError, shown
+from jecga._fit.labels import axes_of, check_units, order_of, units_in
 from jecga._user.naming import Naming
 from jecga._user.signatures import signature_of
+from jecga._user.values import unmasked
 from jecga._user.variables import Real
 
 _MOST_PARAMETERS = 200  # each step solves for all at once
+_AS_PAIRS = (
+    "give a list with a (min, max) tuple for each parameter, such as list(zip(lower, upper)), or "
+    "scipy.optimize.Bounds(lower, upper)"
+)
 
 
 class Parameters(NamedTuple):
@@ -30,7 +36,13 @@ class Parameters(NamedTuple):
         return self.box.lower < self.box.upper
 
     def call(self, model: Callable[..., Any], x: Any, values: Any) -> Any:
-        return model(x, *values) if self.places is None else model(x, **self.by_name(values))
+        """The values are an array, or a list of JAX's numbers."""
+        if self.places is None:
+            return model(x, *values)
+        if not isinstance(values, list):
+            return model(x, **self.by_name(values))
+        places = self.places.items()
+        return model(x, **{name: jnp.stack(values[at]).reshape(to) for name, (at, to) in places})
 
     def by_name(self, values: Any) -> Any:
         """A dict if the bounds were one. Leading axes are kept."""
@@ -43,10 +55,12 @@ class Parameters(NamedTuple):
 
 
 def checked_parameters(model: Callable[..., Any], bounds: Any, p0: Any) -> Parameters:
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+    check_units(units_in("bounds", bounds) | units_in("p0", p0), "a parameter", None)
     if isinstance(bounds, Mapping):
         names, (lower, upper, *given_range), logarithmic, places = _named(bounds)
     else:
-        lower, upper = _paired(bounds)
+        lower, upper = _paired(model, bounds)
         given_range = [np.zeros(len(lower))] * 2
         names, logarithmic, places = _names_in(model, len(lower)), np.zeros(len(lower), bool), None
     _check_signature(model, len(names), places)
@@ -62,18 +76,48 @@ def checked_parameters(model: Callable[..., Any], bounds: Any, p0: Any) -> Param
     return Parameters(names, box, logarithmic, places, start)
 
 
-def _paired(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-    as_in_curve_fit = isinstance(bounds, tuple) and len(bounds) == 2
-    as_in_curve_fit = as_in_curve_fit and not any(isinstance(side, tuple) for side in bounds)
-    remedy = "give a list with a (min, max) pair for each parameter, or Bounds(lower, upper)"
-    if as_in_curve_fit and np.shape(np.array(bounds, object)) != (2, 2):
-        raise InputError(f"bounds={shown(bounds)} has the form that curve_fit takes: {remedy}.")
-    if as_in_curve_fit:
-        message = f"bounds={shown(bounds)} is read as two (min, max) pairs, unlike in curve_fit"
-        warnings.warn(f"{message}: {remedy}.", stacklevel=6)
+def _paired(model: Callable[..., Any], bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and upper bounds, unless they may have been written for `curve_fit`."""
+    if axes := axes_of("bounds", bounds):
+        names, rows = _names_in(model, len(bounds)), np.array(bounds, object).tolist()
+        if set(axes[0].labels) & set(names):
+            return _paired(model, [tuple(np.ravel(rows[at])) for at in order_of(names, axes[0])])
+    if np.ma.is_masked(bounds):
+        raise InputError("Some bounds are masked: give numbers, or None where there is no bound.")
+    if not hasattr(bounds, "lb"):
+        _check_pairs(model, bounds)
     lower, upper = unzipped(bounds)
     sides = as_numbers("lower", lower, -np.inf), as_numbers("upper", upper, np.inf)
     return np.atleast_1d(sides[0]), np.atleast_1d(sides[1])
+
+
+def _check_pairs(model: Callable[..., Any], bounds: Any) -> None:
+    table, listed = np.array(bounds, object), f"bounds={shown(bounds)}"
+    if table.shape == (2,) and not any(map(np.ndim, table)) and len(_arguments_of(model)) == 1:
+        return  # the range of the only parameter
+    if table.ndim == 1 or (table.ndim == 2 and len(table) == 2 != table.shape[1]):
+        raise InputError(
+            f"{listed} is no list of pairs, but may have the form that curve_fit takes for its "
+            f"bounds or its p0: {_AS_PAIRS}. A guess goes in p0=."
+        )
+    if table.shape != (2, 2):
+        return
+    try:
+        first, second = table.astype(float)  # with NaN for None, which curve_fit does not take
+    except (TypeError, ValueError, OverflowError):
+        return
+    tuples = isinstance(bounds, list | tuple) and all(isinstance(row, tuple) for row in bounds)
+    # As in curve_fit, unless there is a sign that equal bounds are meant to fix a parameter.
+    sides = np.all(first < second if tuples else first <= second)
+    pairs = not (first[0] > first[1] or second[0] > second[1] or np.isinf(second[0]) & sides)
+    # A list of tuples is our own form, but (0, 0) is more often lower bounds than a fixed value.
+    ours = tuples and isinstance(bounds, list) and first.any()
+    same = first[1] == second[0]
+    if sides and not (pairs and (ours or same)):
+        raise InputError(
+            f"{listed} may be curve_fit's (lower, upper), and fit takes (min, max) pairs: "
+            f"{_AS_PAIRS}. A dict of pairs by name also leaves no doubt."
+        )
 
 
 def _named(bounds: Mapping[str, Any]) -> tuple[Any, ...]:
@@ -81,6 +125,9 @@ def _named(bounds: Mapping[str, Any]) -> tuple[Any, ...]:
     for name, given in bounds.items():
         pair = isinstance(given, tuple | list) and len(given) == 2
         variables[name] = Real(*given) if pair else given
+        if isinstance(given, Real):
+            ends = given.lower, given.upper, given.start
+            check_units(units_in(f"bounds[{name!r}]", ends), "a parameter", None)
         if not isinstance(name, str) or not isinstance(variables[name], Real):
             raise InputError(
                 f"bounds[{name!r}] is {shown(given)}: give each parameter's name a jecga.Real, or "
@@ -101,10 +148,14 @@ def _with_a_start(real: Real) -> Real:
     return dataclasses.replace(real, start=(ends[0], ends[0]) if ends else (0, 0))
 
 
-def _names_in(model: Callable[..., Any], count: int) -> list[str]:
+def _arguments_of(model: Callable[..., Any]) -> list[str]:
     signature = signature_of(model)
     listed = [] if signature is None else list(signature.parameters.values())[1:]
-    names = [each.name for each in listed if each.kind < inspect.Parameter.VAR_POSITIONAL]
+    return [each.name for each in listed if each.kind < inspect.Parameter.VAR_POSITIONAL]
+
+
+def _names_in(model: Callable[..., Any], count: int) -> list[str]:
+    names = _arguments_of(model)
     return names[:count] + [f"p{number}" for number in range(len(names), count)]
 
 
@@ -125,18 +176,23 @@ def _checked_start(
     p0: Any, places: Any, lower: np.ndarray, upper: np.ndarray, names: list[str]
 ) -> Float[np.ndarray, "... P"]:
     try:
-        if isinstance(p0, Mapping) and places is not None and p0.keys() == places.keys():
-            p0 = np.concatenate([np.ravel(p0[name]) for name in places])
-        start = np.atleast_1d(np.asarray(p0, float))
+        if isinstance(p0, Mapping) and p0.keys() == set(places or names):
+            start = np.hstack([unmasked(p0[name]).ravel() for name in places or names]).astype(
+                float
+            )
+        else:
+            start = np.atleast_1d(unmasked(p0).astype(float))
     except (TypeError, ValueError):
         start = np.empty(0)
     if start.shape[-1] != len(names) or not np.isfinite(start).all():
         raise InputError(f"p0={shown(p0)}: give a finite number for each of {', '.join(names)}.")
+    if axes := axes_of("p0", p0):
+        start = start[..., order_of(names, axes[-1])]
     if (outside := (lower < upper) & ((start < lower) | (start > upper))).any():
         place = np.nonzero(outside)[-1][0]
         raise InputError(
             f"p0 puts {names[place]} outside its bounds, {lower[place]} to {upper[place]}: "
-            "move it inside, or widen them."
+            "move it inside, or widen them. They are (min, max) pairs, unlike curve_fit's."
         )
     return start
 

@@ -3,7 +3,7 @@
 Axes: F data sets, S points for each, D free parameters, C of those, M residuals.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -46,9 +46,10 @@ class Linearized(NamedTuple):
 
 
 class Residuals:
-    """With the few operations that NumPy and JAX do in different ways."""
+    """By differences. Subclasses have the few operations that NumPy and JAX do in other ways."""
 
     xp: Any
+    automatic = False  # its derivatives are JAX's, which may be NaN where the model has a slope
 
     def __init__(self, model: Model, data: Data, layout: Layout) -> None:
         self.model, self.data, self.layout = model, data, layout
@@ -62,10 +63,33 @@ class Residuals:
         """Of use only where they are `wanted`. A parameter's scale is the change of it that would
         change the model by its own size, if that is known.
         """
-        raise NotImplementedError
+        xp, steps = self.xp, self._steps(points, scales, self.layout.precision**0.5)
+        # For a linear parameter any step is exact, and a long one rounds least.
+        steps = xp.where(np.arange(self.dim) < self.linear, self.ranges.width / 2, steps)
+        ends = xp.where(points + steps <= self.ranges.upper, points + steps, points - steps)
+        return self._secants(points, [ends], data, columns, wanted)
 
     def linearized(self, points: Any, data: Weighted, scales: Any) -> Linearized:
-        raise NotImplementedError
+        """By central differences, or by long ones where the model is straight."""
+        xp, wanted, ranges = self.xp, np.ones(points.shape[:2], bool), self.ranges
+        steps = self._steps(points, scales, self.layout.precision ** (1 / 3))
+        long = xp.where(points + ranges.width / 2 <= ranges.upper, 0.5, -0.5) * ranges.width
+        ends = [xp.clip(points + s, *ranges[:2]) for s in (steps, -steps, long, _NEAR * long)]
+        misfit, secants = self._secants(points, ends, data, range(self.dim), wanted)
+
+        def length(vectors: Float[Any, "... M"]) -> Float[Any, "... 1"]:
+            return xp.linalg.norm(vectors, axis=-1, keepdims=True)
+
+        up, down, far, near = xp.split(secants, len(ends), axis=2)
+        up, down = xp.where(xp.isfinite(up), up, down), xp.where(xp.isfinite(down), down, up)
+        # A difference across a jump would give an error bar that is far too small.
+        jumps = length(up - down) > length(up + down) / 2
+        one_sided = xp.where(length(up) < length(down), up, down)
+        straight = length(far - near) <= _STRAIGHT * length(far)
+        straight &= length(far - up) <= length(up) / 10
+        columns = xp.where(straight, far, xp.where(jumps, one_sided, (up + down) / 2))
+        precision = self.layout.precision ** xp.where(straight.all(axis=(2, 3)), 1, 2 / 3)
+        return Linearized(misfit, columns, precision)
 
     def solved(self, matrix: Float[Any, "... K K"], vector: Float[Any, "... K"]) -> Any:
         """For positive definite matrices with a diagonal near 1."""
@@ -75,48 +99,35 @@ class Residuals:
         """Further steps must do no harm once nothing is `busy`."""
         raise NotImplementedError
 
+    def _around(
+        self, points: Any, moved: Float[Any, "F S N C"], columns: range, data: Weighted, wanted: Any
+    ) -> tuple[Float[Any, "F S M"], Float[Any, "F S N M"]]:
+        """Return the model's values at the points, and with their `columns` set to `moved`."""
+        raise NotImplementedError
+
+    def _secants(
+        self, points: Any, ends: list[Any], data: Weighted, columns: range, wanted: Any
+    ) -> tuple[Float[Any, "F S M"], Float[Any, "F S len(ends)*C M"]]:
+        """Return the residuals, and their slopes as each parameter alone goes to each end."""
+        xp, own = self.xp, slice(columns.start, columns.stop)
+        alone, start = np.eye(len(columns), dtype=bool), points[..., None, own]
+        moved = xp.concatenate([xp.where(alone, end[..., None, own], start) for end in ends], 2)
+        steps = xp.concatenate([(end - points)[..., own] for end in ends], 2)
+        centre, values = self._around(points, moved, columns, data, wanted)
+        slopes = (values - centre[:, :, None]) * (1 / steps)[..., None]
+        return data.residuals(centre, xp), data.scaled(slopes, xp)
+
+    def _steps(self, points: Any, scales: Any, share: float) -> Float[Any, "F S D"]:
+        xp, ranges = self.xp, self.ranges
+        holds_zero = (ranges.lower <= 0) & (ranges.upper >= 0)
+        holds_zero = holds_zero & (xp.isfinite(scales) | (points == 0))
+        size = xp.maximum(abs(points), _NEAR_ZERO * ranges.width * holds_zero)
+        steps = share * xp.fmin(xp.minimum(size, ranges.width), scales)
+        return xp.minimum(xp.maximum(steps, 64 * xp.spacing(abs(points))), ranges.width / 2)
+
 
 class Plain(Residuals):
     xp = np
-
-    def at(
-        self, points: Any, data: Weighted, columns: range, wanted: Any, scales: Any = np.inf
-    ) -> tuple[Float[Any, "F S M"], Float[Any, "F S C M"]]:
-        steps = self._steps(points, scales, self.layout.precision**0.5)
-        # For a linear parameter any step is exact, and a long one rounds least.
-        steps[..., : self.linear] = self.ranges.width[: self.linear] / 2
-        ends = np.where(points + steps <= self.ranges.upper, points + steps, points - steps)
-        centre = self._predicted(points, wanted)
-        wanted = wanted & np.isfinite(data.scaled(centre, np)).all(axis=-1)
-        slopes = np.empty((*points.shape[:2], len(columns), centre.shape[-1]))
-        for number, column in enumerate(columns):
-            change = self._moved(points, ends, column, wanted) - centre
-            slopes[:, :, number] = change / (ends - points)[..., column, None]
-        return data.residuals(centre, np), data.scaled(slopes, np)
-
-    def linearized(self, points: Any, data: Weighted, scales: Any) -> Linearized:
-        """By central differences, or by long ones where the model is straight."""
-        wanted, ranges = np.ones(points.shape[:2], bool), self.ranges
-        steps = self._steps(points, scales, self.layout.precision ** (1 / 3))
-        long = np.where(points + ranges.width / 2 <= ranges.upper, 0.5, -0.5) * ranges.width
-        centre, columns, straight = self._predicted(points, wanted), [], []
-
-        def secant(step: Any, column: int) -> Any:
-            ends = np.clip(points + step, *ranges[:2])
-            change = self._moved(points, ends, column, wanted) - centre
-            return data.scaled(change / (ends - points)[..., column, None], np)
-
-        for column in range(self.dim):
-            up, down, far, near = (secant(s, column) for s in (steps, -steps, long, _NEAR * long))
-            up, down = np.where(np.isfinite(up), up, down), np.where(np.isfinite(down), down, up)
-            # A difference across a jump would give an error bar that is far too small.
-            jumps = _length(up - down) > _length(up + down) / 2
-            one_sided = np.where(_length(up) < _length(down), up, down)
-            straight.append(_length(far - near) <= _STRAIGHT * _length(far))
-            straight[-1] &= _length(far - up) <= _length(up) / 10
-            columns.append(np.where(straight[-1], far, np.where(jumps, one_sided, (up + down) / 2)))
-        precision = self.layout.precision ** np.where(np.all(straight, axis=0)[..., 0], 1, 2 / 3)
-        return Linearized(data.residuals(centre, np), np.stack(columns, axis=2), precision)
 
     def solved(self, matrix: Float[Any, "... K K"], vector: Float[Any, "... K"]) -> Any:
         sound = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
@@ -130,18 +141,18 @@ class Plain(Residuals):
             state = step(state)
         return state
 
-    def _steps(self, points: Any, scales: Any, share: float) -> Float[np.ndarray, "F S D"]:
-        ranges = self.ranges
-        holds_zero = (ranges.lower <= 0) & (ranges.upper >= 0)
-        holds_zero = holds_zero & (np.isfinite(scales) | (points == 0))
-        size = np.maximum(abs(points), _NEAR_ZERO * ranges.width * holds_zero)
-        steps = share * np.fmin(np.minimum(size, ranges.width), scales)
-        return np.minimum(np.maximum(steps, 64 * np.spacing(abs(points))), ranges.width / 2)
+    def _around(
+        self, points: Any, moved: Float[Any, "F S N C"], columns: range, data: Weighted, wanted: Any
+    ) -> tuple[Float[Any, "F S M"], Float[Any, "F S N M"]]:
+        centre, others = (
+            self._predicted(points, wanted),
+            points[:, :, None].repeat(moved.shape[2], 2),
+        )
+        others[..., columns.start : columns.stop] = moved
+        wanted = wanted & np.isfinite(data.scaled(centre, np)).all(axis=-1)
+        return centre, self._predicted(others, wanted[..., None].repeat(moved.shape[2], 2))
 
-    def _moved(self, points: Any, ends: Any, column: int, wanted: Any) -> Any:
-        return self._predicted(np.where(np.arange(self.dim) == column, ends, points), wanted)
-
-    def _predicted(self, points: Any, wanted: Any) -> Float[np.ndarray, "F S M"]:
+    def _predicted(self, points: Any, wanted: Any) -> Float[np.ndarray, "... M"]:
         data, model = self.data, self.model
         predicted = np.full((*wanted.shape, data.size * (1 + data.complex)), np.nan)
         if wanted.any():
@@ -150,40 +161,32 @@ class Plain(Residuals):
         return predicted
 
 
-def _length(vectors: Float[np.ndarray, "... M"]) -> Float[np.ndarray, "... 1"]:
-    return np.linalg.norm(vectors, axis=-1, keepdims=True)
-
-
 class Traced(Residuals):
-    """By forward-mode automatic differentiation."""
+    """With the model traced by JAX."""
 
     xp = jnp
 
-    def predicted(self, point: Float[Any, " D"]) -> Float[Any, " M"]:
+    def predicted(self, point: Sequence[Any] | Float[Any, " D"]) -> Float[Any, " M"]:
+        """The numbers are kept apart, so that JAX sees which of them a term does not depend on."""
         parameters = self.model.parameters
-        values = self.layout.all_of(point, parameters, jnp)
-        returned = parameters.call(self.model.function, as_jax(self.model.x), values)
+        values = [jnp.asarray(value) for value in parameters.box.lower]
+        for place, value in zip(self.layout.order, point, strict=True):
+            values[place] = value
+        returned = parameters.call(self.model.function, as_jax(self.model.given), values)
         return self.data.flattened(jnp.asarray(returned), jnp).astype(float)
 
-    def at(
-        self, points: Any, data: Weighted, columns: range, wanted: Any, scales: Any = np.inf
-    ) -> tuple[Float[Any, "F S M"], Float[Any, "F S C M"]]:
-        def with_slopes(point: Float[Any, " D"]) -> tuple[Any, Any]:
-            def moving(first: int, stop: int) -> Callable[[Any], Any]:
-                return lambda own: self.predicted(jnp.hstack([point[:first], own, point[stop:]]))
-
-            first, stop = columns.start, columns.stop
-            return self.predicted(point), jax.jacfwd(moving(first, stop))(point[first:stop]).T
+    def _around(
+        self, points: Any, moved: Float[Any, "F S N C"], columns: range, data: Weighted, wanted: Any
+    ) -> tuple[Float[Any, "F S M"], Float[Any, "F S N M"]]:
+        def around(point: Float[Any, " D"], moved: Float[Any, "N C"]) -> tuple[Any, Any]:
+            return self.predicted(point), jax.vmap(self._moving(point, columns))(moved)
 
         # Or else XLA would compute the model anew inside each sum that reads it.
-        centre, slopes = separately(lambda: jax.vmap(jax.vmap(with_slopes))(points))
-        # Such as that of x**b at x = 0, where the model itself is well defined.
-        slopes = jnp.where(jnp.isnan(slopes), 0, slopes)
-        return data.residuals(centre, jnp), data.scaled(slopes, jnp)
+        return separately(lambda: jax.vmap(jax.vmap(around))(points, moved))
 
-    def linearized(self, points: Any, data: Weighted, scales: Any) -> Linearized:
-        precision = jnp.full(points.shape[:2], self.layout.precision)
-        return Linearized(*self.at(points, data, range(self.dim), True), precision)
+    def _moving(self, point: Float[Any, " D"], columns: range) -> Callable[[Any], Any]:
+        """Return the model as a function of those parameters, with the others held."""
+        return lambda own: self.predicted([*point[: columns.start], *own, *point[columns.stop :]])
 
     def solved(self, matrix: Float[Any, "... K K"], vector: Float[Any, "... K"]) -> Any:
         """By Gauss and Jordan: a library's call for each small matrix would cost more."""
@@ -202,3 +205,25 @@ class Traced(Residuals):
 
     def repeated(self, times: int, step: Callable[[T], T], state: T, busy: Callable[[T], Any]) -> T:
         return lax.fori_loop(0, times, lambda _, state: step(state), state)
+
+
+class Automatic(Traced):
+    """By forward-mode automatic differentiation, for the parameters that are not linear."""
+
+    automatic = True
+
+    def at(
+        self, points: Any, data: Weighted, columns: range, wanted: Any, scales: Any = np.inf
+    ) -> tuple[Float[Any, "F S M"], Float[Any, "F S C M"]]:
+        def with_slopes(point: Float[Any, " D"]) -> tuple[Any, Any]:
+            own = point[columns.start : columns.stop]
+            return self.predicted(point), jax.jacfwd(self._moving(point, columns))(own).T
+
+        if columns.stop <= self.linear:
+            return super().at(points, data, columns, wanted)
+        centre, slopes = separately(lambda: jax.vmap(jax.vmap(with_slopes))(points))
+        return data.residuals(centre, jnp), data.scaled(slopes, jnp)
+
+    def linearized(self, points: Any, data: Weighted, scales: Any) -> Linearized:
+        precision = jnp.full(points.shape[:2], self.layout.precision)
+        return Linearized(*self.at(points, data, range(self.dim), True), precision)

@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jecga._checks import InputError, shown
-from jecga._fit import report
-from jecga._fit.compiled import scope
-from jecga._fit.data import Data, as_predictors
+from jecga._fit import labels, report
+from jecga._fit.data import Data, as_given, as_predictors
 from jecga._fit.driver import Found
 from jecga._fit.model import Layout, Model
 
@@ -136,10 +135,14 @@ class Fit:
 
     def predict(self, x: Any = None) -> np.ndarray:
         """The model's values with these parameters, by default at the `x` of the fit."""
-        x = None if x is None else as_predictors(x)
-        values = self._values(self._found.points).reshape(-1, len(self.names))
-        with scope():
-            return self._shaped(np.array([self._model(own, x) for own in values]))
+        model, values = self._model, self._values(self._found.points).reshape(-1, len(self.names))
+        for name, unit in labels.units_in("x", x).items():
+            labels.check_units({name: unit}, "the x of the fit", model.x_units.get(name))
+        if parts := [np.shape(part) for _, part in labels.parts_in("x", x) if np.ndim(part)]:
+            labels.check_labels(parts[0], {"x": x})
+        x = model.given if x is None else (as_predictors if model.own_x is None else as_given)(x)
+        with model.scope():
+            return self._shaped(np.array([model.at(own, x) for own in values]))
 
     def summary(self) -> str:
         """A report for a person to read."""

@@ -7,7 +7,6 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from jecga._checks import InputError, shown
-from jecga._fit.compiled import scope
 from jecga._fit.model import Model
 from jecga._fit.result import Fit, observed
 from jecga.plots._canvas import COLOURS
@@ -33,8 +32,8 @@ def fit(found: Fit) -> Figure:
     parts = len(y) // size
     along_x = isinstance(x, np.ndarray) and x.shape == (size,) and x.dtype.kind == "f"
     places = x if along_x else np.arange(size)
-    with scope():
-        fitted, band = _curve(found, model, None, size, parts)
+    with model.scope():
+        fitted, band = _curve(found, model, model.given, size, parts)
         dense, curve = places, fitted
         if along_x:
             dense, curve, band = _between_the_points(found, model, x, fitted, band)
@@ -66,7 +65,7 @@ def _between_the_points(
         curve, wide = _curve(found, model, dense, len(dense), len(fitted))
         if np.allclose(curve[:, : len(x)], fitted, atol=0, equal_nan=True):
             x, fitted, band = dense, curve, wide
-    except (ValueError, TypeError, IndexError):  # it holds other arrays of the data's length
+    except Exception:  # it holds other arrays of the data's length, or needs x of another type
         pass
     order = np.argsort(x)
     return x[order], fitted[:, order], band[:, order]
@@ -82,7 +81,7 @@ def _curve(
     """And its standard deviation, unless that is unknown since a parameter is undetermined."""
 
     def values(point: np.ndarray) -> np.ndarray:
-        flat = np.broadcast_to(model(point, x).ravel(), size)
+        flat = np.broadcast_to(model.at(point, x).ravel(), size)
         return np.stack([flat.real, flat.imag][:parts])
 
     (best, covariance), box = found, model.parameters.box

@@ -4,13 +4,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.optimize import curve_fit
 from support import GPU
 
 import jecga
-from jecga import plots
 
 X = np.linspace(0, 10, 60)
 TRUTH, BOUNDS = np.array([2.0, 5.3, 0.2, 0.5]), [(0, 5), (0.5, 9), (0, 1), (-2, 2)]
@@ -103,6 +101,8 @@ def test_an_alias_is_an_alternative():
 
 
 def test_missing_points_in_every_form_are_left_out_and_counted():
+    import pandas as pd
+
     x, y, sigma = X.copy(), pd.Series(Y, index=X, dtype="Float64"), np.ma.ones(60)
     x[3], y.iloc[5], sigma[7] = np.nan, pd.NA, np.ma.masked
     found = jecga.fit(ringing, pd.Series(x), y, BOUNDS, sigma=sigma)
@@ -113,6 +113,8 @@ def test_missing_points_in_every_form_are_left_out_and_counted():
 
 
 def test_complex_values_and_several_predictors():
+    import pandas as pd
+
     def impedance(x, resistance, time):
         return resistance / (1 + 1j * x * time)
 
@@ -125,7 +127,7 @@ def test_complex_values_and_several_predictors():
     theirs, covariance = curve_fit(parts, X, y.view(float), [3, 0.4])
     np.testing.assert_allclose(found.parameters, theirs, rtol=1e-6)
     np.testing.assert_allclose(found.covariance, covariance, rtol=1e-3)
-    assert len(plots.fit(found).axes[0].get_legend().get_texts()) == 4
+    assert len(jecga.plots.fit(found).axes[0].get_legend().get_texts()) == 4
 
     table = pd.DataFrame({"u": X, "v": X[::-1] ** 2})
     y = 2 * np.exp(-0.3 * table.u) + 0.1 * table.v
@@ -136,7 +138,7 @@ def test_complex_values_and_several_predictors():
 
         found = jecga.fit(plane, x, y, [(0, 5)] * 3, budget=1500)
         np.testing.assert_allclose(found.parameters, [2, 0.3, 0.1], rtol=1e-6)
-        assert plots.fit(found).axes[1].get_xlabel() == "point"
+        assert jecga.plots.fit(found).axes[1].get_xlabel() == "point"
 
 
 @pytest.mark.parametrize(
@@ -184,10 +186,10 @@ def test_an_image_from_a_memory_map_with_bad_pixels(tmp_path):
     alone = jecga.fit(ringing, X, y[1, 2], BOUNDS, sigma=0.1)
     np.testing.assert_allclose(found.at(1, 2).errors, alone.errors, rtol=1e-5)
     assert "4 converged" in found.summary() and "frequency = " in found.at(1, 2).summary()
-    data, _ = plots.fit(found.at(1, 2)).axes
+    data, _ = jecga.plots.fit(found.at(1, 2)).axes
     np.testing.assert_array_equal(data.containers[0][0].get_ydata(), y[1, 2])
     with pytest.raises(jecga.InputError, match=r"found\.at"):
-        plots.fit(found)
+        jecga.plots.fit(found)
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param(GPU, marks=pytest.mark.slow)])
@@ -268,6 +270,8 @@ def test_a_jump_and_a_sum_at_a_bound_get_no_tiny_errors():
 
 
 def test_labels_and_indices_reach_the_model_as_they_are():
+    import pandas as pd
+
     x = {"label": pd.Series(["1", "2"] * 30), "group": np.arange(60) // 30}
 
     def grouped(x, step, levels):

@@ -1,0 +1,77 @@
+"""What takes the place, in `fit`, of the keywords of SciPy's and lmfit's fitting functions."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from jecga import _checks
+from jecga._checks import InputError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_INSTEAD = {
+    "f func fun fcn": "give the function as model=, which returns predictions, not residuals",
+    "xdata": "give the predictors as x=",
+    "ydata data": "give the measured values as y=",
+    "x0": "give a guess as p0=",
+    "params": "give bounds= as a dict of (min, max) pairs by name, and any guess as p0=",
+    "maxfev max_nfev maxiter maxfun": "give the most evaluations as budget=",
+    "weights": "give sigma=1 / weights",
+    "scale_covar": "give absolute_sigma=True in place of scale_covar=False",
+    "rng random_state": "give seed=",
+    "args kwargs kws fcn_args fcn_kws": "bind further arguments to model= with functools.partial",
+    "method fit_kws options tr_solver tr_options factor": (
+        "leave it out: there is one global search, and budget= sets how thorough it is"
+    ),
+    "ftol xtol gtol tol": "leave it out: a fit always converges fully, within budget=",
+    "jac Dfun col_deriv diff_step epsfcn jac_sparsity": (
+        "leave it out: derivatives come from differences, or from JAX with compile=True"
+    ),
+    "x_scale diag": "leave it out: the scales come from bounds= and the data",
+    "nan_policy check_finite": (
+        "leave it out: points that are NaN are always omitted, and the result counts them as "
+        "`missing`"
+    ),
+    "coerce_farray": "leave it out: numbers in x= become floats, but for whole ones in a dict",
+    "full_output calc_covar verbose callback iter_cb": (
+        "leave it out: the result always has covariance, chi_square, evaluations, status, "
+        "predict() and summary()"
+    ),
+    "workers": "give compile=True, with which many data sets are fitted on all cores",
+    "loss f_scale reduce_fcn": "fit is least squares: for another loss, use jecga.minimize",
+}
+
+
+def with_keywords_checked(fit: F) -> F:
+    """Make `fit` refuse a call that was written for another library, with what to write instead."""
+    own = list(inspect.signature(fit).parameters)
+
+    @functools.wraps(fit)
+    def checked(*positional: Any, **keywords: Any) -> Any:
+        foreign = [name for name in keywords if name not in own]
+        advice = [
+            f"fit takes no {name}=: {instead}."
+            for name in foreign
+            for names, instead in _INSTEAD.items()
+            if name in names.split()
+        ]
+        if foreign and not advice:
+            raise InputError(
+                f"{_checks.unknown('keyword', foreign[0], own)} Predictors go in x=, and guesses "
+                "of the parameters in p0=."
+            )
+        if len(positional) > (needed := own.index("bounds") + 1):
+            advice.append("fit takes model, x, y and bounds in order: give p0= and sigma= by name.")
+        elif len(positional) < needed and "bounds" not in keywords:
+            advice.append(
+                "fit needs bounds=, a list with a (min, max) pair for each parameter. With p0=, a "
+                "pair may be (None, None)."
+            )
+        elif len(positional) == needed and "bounds" in keywords:
+            advice.append("fit's fourth argument is bounds, unlike curve_fit's: give p0= by name.")
+        if advice:
+            raise InputError("\n".join(advice))
+        return fit(*positional, **keywords)
+
+    return cast(F, checked)
