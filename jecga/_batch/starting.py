@@ -1,27 +1,20 @@
 """The points that a user gives to start from, and any values that they are known to have."""
 
-import csv
-import io
 import os
-import warnings
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jecga import _files
-from jecga._calls.columns import Columns, number_in
-from jecga._checks import InputError, shown
+from jecga._calls.log_reader import read_log
+from jecga._checks import InputError
 from jecga._problem import Problem, as_points, columns_of, constraint_counts, definition
 from jecga._run.limits import Limits
 from jecga._run.task import Known
-from jecga._tables import read_text
 from jecga._user.values import given_numbers
 
 _TOLD = 128  # of the known points, the best so many: as many as the largest model holds
-_ROUNDING = 1e-9  # of the range, by which a value that was printed may lie outside it
 
 
 class Starts(NamedTuple):
@@ -42,7 +35,8 @@ def checked_starts(problem: Problem, initial: Any, values: Any) -> Starts | None
     if isinstance(initial, str | os.PathLike):
         if values is not None:
             raise InputError(f"initial={initial} has its own values: leave out initial_values.")
-        return _ranked(problem, *read_log(Path(initial), problem))
+        path = _files.absolute("initial", initial)
+        return _ranked(problem, *read_log(path, columns_of(problem), problem.lower, problem.upper))
     if initial is None:
         if values is not None:
             raise InputError("initial_values needs the points that have them: give initial= too.")
@@ -59,64 +53,6 @@ def checked_starts(problem: Problem, initial: Any, values: Any) -> Starts | None
             f"points, which makes shape {shape[: 1 + (shape[1] > 1)]}."
         )
     return _ranked(problem, points, answers.reshape(shape))
-
-
-def read_log(
-    path: Path, problem: Problem
-) -> tuple[Float[np.ndarray, "n D"], Float[np.ndarray, "n C"]]:
-    """Any table with a log's columns for the variables and values will do."""
-    _files.check_exists(path, "log")
-    columns = columns_of(problem)
-    table = list(_rows(path, columns))
-    dim, margin = problem.dim, _ROUNDING * (problem.start[1] - problem.start[0])
-    points, answers = np.hsplit(np.reshape(table, (len(table), dim + len(columns.answers))), [dim])
-    inside = np.all((points >= problem.lower - margin) & (points <= problem.upper + margin), axis=1)
-    if not inside.any():
-        raise InputError(
-            f"{path} has no row within the problem's bounds and choices: give another log, or "
-            "leave out initial."
-        )
-    if not inside.all():
-        warnings.warn(
-            f"{np.sum(~inside)} of the {len(inside)} rows of {path} are outside the problem's "
-            "bounds or choices, and were left out.",
-            stacklevel=5,
-        )
-    return points[inside].clip(problem.lower, problem.upper), answers[inside]
-
-
-def _rows(path: Path, columns: Columns) -> Iterator[list[float]]:
-    text = read_text(path)
-    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter)
-    try:
-        rows = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
-    except csv.Error as error:
-        raise InputError(f"{path} is not a CSV file ({error}): give one that log= wrote.") from None
-    header = [cell.strip() for cell in rows[0][1]] if rows else []
-    wanted, dim = [*columns.variables, *columns.answers], len(columns.variables)
-    if missing := [name for name in wanted if header.count(name) != 1]:
-        raise InputError(
-            f"{path} needs one column named {missing[0]!r}, and has {shown(header)}: give a log "
-            "of a problem with the same variables and constraints."
-        )
-    if "error" in header and (others := set(header[3:-2]) - set(wanted)) and header[0] == "run":
-        raise InputError(
-            f"{path} has a column {min(others)!r} that this problem lacks, so its values are those "
-            "of another problem. If they still hold, delete that column."
-        )
-    if not text.endswith(("\n", "\r")) and len(rows[-1][1]) < len(header):
-        rows.pop()  # cut short by a kill
-    places = [header.index(name) for name in wanted]
-    for line, row in rows[1:]:
-        try:
-            if len(row) > len(header):
-                raise ValueError(f"it has {len(row)} cells for {len(header)} columns")
-            cells = [row[place].strip() for place in places]
-            yield [*columns.point(cells[:dim]), *map(number_in, cells[dim:])]
-        except (ValueError, IndexError) as error:
-            cause = error if isinstance(error, ValueError) else "it has too few cells"
-            raise InputError(f"{path}, line {line}: {cause}. Mend or delete that line.") from None
 
 
 def _ranked(

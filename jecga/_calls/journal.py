@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jecga._calls.columns import Columns
+from jecga._calls.columns import FIRST, Columns
 from jecga._calls.log_file import LogFile, cells_of, line_of
 
 _VERSION = 1
@@ -42,7 +42,7 @@ class Journal:
         self._replies: dict[tuple[int, tuple[str, ...]], list[Entry]] = {}
 
     def __enter__(self) -> None:
-        pass
+        """Nothing is written until a call has ended."""
 
     def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
         if self._file is not None:
@@ -64,6 +64,7 @@ class Journal:
         """Refuse a file that cannot take the rows of these runs. The path must be absolute."""
         self._columns, self._seeds = columns, seeds
         self._log = LogFile("log", path, [columns.header])
+        self._labels = columns.log_labels()
 
     def open(self, path: Path, columns: Columns, seeds: Int[np.ndarray, " R"]) -> list[Entry]:
         """Return the entries of a checkpoint's journal. They count only after `resume`."""
@@ -94,7 +95,8 @@ class Journal:
             if entry.number > spent[entry.run]:
                 self._replies.setdefault((entry.run, entry.cells), []).append(entry)
         if self._log is not None and self._file is not None and entries:
-            self._log.restore(b"".join(filter(self._entry, self._file.lines())))
+            lines = filter(self._entry, self._file.lines())
+            self._log.restore(b"".join(self._for_log(cells_of(line)) for line in lines))
         return [entry for entry in standing if entry.error]
 
     def recalled(self, run: int, point: Float[np.ndarray, " D"]) -> Entry | None:
@@ -123,9 +125,16 @@ class Journal:
             return
         answers = ("" if error else repr(value) for value in np.ravel(values).tolist())
         cells = self._columns.cells(point)
-        line = line_of([run, self._seeds[run], number, *cells, *answers, f"{seconds:.6g}", error])
-        for file in filter(None, (self._file, self._log)):
-            file.append(line, sync=seconds > _WORTH_A_SYNC)
+        row = [run, self._seeds[run], number, *cells, *answers, f"{seconds:.6g}", error]
+        if self._file is not None:
+            self._file.append(line_of(row), sync=seconds > _WORTH_A_SYNC)
+        if self._log is not None:
+            self._log.append(self._for_log(row), sync=seconds > _WORTH_A_SYNC)
+
+    def _for_log(self, row: list[Any]) -> bytes:
+        for place, labels in self._labels.items():
+            row[len(FIRST) + place] = labels[row[len(FIRST) + place]]
+        return line_of(row)
 
     def _entry(self, line: bytes) -> Entry | None:
         """None for a damaged line, whose call is then made again."""
@@ -134,6 +143,7 @@ class Journal:
             run, _, number, *rest, _, error = cells
             values = np.array([float(cell or "nan") for cell in rest[dim:]])
             entry = Entry(int(run), int(number), tuple(rest[:dim]), values, error)
+            self._columns.point(entry.cells)
         except ValueError:
             return None
         whole = len(cells) == len(self._columns.header) and 0 <= entry.run < len(self._seeds)

@@ -6,6 +6,7 @@ import csv
 import io
 import itertools
 import os
+import re
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -45,7 +46,7 @@ class LogFile:
         self._start = b"".join(map(line_of, heading))
         self._rows, self._written = bytearray(), 0  # this batch's, and how many bytes are written
         self._tail: tuple[int, bytes] | None = None  # where the last write ended, and with what
-        self._warned = False
+        self._warned, self._mode = False, 0o666
         _files.check_writable(name, path, in_place=True)
         if fault := self._fault(self._content()):
             raise InputError(f"{path} {fault}. It was left as it is: name another.")
@@ -82,11 +83,7 @@ class LogFile:
             if not (count := self._rows.count(b"\n", self._written)):
                 return
             rows = self._start + self._rows[self._written :]
-            where = "this exception's `rows` has them as text"
-            with contextlib.suppress(OSError):
-                with tempfile.NamedTemporaryFile("wb", suffix="-log.csv", delete=False) as file:
-                    file.write(rows)
-                where = f"they are in {file.name}"
+            where = _rescued(rows)
             error = OSError(f"{self.path} could not take {count:,} rows ({cause}): {where}.")
             vars(error)["rows"] = rows.decode()
             raise error from cause
@@ -103,7 +100,7 @@ class LogFile:
     def _appended(self, end: int, tail: bytes, sync: bool) -> bool:
         """Write the waiting rows, unless the file no longer has `tail` just before `end`."""
         try:
-            file = io.FileIO(self.path, "a+")
+            file = io.FileIO(self.path, "a+", opener=self._opener)
         except FileNotFoundError:
             return False
         with file:
@@ -132,6 +129,8 @@ class LogFile:
     def _mended(self) -> tuple[int, bytes]:
         """Make the file fit to append to, queue the rows that it lacks, and return how it ends."""
         self._tail, content = None, self._content()
+        with contextlib.suppress(FileNotFoundError):  # a successor is as private as this file
+            self._mode = self.path.stat().st_mode & 0o666
         if fault := self._fault(content):
             names = (self.path.with_stem(f"{self.path.stem}-{n}") for n in itertools.count(2))
             aside = self.path.rename(next(name for name in names if not os.path.lexists(name)))
@@ -153,11 +152,14 @@ class LogFile:
         found, missing = (b"".join(part) for part in _found_and_missing(ours, lines))
         self._rows[: self._written], self._written = found + missing, len(found)
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        with open(self.path, "ab") as file:
+        with open(self.path, "ab", opener=self._opener) as file:
             if (size := sum(map(len, lines))) < len(content):
                 file.truncate(size)
             file.write(ending)
         return size + len(ending), (b"".join(lines[-1:]) + ending)[-_TAIL:]
+
+    def _opener(self, path: str, flags: int) -> int:
+        return os.open(path, flags, self._mode)
 
     def _content(self) -> bytes:
         return self.path.read_bytes() if self.path.is_file() else b""
@@ -175,7 +177,24 @@ class LogFile:
                     "is not a log of this problem, with commas between its columns: it begins with "
                     f"{shown(found)}, and not with {shown(list(row))}"
                 )
+        column = len(self.heading[-1]) - 2  # the seconds, which are seldom whole
+        quoted = (cells_of(line)[column:] for line in io.BytesIO(whole) if b'"' in line)
+        if any(cells and re.fullmatch(r"\d*,\d+([eE].\d+)?", cells[0]) for cells in quoted):
+            return "has decimal commas, where a log has decimal points"
         return None
+
+
+def _rescued(rows: bytes) -> str:
+    """Put the rows among the temporary files, which may be on another disk, and say where."""
+    with contextlib.suppress(OSError):
+        handle, name = tempfile.mkstemp("-log.csv")
+        try:
+            with open(handle, "wb") as file:
+                file.write(rows)
+            return f"they are in {name}"
+        except OSError:
+            os.unlink(name)
+    return "this exception's `rows` has them as text"
 
 
 def _is_utf8(content: bytes) -> bool:

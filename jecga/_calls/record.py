@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jecga._calls.columns import as_text
 from jecga._calls.journal import Entry, Journal
+from jecga._calls.labels import as_text
 from jecga._calls.order import Order
 
 _FIRST_FAILURES = 16  # at unrelated points, with no success: then the fault is not in the points

@@ -81,10 +81,10 @@ def test_tables_as_spreadsheets_save_them(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("", "needs one column named 'x0'"),
+        ("", "needs a column named 'x0'"),
         ("x0,x1,value\n", "no row within"),
-        ("x0,x1,value\n0,0,low\n", "line 2"),
-        ("x0,x1,value\n0,5,0,1\n", "4 cells for 3 columns"),
+        ("x0,x1,value\n0,0,low\n", "row 2"),
+        ("x0,x1,value\n0,5,0,1\n", "more cells than the header"),
         (
             "run,seed,evaluation,x0,x1,x2,value,seconds,error\n",
             "column 'x2' that this problem lacks",
