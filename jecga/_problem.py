@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jecga._box import UNSET, Box, checked_box, confined, ordinary_point
 from jecga._calls.calling import Caller, Calling
 from jecga._calls.columns import Columns
-from jecga._calls.desks import filled_order, submitter
+from jecga._calls.evaluator import filled_order, submitter
 from jecga._checks import MAX_GENES, InputError, flag, real_number, shown, whole_number
 from jecga._forks import check_not_stranded, fork_early
 from jecga._kernels.lapack import without_deadlocks

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import json
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jecga import _linkage, _summary
 from jecga._archives import Damaged, arrays_in, table_in, with_keys
 from jecga._checks import InputError
-from jecga._files import PathLike, replacing
+from jecga._files import PathLike, absolute, replacing
 from jecga._user.naming import Naming, variables_of
 
 FORMAT_VERSION = 2
@@ -86,7 +85,9 @@ class Result:
                 object.__setattr__(self, name, np.full(len(self.seeds), default))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_naming": None}  # a choice's items may not be picklable
+        state = vars(self) | {"_naming": None}  # a choice's items may not be picklable
+        state.pop("best_variables", None)
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -223,7 +224,7 @@ def success_level(result: Result) -> float | None:
 
 def load(path: PathLike) -> Result:
     """Read what `Result.save` wrote."""
-    return parsed(Path(path).read_bytes(), path)
+    return parsed(absolute("path", path).read_bytes(), path)
 
 
 def parsed(stored: bytes, path: PathLike) -> Result:

@@ -7,6 +7,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from tqdm import tqdm
 
 from jecga import _checks, _files
 from jecga._algorithms.presets import DEFAULT
-from jecga._batch.cache.folder import persistent_cache
+from jecga._batch.cache.folder import persistent_cache, private_jax_cache
 from jecga._batch.devices import requested
 from jecga._batch.drivers.compiled import run_chunks
+from jecga._batch.drivers.estimates import with_estimates
 from jecga._batch.drivers.hosted import run_on_host
 from jecga._batch.drivers.seating import Entrants
 from jecga._batch.job import Job
@@ -30,11 +32,25 @@ from jecga._batch.tally import Tally
 from jecga._batch.update import Update
 from jecga._checks import MAX_RUNS, InputError, shown
 from jecga._files import PathLike
+from jecga._keywords import refuse_unknown
 from jecga._problem import Problem, columns_of
 from jecga._result import Result
 from jecga._run.algorithm import Algorithm
 
 _LOOKS_PER_RUN = 20  # at least, for a callback or a checkpoint
+_INSTEAD = {
+    "maxiter maxfev maxfun max_nfev niter": "give budget= for the most evaluations of a run",
+    "x0 init": "give starting points as initial=",
+    "seed rng random_state runs": "give seeds, such as range(25)",
+    "tol atol ftol": "give target= for an error at which to stop, or use jecga.minimize",
+    "disp": "give progress=",
+    "method strategy popsize mutation recombination polish": "give algorithm=jecga.preset(...)",
+    "workers timeout on_error": "give it to Problem.from_python",
+    "vectorized": "give batched=True to Problem.from_python",
+    "args noise bounds": "give that to the Problem",
+    "constraints": "give inequalities= and equalities= to the Problem",
+    "integrality": "give integer= to the Problem",
+}
 _CALLBACK_ADVICE = (
     "jecga: an error that a JAX function raises while it runs ends all runs, since they share its "
     "calls. Return NaN at such points, which rank last. With diffrax, optimistix or lineax, pass "
@@ -60,6 +76,7 @@ def run_batch(
     max_time: float | None = None,
     log: PathLike | None = None,
     initial_values: Any = None,
+    **unknown: Any,
 ) -> Result:
     """Optimize `problem` once for each seed, on all local cores or devices.
 
@@ -89,19 +106,22 @@ def run_batch(
         max_time: seconds after which no new call begins. Calls under way are waited for, and the
             unfinished runs get the status "max_time".
         log: a CSV file that gets a row for each call of a Python objective, as that ends.
-        initial_values: those of the points in `initial`, which are then not evaluated or charged.
-            With constraints, each point has a row: its value, inequalities and equalities.
+        initial_values: those of the points in `initial`. The search learns from them, and a Python
+            objective is called only at the best, to check them. With constraints, each point has a
+            row: its value, inequalities and equalities.
     """
+    refuse_unknown(run_batch, unknown, _INSTEAD)
     seeds, deadline = checked_seeds(seeds), deadline_after(max_time)
     if callback is not None and not callable(callback):
         raise InputError(f"callback={shown(callback)} is not callable: give a function.")
     if batch_size is not None:
         batch_size = min(_checks.whole_number("batch_size", batch_size, 1, MAX_RUNS), len(seeds))
     cache = _checks.flag("cache", cache)
+    initial, log, checkpoint = absolute_paths(initial, log, checkpoint)
     job = Job.checked(problem, algorithm, budget, target, initial, precision, initial_values)
     tally = Tally(job, seeds, place(job, len(seeds), requested(device)))
     start_record(tally, deadline, log, initial, checkpoint)
-    with persistent_cache() if cache else contextlib.nullcontext():
+    with persistent_cache() if cache else private_jax_cache():
         return run_job(tally, callback, progress, batch_size, checkpoint)
 
 
@@ -113,12 +133,19 @@ def deadline_after(max_time: Any) -> float:
     return time.time() + _checks.real_number("max_time", max_time, 0, above=True)
 
 
+def absolute_paths(initial: Any, log: Any, checkpoint: Any) -> tuple[Any, Path | None, Path | None]:
+    """Fix where these are before any call of a user's function, which may change the folder."""
+    if isinstance(initial, str | os.PathLike):
+        initial = _files.absolute("initial", initial)
+    log = None if log is None else _files.absolute("log", log)
+    return initial, log, None if checkpoint is None else _files.absolute("checkpoint", checkpoint)
+
+
 def start_record(tally: Tally, deadline: float, log: Any, initial: Any, checkpoint: Any) -> None:
     tally.record.deadline, problem = deadline, tally.job.problem
+    tally.record.spare_time_for_repeats(problem.noise and tally.job.on_host)
     if log is None:
         return
-    if not isinstance(log, str | os.PathLike):
-        raise InputError(f"log={shown(log)} is not a path: name a CSV file.")
     if not tally.job.on_host:
         raise InputError(
             f"log= needs a Python objective, and {problem.name} is compiled with JAX, so its calls "
@@ -130,7 +157,7 @@ def start_record(tally: Tally, deadline: float, log: Any, initial: Any, checkpoi
             f"initial={initial} would grow with the log, and the checkpoint could then not resume: "
             "give log= another name."
         )
-    tally.record.journal.open_log(_files.absolute("log", log), columns_of(problem), tally.seeds)
+    tally.record.journal.open_log(log, columns_of(problem), tally.seeds)
 
 
 def run_job(
@@ -212,6 +239,8 @@ def driving(
     entrants, longest_segment = Entrants(tally.seeds, resumed), longest_segment or job.budget
     work = job, entrants, wanted, batch_size, longest_segment, tally.record
     updates = run_on_host(*work, enter) if job.on_host else run_chunks(*work, tally.placement)
+    if job.problem.noise and not job.on_host:
+        updates = with_estimates(job, entrants, tally.placement.devices[0], updates)
     with contextlib.closing(updates):
         try:
             yield map(entered, updates)

@@ -2,9 +2,8 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,9 +13,11 @@ from jecga._algorithms.constrained.algorithm import Constrained
 from jecga._algorithms.noisy.algorithm import Repeating
 from jecga._algorithms.presets import as_algorithm
 from jecga._batch.milestones import padded_checkpoints, padded_levels
+from jecga._batch.repeats import noisy_repeats
 from jecga._batch.starting import Starts, checked_starts
 from jecga._calls.order import Order
 from jecga._checks import MAX_BUDGET, InputError, shown
+from jecga._cpu import on_cpu
 from jecga._forks import check_not_stranded
 from jecga._problem import (
     Problem,
@@ -29,10 +30,22 @@ from jecga._problem import (
 from jecga._run.algorithm import Algorithm
 from jecga._run.limits import Limits
 from jecga._run.task import Task, space_of
+from jecga._user.agreement import SAME_MODE
 from jecga._user.data import DataSets
 from jecga._user.functions import PointFunction
 
 USUAL_BUDGET = 10_000  # for each variable
+
+_JAX_STARTS = 0.2  # of the budget, at most, for the points of a JAX objective that come with values
+
+
+class OwnCall(NamedTuple):
+    """How a check calls a Python objective as its user would: in this process, within `context`."""
+
+    context: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext
+    rounding: float = SAME_MODE  # by which it may differ from the search's call
+    causes: tuple[str, ...] = ()  # of a larger difference, each with its remedy
+    excused: tuple[type[Exception], ...] = ()  # errors that the context alone may cause
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +61,9 @@ class Job:
     starts: Starts | None = None
     listener: Callable[[list[Order]], Any] | None = None  # to a Python objective's answers
     unoptimized: bool = False  # its programs compile in a third of the time, and run slower
+    repeats: int = 0  # of its best point that a run ends with; the task's budget leaves them out
+    first_check: OwnCall | None = None  # for the batch's first repeat
+    last_check: OwnCall | None = None  # for all others
 
     @classmethod
     def checked(
@@ -59,7 +75,9 @@ class Job:
         initial: Any = None,
         precision: Any = "float64",
         initial_values: Any = None,
+        moved: Any = False,
     ) -> "Job":
+        """`moved` marks the `initial` points that are no longer where they had their values."""
         if not isinstance(problem, Problem):
             raise InputError(
                 f"problem={shown(problem)} is not a Problem: wrap a function in "
@@ -74,7 +92,7 @@ class Job:
         if isinstance(problem, PythonProblem) and not calling_of(problem).batched:
             algorithm = algorithm.for_single_calls(calling_of(problem).workers)
         start_workers(problem)
-        starts = checked_starts(problem, initial, initial_values)
+        starts = checked_starts(problem, initial, initial_values, moved)
         unknown = 0 if starts is None or starts.answers is not None else len(starts.points)
         algorithm = algorithm.prepared(problem.dim, budget, unknown)
         if isinstance(problem, PythonProblem) and any(p.gradient for p in algorithm.phases()):
@@ -86,7 +104,9 @@ class Job:
         sign = -1 if problem.maximize else 1
         box, _, repair, naming, data = definition(problem)
         space, shared = space_of(box, real), problem.args if data is None else data.shared
-        initial, known = (None, None) if starts is None else starts.for_task(real)
+        # A compiled step evaluates all of its rows, so there no point comes for nothing.
+        most = MAX_BUDGET if isinstance(problem, PythonProblem) else int(_JAX_STARTS * budget) + 1
+        initial, known = (None, None) if starts is None else starts.for_task(real, most)
         counts = constraint_counts(problem)
         # With one point to try, a run is over after it. That is short of the job's budget, and so
         # the run counts as converged.
@@ -107,7 +127,20 @@ class Job:
             "repaired": None if repair is None else np.True_,
             "known": known,
         }
-        return cls(problem, algorithm, budget, target, precision, Task(**fields), starts)
+        job = cls(problem, algorithm, budget, target, precision, Task(**fields), starts)
+        return job if single else job._with_repeats(most=budget - max(unknown, 1))
+
+    def _with_repeats(self, most: int) -> "Job":
+        """Keep evaluations back: to check a Python function's value, or to estimate a noisy one."""
+        if not self.problem.noise:
+            count, horizon = min(self.on_host and not self.remembers, most), None
+        elif self.algorithm.faithful:  # its run is the paper's, until the repeats cut it short
+            count, horizon = min(noisy_repeats(self.budget), most), np.int32(self.budget)
+        else:
+            return self
+        fields: dict[str, Any] = {"budget": np.int32(self.budget - count), "horizon": horizon}
+        task = self.task._replace(**fields)
+        return dataclasses.replace(self, task=task, repeats=int(count))
 
     @property
     def stepped(self) -> Algorithm:
@@ -136,7 +169,8 @@ class Job:
     @property
     def remembers(self) -> bool:
         """Whether a point that comes up again is answered from memory."""
-        repeats = self.on_host and self.problem.integer.any() and not self.problem.noise
+        discrete = self.problem.integer.any() or self.task.unordered is not None
+        repeats = self.on_host and discrete and not self.problem.noise
         return bool(repeats) and self.algorithm.remembering_revision is not None
 
     @property
@@ -155,6 +189,7 @@ class Job:
             jax.default_matmul_precision("highest"),
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
+            on_cpu(),
         ):
             yield
 
@@ -165,14 +200,14 @@ def _checked_target(target: Any, problem: Problem, precision: str) -> float | No
     if problem.optimum is None:
         raise InputError(
             f"target={shown(target)} is a distance from the optimum, and {problem.name} has none: "
-            "give the problem an optimum=, or leave target out."
+            "give Problem, or with_args, an optimum=, or leave target out."
         )
     target = _checks.real_number("target", target, 0)
     step = float(np.spacing(np.float32(abs(problem.optimum))))
     if precision == "float32" and 0 < target < step:
-        warnings.warn(
+        raise InputError(
             f"target={target:g} is finer than float32 can resolve beside the optimum "
-            f"{problem.optimum:g}, where values are {step:.1g} apart: use precision='float64'.",
-            stacklevel=4,
+            f"{problem.optimum:g}, where values are {step:.1g} apart: use precision='float64', "
+            "or a larger target."
         )
     return target

@@ -4,7 +4,7 @@ import os
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jecga import _files
 from jecga._calls.log_reader import read_log
@@ -12,26 +12,51 @@ from jecga._checks import InputError
 from jecga._problem import Problem, as_points, columns_of, constraint_counts, definition
 from jecga._run.limits import Limits
 from jecga._run.task import Known
+from jecga._user.agreement import agree
 from jecga._user.values import given_numbers
 
 _TOLD = 128  # of the known points, the best so many: as many as the largest model holds
+_STALE = 1e-3  # of the values' spread: a point that was printed with few digits may be so far off
 
 
 class Starts(NamedTuple):
     points: Float[np.ndarray, "n D"]
-    answers: Float[np.ndarray, "n C"] | None = None  # if they are known; then the best come first
+    answers: Float[np.ndarray, "n C"] | None = None  # if they are given; then the best come first
+    moved: Bool[np.ndarray, " n"] | Any = False  # since they had their answers, which are void
 
-    def for_task(self, real: Any) -> tuple[Float[np.ndarray, "M D"], Known | None]:
+    @property
+    def taken_on_trust(self) -> Bool[np.ndarray, " n"]:
+        """The points whose given answers the search is told. The best of all is evaluated."""
+        return ~self.moved & (np.cumsum(~self.moved) > 1)
+
+    def for_task(self, real: Any, most: int) -> tuple[Float[np.ndarray, "M D"], Known | None]:
+        """Return the points that a search starts with: at `most` so many, if they have answers."""
         if self.answers is None:
             return self.points.astype(real), None
-        rows, count = np.arange(_TOLD) % len(self.points), min(len(self.points), _TOLD)
+        rows, count = np.arange(_TOLD) % len(self.points), min(len(self.points), _TOLD, most)
         with np.errstate(over="ignore"):
-            answers = self.answers[rows].astype(real)
+            answers = np.where(self.moved[:, None], np.nan, self.answers)[rows].astype(real)
         answers = answers[:, 0] if answers.shape[1] == 1 else answers
         return self.points[rows].astype(real), Known._make([answers, np.int32(count)])
 
+    def check_best(self, value: float, name: str) -> None:
+        """Refuse the given values if the first point's true `value` is no rounding of its own."""
+        if self.answers is None or self.moved[0] or not np.isfinite(given := self.answers[0, 0]):
+            return
+        values = self.answers[np.isfinite(self.answers[:, 0]), 0]
+        decimals = len(np.format_float_positional(given).partition(".")[2])
+        rounding = max(0.5 * 10.0**-decimals, _STALE * np.quantile(abs(values - given), 0.9))
+        if abs(value - given) > rounding and not agree(value, given, 1):
+            raise InputError(
+                f"The best of the starting points came with the value {given:.8g}, but {name} "
+                f"gives {value:.8g} there, so those values are another function's and would "
+                "mislead the search. Give the points alone. If it is random, give noise=True."
+            )
 
-def checked_starts(problem: Problem, initial: Any, values: Any) -> Starts | None:
+
+def checked_starts(
+    problem: Problem, initial: Any, values: Any, moved: Any = False
+) -> Starts | None:
     if isinstance(initial, str | os.PathLike):
         if values is not None:
             raise InputError(f"initial={initial} has its own values: leave out initial_values.")
@@ -52,11 +77,14 @@ def checked_starts(problem: Problem, initial: Any, values: Any) -> Starts | None
             f"initial_values has shape {answers.shape}: give {each} for each of the {len(points)} "
             f"points, which makes shape {shape[: 1 + (shape[1] > 1)]}."
         )
-    return _ranked(problem, points, answers.reshape(shape))
+    return _ranked(problem, points, answers.reshape(shape), moved)
 
 
 def _ranked(
-    problem: Problem, points: Float[np.ndarray, "n D"], answers: Float[np.ndarray, "n C"]
+    problem: Problem,
+    points: Float[np.ndarray, "n D"],
+    answers: Float[np.ndarray, "n C"],
+    moved: Any = False,
 ) -> Starts:
     if definition(problem).data is not None:
         raise InputError(
@@ -67,9 +95,10 @@ def _ranked(
     losses = np.where(problem.maximize, -1, 1) * answers[:, 0]
     failed, violation = ~np.isfinite(losses), limits.excess(answers[:, 1:], np).sum(axis=1)
     order = np.lexsort((losses, violation, failed))
-    points = np.where(problem.integer, points.round(), points)[order] + 0.0
+    rounded = np.where(problem.integer, points.round(), points) + 0.0
+    points, moved = rounded[order], ((rounded != points).any(axis=1) | moved)[order]
     first = np.sort(np.unique(points, axis=0, return_index=True)[1])
-    return Starts(points[first], answers[order][first])
+    return Starts(points[first], answers[order][first], moved[first])
 
 
 def _checked_points(initial: Any, problem: Problem) -> Float[np.ndarray, "M D"]:

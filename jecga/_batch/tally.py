@@ -15,6 +15,7 @@ from jecga._algorithms.presets import plain_settings
 from jecga._batch.job import Job
 from jecga._batch.milestones import checkpoints, levels
 from jecga._batch.programs.placement import Placement, place
+from jecga._batch.repeats import Repeats, awaited
 from jecga._batch.update import Update
 from jecga._calls.record import Record
 from jecga._problem import Problem, constraint_counts, definition
@@ -52,6 +53,9 @@ class Tally:
 
     def _write(self, update: Update) -> None:
         rows, runs = update.rows, update.runs
+        table = Repeats.blank(len(runs.steps)) if update.repeats is None else update.repeats
+        unchecked = awaited(runs, table, self.job.repeats, self.job.budget)[update.lanes] > 0
+        repeats = Repeats(*table[update.lanes].T)
         # Populations are not needed, and stay on their devices.
         needed = (
             runs.ledger,
@@ -63,9 +67,12 @@ class Tally:
         ledger, learned, estimate, finished, reached_target = jax.tree.map(
             lambda leaf: np.asarray(leaf)[update.lanes], needed
         )
-        finished, trace = finished & (not update.broken), ledger.trace
-        self.best_solution[rows], self.best_fitness[rows] = ledger.best_point, ledger.best_value
-        self.evaluations[rows], self.standard_error[rows] = ledger.evaluations, np.nan
+        finished, trace = finished & ~unchecked & (not update.broken), ledger.trace
+        self.best_solution[rows], self.evaluations[rows] = ledger.best_point, ledger.evaluations
+        self.best_fitness[rows] = np.where(
+            np.isnan(repeats.value), ledger.best_value, repeats.value
+        )
+        self.standard_error[rows] = repeats.standard_error
         if estimate is not None:
             known = jax.tree.map(lambda column: column[estimate.known], estimate)
             repeated = rows[estimate.known]
@@ -73,7 +80,8 @@ class Tally:
             self.best_fitness[repeated] = self.job.task.sign * known.fitness
             self.standard_error[repeated] = known.standard_error
         if ledger.violation is not None:
-            self.violation[rows] = ledger.violation
+            unchanged = np.isnan(repeats.violation)
+            self.violation[rows] = np.where(unchanged, ledger.violation, repeats.violation)
         for table, new in zip(*map(jax.tree.leaves, (self.linkage, learned.together)), strict=True):
             table[rows] = new
         checkpoint, level = np.arange(len(self.checkpoints)), np.arange(len(self.levels))
@@ -84,11 +92,15 @@ class Tally:
         )
         reached = level < trace.levels_reached[:, None]
         self.hits[rows] = np.where(reached, trace.hits[:, level], np.inf)
+        task = self.job.task
+        missed = task.sign * repeats.value - task.optimum > task.target
         conditions = {
             "not_started": ~ledger.has_a_point,
             "stopped": ~finished,
+            "unrepeatable": repeats.differs > 0,
             "infeasible": self.violation[rows] > 0,
             "no_finite_value": ~np.isfinite(ledger.best_value),
+            "sample_target": reached_target & missed,
             "target": reached_target,
             "bin_overflow": learned.overflow,
             "converged": ledger.evaluations < self.job.budget,

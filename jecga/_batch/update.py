@@ -1,11 +1,13 @@
 """What the two ways of running, compiled and on the host, report as they go."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
+from jecga._batch.repeats import Repeats
 from jecga._run.engine import Run
 
 EMPTY = -1  # in place of a row, for a lane with no run
@@ -16,18 +18,43 @@ class Update(NamedTuple):
     rows: Int[np.ndarray, " R"]  # positions among the seeds
     lanes: Int[np.ndarray, " R"]  # where each is in `runs`
     runs: Run  # with a leading axis
-    broken: bool = False  # an exception cut the last step short, so the runs cannot be resumed
-    caches: tuple[Any, ...] = ()  # of evaluations: for each lane, if runs remember their points
+    broken: bool = False  # these states count, but a resume must go on from earlier ones
+    caches: tuple[Any, ...] = ()  # of evaluations: for each lane, if runs know any values
+    repeats: Float[np.ndarray, "W 5"] | None = None  # see `Repeats`
 
     def states(self) -> dict[int, Run]:
         """Each row's state, copied from its device."""
         runs = jax.device_get(self.runs)
         return {
             int(row): lane_of(runs, lane)._replace(
-                memory=self.caches[lane] if self.caches else None
+                memory=self.caches[lane] if self.caches else None,
+                repeats=None if self.repeats is None else self.repeats[lane],
             )
             for row, lane in zip(self.rows, self.lanes, strict=True)
         }
+
+    @classmethod
+    def of(cls, states: Mapping[int, Run], broken: bool) -> "Update":
+        """Return the update that has these `states`, which are keyed by their rows."""
+        runs, lanes = list(states.values()), np.arange(len(states))
+        caches = tuple(run.memory for run in runs if run.memory is not None)
+        repeats = np.array(
+            [Repeats() if run.repeats is None else run.repeats for run in runs], float
+        )
+        bare = stacked([run.for_device for run in runs])
+        return cls(np.array(list(states)), lanes, bare, broken, caches, repeats)
+
+    @classmethod
+    def latest(cls, updates: Mapping[int, "Update"]) -> "Update":
+        """Join the states of some rows, each from its own update. The result counts as broken."""
+        return cls.of(states_from(updates), broken=True)
+
+
+def states_from(updates: Mapping[int, Update]) -> dict[int, Run]:
+    """Copy each row's state from the update that is given for that row."""
+    distinct = {id(update): update for update in updates.values()}.values()
+    states = ((update, item) for update in distinct for item in update.states().items())
+    return dict(item for update, item in states if updates.get(item[0]) is update)
 
 
 def lane_of(runs: Run, lane: int) -> Run:

@@ -1,5 +1,8 @@
 """The points of one step of a Python objective, while they wait for their values."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -11,18 +14,19 @@ class Order:
     their calls may begin meanwhile.
     """
 
+    # To call in this process in place of the objective, wherever that is called.
+    function: Callable[..., Any] | None = None
+
     def __init__(
         self,
         points: Float[np.ndarray, "n D"],
         shape: tuple[int, ...] = (),
         runs: Int[np.ndarray, " n"] | None = None,
-        numbers: Int[np.ndarray, " n"] | None = None,
         needed: int | None = None,
     ) -> None:
-        """`shape` is that of one point's values. `runs` has each point's place among the seeds,
-        and `numbers` its place among that run's evaluations, from 1.
-        """
-        self.points, self.shape, self.numbers = points, shape, numbers
+        """`shape` is that of one point's values. `runs` has each point's place among the seeds."""
+        self.points, self.shape = points, shape
+        self.numbers: dict[int, int] = {}  # by row: its place among its run's evaluations, from 1
         self.runs = np.arange(len(points)) if runs is None else runs
         self.values: Float[np.ndarray, "n ..."] = np.full((len(points), *shape), np.nan)
         self.called: Bool[np.ndarray, " n"] = np.zeros(len(points), bool)
@@ -35,16 +39,14 @@ class Order:
         if error is not None:
             self.errors[row] = error
 
-    def part(self, rows: slice | Bool[np.ndarray, " n"]) -> "Order":
-        part = Order(self.points[rows], self.shape, self.runs[rows])
-        part.values, part.called, part.missing = self.values[rows], self.called[rows], self.missing
-        if isinstance(rows, slice):
-            part.errors = {
-                row: error for row, error in self.errors.items() if row < len(part.points)
-            }
-        return part
-
     @property
     def front(self) -> "Order":
         """The points that are needed now."""
-        return self if self.needed == len(self.points) else self.part(slice(self.needed))
+        if self.needed == len(self.points):
+            return self
+        rows = slice(self.needed)
+        front = Order(self.points[rows], self.shape, self.runs[rows])
+        front.values, front.called = self.values[rows], self.called[rows]
+        front.errors = {row: error for row, error in self.errors.items() if row < self.needed}
+        front.missing = self.missing
+        return front

@@ -14,6 +14,8 @@ from jecga._calls.labels import as_text
 from jecga._calls.order import Order
 
 _FIRST_FAILURES = 16  # at unrelated points, with no success: then the fault is not in the points
+# Of a noisy batch's time, the repeats get so much, or else so many of its longest calls up to half.
+_SPARED_SHARE, _SPARED_CALLS = 0.1, 3
 
 
 class OutOfTime(Exception):
@@ -29,6 +31,8 @@ class Record:
     def __init__(self, deadline: float = math.inf) -> None:
         self.deadline = deadline  # by `time.time`
         self.journal = Journal()
+        self.begun: collections.Counter[int] = collections.Counter()  # calls, for each run
+        self._seconds_to_share = self._longest_call = 0.0
         self._failures: collections.Counter[str] = collections.Counter()
         self._examples: dict[str, tuple[int, int, str]] = {}  # the earliest of each kind
         self._any_value, self._trusted, self._unrelated = False, False, 0
@@ -41,10 +45,17 @@ class Record:
 
     @property
     def out_of_time(self) -> bool:
-        return time.time() > self.deadline
+        """Whether no more calls may begin, but for any repeats that time was spared for."""
+        spared = max(_SPARED_SHARE * self._seconds_to_share, _SPARED_CALLS * self._longest_call)
+        return time.time() > self.deadline - min(spared, self._seconds_to_share / 2)
+
+    def spare_time_for_repeats(self, spare: bool = True) -> None:
+        self._seconds_to_share = spare * max(self.deadline - time.time(), 0)
+        if math.isinf(self.deadline):
+            self._seconds_to_share = 0
 
     def check_time(self) -> None:
-        if self.out_of_time:
+        if self.deadline < math.inf and self.out_of_time:
             raise OutOfTime
 
     def resume(
@@ -52,12 +63,15 @@ class Record:
     ) -> None:
         """For runs whose stored states have `spent` so many evaluations, and `succeeded` or not."""
         self._any_value = self._trusted = succeeded or any(not entry.error for entry in entries)
+        self.begun.update(dict(enumerate(spent.tolist())))
         for entry in self.journal.resume(entries, spent, skips):
             self._count(entry.run, entry.number, entry.error)
 
-    def recalled(self, order: Order, row: int) -> Answer | None:
-        """If the journal has this call."""
-        if (entry := self.journal.recalled(int(order.runs[row]), order.points[row])) is None:
+    def begin(self, order: Order, row: int) -> Answer | None:
+        """Give a call its number, and return its answer if the journal has that already."""
+        self.begun[run := int(order.runs[row])] += 1
+        order.numbers[row] = self.begun[run]
+        if (entry := self.journal.recalled(run, order.points[row])) is None:
             return None
         error = RuntimeError(entry.error) if entry.error else None
         return Answer(entry.values.reshape(order.shape), error)
@@ -65,7 +79,7 @@ class Record:
     def note(self, order: Order, row: int, answer: Answer, seconds: float) -> None:
         """As soon as a call has ended."""
         run, error = int(order.runs[row]), answer.error
-        number = 0 if order.numbers is None else int(order.numbers[row])
+        number, self._longest_call = order.numbers[row], max(self._longest_call, seconds)
         text = "" if error is None else as_text(f"{type(error).__name__}: {error}")
         if text:
             self._count(run, number, text)

@@ -10,6 +10,7 @@ from jecga import _checks
 from jecga._algorithms.numerics.sizes import default_population
 from jecga._box import UNSET, Box, as_numbers, checked_box, unzipped
 from jecga._checks import MAX_BUDGET, InputError, shown
+from jecga._keywords import refuse_unknown
 from jecga._user.signatures import signature_of
 
 _ADAPTS = "`auto` adapts its own steps. For another method, give algorithm="
@@ -27,9 +28,21 @@ _INSTEAD = {
     "options": "give budget= for the most evaluations",
     "jac": "no derivatives are used",
 }
+_REFUSED = {
+    "maxfev maxfun max_nfev niter iters nfev max_iter": "give budget= for the most evaluations",
+    "random_state": "give seed=",
+    "n_jobs": "give workers=",
+    "nan_policy": "a point that gives NaN ranks last, and on_error='skip' does that for an error",
+    "params ranges": "give bounds=, and any starting point as x0=",
+    "fcn": "give the function as fun=. To fit a model to data, use jecga.fit",
+    "kws kwargs": "bind them with functools.partial, or give args=",
+    "iter_cb": "give callback=",
+    "hess hessp": _INSTEAD["jac"],
+    "ftol xtol gtol f_min f_min_rtol niter_success": _STOPS,
+    "minimizer_kwargs no_local_search finish": _INSTEAD["polish"],
+    "T stepsize take_step initial_temp visit accept sampling_method": _ADAPTS,
+}
 _UNDERSTOOD = "func", "maxiter", "popsize", "rng", "disp", "workers", "vectorized"
-_OWN = """args x0 constraints integrality callback budget runs seed algorithm cache compile timeout
-    on_error max_time log checkpoint initial_values"""
 _AFTER_ARGS = """strategy maxiter popsize tol mutation recombination rng callback disp polish init
     atol updating workers constraints x0""".split()  # noqa: SIM905
 _SCIPY_POPSIZE, _FEWEST_MEMBERS = 15, 5
@@ -37,14 +50,17 @@ _LARGEST_SEED = 2**62
 
 
 def by_name(
-    positional: tuple[Any, ...], keywords: dict[str, Any], named: dict[str, Any]
+    function: Callable[..., Any],
+    positional: tuple[Any, ...],
+    keywords: dict[str, Any],
+    named: dict[str, Any],
 ) -> dict[str, Any]:
     """SciPy's arguments, however they were given. Warns of those that mean nothing here.
 
-    `named` has those that `minimize` names itself, with None for any that was left out.
+    `named` has those that the `function` names itself, with None for any that was left out.
     """
-    if unknown := sorted(keywords.keys() - _INSTEAD.keys() - set(_UNDERSTOOD)):
-        raise _checks.unknown("keyword", unknown[0], [*_OWN.split(), *_UNDERSTOOD])
+    unknown = sorted(keywords.keys() - _INSTEAD.keys() - set(_UNDERSTOOD))
+    refuse_unknown(function, unknown, _REFUSED, _UNDERSTOOD)
     if len(positional) > len(_AFTER_ARGS):
         raise InputError(
             "There are more arguments than SciPy takes by position: give them by name."
@@ -53,6 +69,8 @@ def by_name(
     listed = dict(zip(_AFTER_ARGS, positional, strict=False))
     if "func" in given:
         listed["fun"] = given.pop("func")
+    if "seed" in given and "rng" in given.keys() | listed.keys():
+        raise InputError("The seed was given twice, as seed and as rng: keep one.")
     if twice := sorted(listed.keys() & given.keys()):
         raise InputError(f"{twice[0]} was given twice, by position or name: keep one.")
     given |= {name: value for name, value in listed.items() if value is not None}
@@ -68,7 +86,7 @@ def by_name(
 
 
 def checked_args(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
-    """SciPy unpacks anything. A `fun` that can take `args` as one argument gets it whole."""
+    """SciPy unpacks anything. A `fun` that can only take `args` as one argument gets it whole."""
     if isinstance(args, tuple | list | Iterator):
         return tuple(args)
     signature = signature_of(fun, wrapped=False)
@@ -85,10 +103,9 @@ def checked_args(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
     if unpacks and getattr(args, "ndim", None) != 0 and takes(len(args)):
         if not takes(1):
             return tuple(args)
-        warnings.warn(
-            "args is not a tuple, so fun gets it as one argument, where SciPy would unpack it: "
-            "write args=(data,) or args=tuple(data) to say which you mean.",
-            stacklevel=3,
+        raise InputError(
+            "args is not a tuple, and fun could take it whole or unpacked: write args=(data,) or "
+            "args=tuple(data) to say which you mean."
         )
     return (args,)
 
@@ -111,6 +128,7 @@ def checked_seed(seed: Any) -> int:
 class Search(NamedTuple):
     box: Box
     initial: np.ndarray | None
+    moved: Any  # which of those points had to be moved into the bounds
     generation: int  # evaluations: the size of SciPy's population
     budget: Any
 
@@ -118,12 +136,10 @@ class Search(NamedTuple):
 def checked_search(bounds: Any, integrality: Any, budget: Any, given: dict[str, Any]) -> Search:
     lower, upper = _sides(bounds)
     x0, init = (_points(name, given.get(name), len(lower)) for name in ("x0", "init"))
-    known = [
-        points
-        for points in (x0, None if init is None else init.clip(lower, upper))
-        if points is not None
-    ]
-    initial = np.vstack(known) if known else None
+    known = [points for points in (x0, init) if points is not None]
+    initial = given_points = np.vstack(known) if known else None
+    if init is not None:
+        initial = np.vstack([*known[:-1], init.clip(lower, upper)])
     box = checked_box(lower, upper, None, _start(lower, upper, initial), _integer_mask(integrality))
     if initial is not None:  # SciPy takes any number that rounds to an allowed integer
         initial = np.where(
@@ -140,19 +156,17 @@ def checked_search(bounds: Any, integrality: Any, budget: Any, given: dict[str, 
         generations = 1 + _checks.whole_number("maxiter", given["maxiter"], 0, 2**63)
         least = max(default_population(len(lower)), sum(map(len, known)))
         budget = min(max(generations * generation, least), MAX_BUDGET)
-    return Search(box, initial, generation, budget)
+    moved = initial is not None and (initial != given_points).any(axis=1)
+    return Search(box, initial, moved, generation, budget)
 
 
 def _sides(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = unzipped(UNSET if bounds is None else bounds)
     if np.ndim(lower) == 0 and not hasattr(bounds, "lb"):
-        remedy = (
-            f"give a list with a (min, max) pair for each variable, such as [({lower}, {upper})], "
-            "and any starting point as x0="
+        raise InputError(
+            f"bounds={shown(bounds)} looks like a point: give a list with a (min, max) pair for "
+            f"each variable, such as [({lower}, {upper})], and any starting point as x0=."
         )
-        if not isinstance(bounds, tuple):
-            raise InputError(f"bounds={shown(bounds)} looks like a point: {remedy}.")
-        warnings.warn(f"bounds={shown(bounds)} is read as one variable's: {remedy}.", stacklevel=4)
     sides = as_numbers("lower", lower, -np.inf), as_numbers("upper", upper, np.inf)
     return np.atleast_1d(sides[0]), np.atleast_1d(sides[1])
 

@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 import functools
-import os
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,26 +14,39 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from jecga import _checks
-from jecga._algorithms.presets import DEFAULT, as_algorithm
-from jecga._batch.cache.folder import before_compiling, keeping_traces, trace_folder
-from jecga._batch.driver import deadline_after, run_job, start_record
-from jecga._batch.job import USUAL_BUDGET, Job
+from jecga._algorithms.presets import DEFAULT, preset
+from jecga._batch.cache.folder import (
+    before_compiling,
+    keeping_traces,
+    private_jax_cache,
+    trace_folder,
+)
+from jecga._batch.driver import absolute_paths, deadline_after, run_job, start_record
+from jecga._batch.job import USUAL_BUDGET, Job, OwnCall
 from jecga._batch.tally import Tally
-from jecga._calls.calling import checked_timeout
+from jecga._calls.calling import Calling
 from jecga._checks import MAX_RUNS, InputError
 from jecga._files import PathLike
 from jecga._minimize.arguments import by_name, checked_args, checked_search, checked_seed
+from jecga._minimize.compiled import Compiled
 from jecga._minimize.constraints import Constraints
-from jecga._minimize.objective import objective_of
+from jecga._minimize.objective import Objective
 from jecga._minimize.plain import PlainCall
-from jecga._minimize.report import LEAST_TO_SETTLE, Reporter, Stopped
-from jecga._problem import Problem
+from jecga._minimize.report import Reporter, Stopped, least_to_settle
+from jecga._problem import PythonProblem
 from jecga._run.algorithm import Algorithm
 from jecga._run.task import Task
+from jecga._user.agreement import OTHER_MODE, SAME_MODE
 
 _PATIENCE = 0.15  # of the budget: see `ledger.settled`
 # Up to so many, a step's time goes into calling it, and optimizing its code would only add a wait.
 _FEW_VARIABLES = 16
+_MOST_MAPPED = 128  # points of a step: more would seldom find a free worker, and slow the search
+_TRACING = "If tracing has made another function of it, leave out compile=True."
+_MODE = (
+    "The search calls it in JAX's 64-bit mode, where a fixed key draws other random numbers: give "
+    "such draws a dtype, or turn on jax_enable_x64 for your own calls too."
+)
 
 
 def minimize(
@@ -57,6 +70,7 @@ def minimize(
     log: PathLike | None = None,
     checkpoint: PathLike | None = None,
     initial_values: ArrayLike | None = None,
+    noise: bool = False,
     **scipy_keywords: Any,
 ) -> OptimizeResult:
     """Find the global minimum of `fun(x, *args)`, called as SciPy's `differential_evolution` is.
@@ -78,10 +92,12 @@ def minimize(
         runs: how many independent runs to take the best of.
         seed: of the first run. The default is 0, so that a call can be repeated.
         cache: keep the optimizer's compiled programs on disk. They hold nothing of `fun`.
-        compile: trace `fun` and the constraints with JAX, and check the answer by a plain call.
+        compile: trace `fun` and the constraints with JAX, and check them by plain calls.
         timeout, on_error: as for `Problem.from_python`.
         max_time, log, checkpoint: as for `run_batch`.
-        initial_values: those of `fun` at the points of `x0`, which is then not called there.
+        initial_values: those of `fun` at the points of `x0`, which is then called only at the best.
+        noise: `fun` is random. The search uses its whole budget, and the result's `fun` is a mean
+            of repeats at `x`, with a `standard_error`.
         *scipy_arguments, **scipy_keywords: `func`, `rng`, `maxiter`, `popsize`, `disp`, `workers`,
             `vectorized` and an array as `init` work as in SciPy. The others are ignored, with a
             warning that says what to use.
@@ -90,58 +106,62 @@ def minimize(
         An `OptimizeResult` with SciPy's fields. Its `compiled` says how `fun` ran, and its `result`
         is the `Result` of all runs.
     """
-    deadline, timeout = deadline_after(max_time), checked_timeout(timeout)
-    named = {"fun": fun, "x0": x0, "constraints": constraints, "callback": callback}
-    given = by_name(scipy_arguments, scipy_keywords, named)
-    earlier = given.pop("x0") if isinstance(given.get("x0"), str | os.PathLike) else None
+    deadline = deadline_after(max_time)
+    named = {"fun": fun, "x0": x0, "constraints": constraints, "callback": callback, "seed": seed}
+    given = by_name(minimize, scipy_arguments, scipy_keywords, named)
+    given["x0"], log, checkpoint = absolute_paths(given.get("x0"), log, checkpoint)
+    earlier = given.pop("x0") if isinstance(given["x0"], Path) else None
     call = PlainCall(given["fun"], checked_args(given["fun"], args))
-    box, initial, generation, budget = checked_search(bounds, integrality, budget, given)
+    box, initial, moved, generation, budget = checked_search(bounds, integrality, budget, given)
     runs = _checks.whole_number("runs", runs, 1, MAX_RUNS)
-    seeds = checked_seed(given.get("rng", 0) if seed is None else seed) + np.arange(runs)
-    compile, workers = _checks.flag("compile", compile), given.get("workers", 1)
-    if compile and workers != 1:
-        raise InputError("compile=True runs fun in this process: leave out workers, or compile.")
+    seeds = checked_seed(given.get("rng", given.get("seed", 0))) + np.arange(runs)
+    compile, noise = _checks.flag("compile", compile), _checks.flag("noise", noise)
+    workers = given.get("workers", 1)
     vectorized = bool(given.get("vectorized")) and workers == 1  # as in SciPy
-    if (compile or vectorized or callable(workers)) and (timeout or on_error == "skip"):
-        raise InputError(
-            "timeout and on_error='skip' are for calls of single points: leave out compile and "
-            "vectorized, and give workers as a number."
-        )
+    mapper = workers if callable(workers) else None
+    calling = _calling(workers, compile, vectorized, noise, timeout, on_error)
     if earlier is not None and initial is not None:
         raise InputError(f"x0={earlier} gives the starting points: leave out init.")
+    if mapper is not None and algorithm == "auto":  # a map waits for all, as SciPy's generations do
+        algorithm = preset("auto", parallel=min(generation, _MOST_MAPPED))
+    if noise and "maxiter" in given:  # a ceiling that no noisy run would stop short of
+        budget = min(budget, USUAL_BUDGET * len(box.lower))
+    users_x64 = bool(jax.config.values["jax_enable_x64"])
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))  # also for a function that uses JAX
         if _checks.flag("cache", cache):
             stack.enter_context(keeping_traces())
+        if compile:
+            stack.enter_context(private_jax_cache())
         stack.callback(before_compiling.reset, before_compiling.set(functools.cache(_announce)))
-        limits = Constraints(given.get("constraints"), box, vectorized, compile)
-        objective = stack.enter_context(
-            objective_of(call, box, limits, vectorized, workers, timeout, compile)
-        )
-        problem = Problem.from_python(
-            objective,
+        limits = Constraints(given.get("constraints"), box, vectorized, compile, calling)
+        compiled = Compiled(call.function, call.args, box, vectorized) if compile else None
+        objective = Objective(call, vectorized, limits, compiled, mapper)
+        problem = PythonProblem(
+            call if calling.workers and not limits else objective,  # workers then need no JAX
             box.lower,
             box.upper,
-            batched=objective.together is not None,
-            executor=objective.threads,
-            on_error=on_error,
+            calling._replace(on_answer=objective.count_workers_call),
             start=(box.start_lower, box.start_upper),
             integer=box.integer,
+            noise=noise,
+            args=call.args,
             name=getattr(given["fun"], "__name__", "fun"),
             **limits.as_keywords(),
         )
-        if objective.threads is not None:
-            algorithm = as_algorithm(algorithm).for_single_calls(objective.workers)
         if initial is not None and initial_values is not None:
             initial_values = limits.answers(initial, initial_values)
-        job = Job.checked(
-            problem, algorithm, budget, initial=earlier or initial, initial_values=initial_values
+        starts = {"initial": earlier or initial, "initial_values": initial_values, "moved": moved}
+        job = Job.checked(problem, algorithm, budget, **starts)
+        job = dataclasses.replace(
+            job,
+            task=job.task if noise else _stopping(job, "maxiter" in given),
+            unoptimized=not job.algorithm.faithful and runs == 1 and problem.dim <= _FEW_VARIABLES,
+            first_check=_own_call(objective, users_x64),
+            last_check=_own_call(objective, x64=True) if compile else None,
         )
-        reporter = Reporter(objective, job, runs, generation, given.get("callback"), compile)
-        task, is_auto = _stopping(job, "maxiter" in given), not job.algorithm.faithful
-        unoptimized = is_auto and runs == 1 and problem.dim <= _FEW_VARIABLES
-        job = dataclasses.replace(job, task=task, listener=reporter.hear, unoptimized=unoptimized)
-        tally, stopped = Tally(job, seeds), False
+        reporter = Reporter(objective, job, runs, generation, given.get("callback"))
+        tally, stopped = Tally(dataclasses.replace(job, listener=reporter.hear), seeds), False
         start_record(tally, deadline, log, earlier, checkpoint)
         try:
             run_job(tally, None, bool(given.get("disp")), None, checkpoint)
@@ -150,12 +170,46 @@ def minimize(
         return reporter.final(tally.result(), stopped)
 
 
+def _calling(
+    workers: Any, compile: bool, vectorized: bool, noise: bool, timeout: Any, on_error: Any
+) -> Calling:
+    if compile and workers != 1:
+        raise InputError("compile=True runs fun in this process: leave out workers, or compile.")
+    if compile and noise:
+        raise InputError(
+            "compile=True would freeze the random numbers of fun: leave it out, or use "
+            "jecga.Problem(..., noise=True), which gives the function a key."
+        )
+    batched = compile or vectorized or callable(workers)
+    if batched and (timeout is not None or on_error == "skip"):
+        raise InputError(
+            "timeout and on_error='skip' are for calls of single points: leave out compile and "
+            "vectorized, and give workers as a number."
+        )
+    return Calling.checked(
+        batched, None, None if batched or workers == 1 else workers, timeout, on_error
+    )
+
+
+def _own_call(objective: Objective, x64: bool) -> OwnCall:
+    """Describe the plain call that checks a value, in that mode of JAX."""
+    context, causes = (
+        functools.partial(objective.plainly, x64),
+        (_TRACING,) * bool(objective.compiled),
+    )
+    if x64:
+        return OwnCall(context, SAME_MODE, causes)
+    # A function may rely on the 64 bits that the search gives it.
+    excused = TypeError, AssertionError, OverflowError, Warning
+    return OwnCall(context, OTHER_MODE, (*causes, _MODE), excused)
+
+
 def _stopping(job: Job, ceiling: bool) -> Task:
     """The job's task, for runs that stop by themselves. A `ceiling` asks for no more search."""
     task = job.task
-    meant = min(int(task.budget), USUAL_BUDGET * job.problem.dim) if ceiling else task.budget
+    meant = min(job.budget, USUAL_BUDGET * job.problem.dim) if ceiling else job.budget
     starts = task.most_given * (task.known is None)  # they are not yet search
-    waiting = max(_PATIENCE * meant, LEAST_TO_SETTLE * job.problem.dim)
+    waiting = max(_PATIENCE * meant, least_to_settle(job))
     patience, horizon = np.array([starts + waiting, meant], np.int32)
     return task._replace(patience=patience, horizon=horizon)
 

@@ -4,8 +4,9 @@ The search stays in its own programs, which do not depend on the function, and s
 again after an edit.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -66,12 +67,18 @@ class Compiled:
         self.device = place(Job.checked(problem, "auto"), 1).devices[0]
         self.args = jax.device_put(problem.args, self.device)
 
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """Work on its device, and multiply matrices at full precision."""
+        with jax.default_device(self.device), jax.default_matmul_precision("highest"):
+            yield
+
     def __call__(self, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n ..."]:
         parts = []
         for first in range(0, len(points), _ROWS):
             rows, table = points[first : first + _ROWS], np.zeros((_ROWS, points.shape[1]))
             table[: len(rows)] = rows
-            with jax.default_device(self.device), jax.default_matmul_precision("highest"):
+            with self.scope():
                 values = _first_rows(self.function, table, len(rows), self.args)
             parts.append(np.asarray(values)[: len(rows)])
         return np.concatenate(parts)

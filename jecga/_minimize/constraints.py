@@ -1,16 +1,16 @@
 """SciPy's constraints as inequalities and equalities."""
 
-import threading
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize, sparse
 
-from jecga._box import Box, ordinary_point
+from jecga._box import Box, confined, ordinary_point
+from jecga._calls.calling import Caller, Calling
+from jecga._calls.evaluator import filled_order, first_answer
 from jecga._checks import InputError, shown
 from jecga._minimize.compiled import Compiled
 from jecga._minimize.plain import PlainCall
@@ -21,6 +21,7 @@ from jecga._user.values import given_numbers
 Points = Float[np.ndarray, "... D"]
 TOLERANCE = 1e-8  # of equalities
 _SMALL = 1e-3  # the tolerance of an equality whose numbers are smaller shrinks with them
+_SIZING_TRIES = 16
 _KINDS = optimize.NonlinearConstraint, optimize.LinearConstraint, optimize.Bounds
 
 
@@ -107,12 +108,22 @@ def _linear(given: Any, dim: int) -> Callable[[Points], Points]:
 class Constraints:
     """All of a call's, with their values side by side. Each is called once for a point."""
 
-    def __init__(self, given: Any, box: Box, vectorized: bool, compile: bool) -> None:
+    def __init__(
+        self, given: Any, box: Box, vectorized: bool, compile: bool, calling: Calling
+    ) -> None:
         given = [] if given is None else given
         listed = given if isinstance(given, list | tuple | np.ndarray) else [given]
         self.each = [_Ranged(constraint, box, vectorized, compile) for constraint in listed]
-        point = ordinary_point(box)
-        first = [each.searched(point[None])[0] for each in self.each]
+        self.plain, point, first = False, ordinary_point(box), []  # `plain`: not compiled, for now
+        # Only a timeout is worth starting a worker for the few calls before the search.
+        self.calling = calling if calling.timeout else calling._replace(workers=0)
+        if self.each:
+            others = np.random.default_rng(1).uniform(
+                box.start_lower, box.start_upper, (_SIZING_TRIES, len(point))
+            )
+            caller = Caller(self._parts, (), self.calling)
+            point, parts = first_answer(caller, [point, *confined(others, box)])
+            first = [part[0] for part in parts]
         self.counts = [len(values) for values in first]
         sides = [each.sides(count) for each, count in zip(self.each, self.counts, strict=True)]
         self.lower, self.upper, kept = (
@@ -123,9 +134,8 @@ class Constraints:
         # A target of 0 says nothing of the size. Any other must stay above the terms' rounding.
         size = np.fmax(abs(self.lower), abs(values) * np.where(self.lower == 0, 1, TOLERANCE))
         self.unit = np.where(self.equal & (size > 0), np.minimum(size / _SMALL, 1), 1)
-        # Threads that wait for workers each have a last point, and call the functions in turn.
-        self._last, self._turn = threading.local(), threading.Lock()
-        self._last.known = point.tobytes(), values[None]
+        self.below, self.above = (~self.equal & np.isfinite(e) for e in (self.lower, self.upper))
+        self._last = point.tobytes(), values[None]
 
     def __bool__(self) -> bool:
         return bool(len(self.lower))
@@ -139,32 +149,40 @@ class Constraints:
         """Known values of `fun`, each followed by those of the problem's constraints there."""
         if not self or np.size(values) != len(points):
             return values
-        known = given_numbers("initial_values", values).ravel()
-        return np.column_stack([known, self._inequalities(points), self._equalities(points)])
+        return np.column_stack([given_numbers("initial_values", values).ravel(), self.at(points)])
+
+    def at(self, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n C"]:
+        """Return the problem's inequalities and equalities at these points, outside any run."""
+        count = int(self.below.sum() + self.above.sum() + self.equal.sum())
+        return filled_order(Caller(self._both, (), self.calling), points, (count,)).values
 
     def broken(self, points: Points) -> tuple[Any, Any]:
-        """Which points are infeasible, and which of them break a `keep_feasible`."""
-        outside = self._excess(self._values(points)) > 0
+        """Tell by new calls which points are infeasible, and which break a `keep_feasible`."""
+        self._last = b"", self._last[1]  # a repeat of a point is to be a fresh call
+        outside = self.excess(self._both(points)) > 0
         return outside.any(axis=-1), (outside & self.kept).any(axis=-1)
 
-    def violations(self, point: Float[np.ndarray, " D"], slack: bool) -> list[np.ndarray]:
-        """SciPy's `constr`, by plain calls. With `slack`, inequalities get the tolerance too."""
-        with self._turn:
-            values = np.concatenate([[], *(each.plain(point[None])[0] for each in self.each)])
-        excess = self._excess(values)
-        excess[slack & ~self.equal & (excess <= TOLERANCE * np.maximum(abs(values), 1))] = 0
-        return np.split(excess, np.cumsum(self.counts))[:-1]
+    def barred(self, limits: Float[np.ndarray, " C"]) -> bool:
+        """Tell whether a point with these inequalities and equalities breaks a `keep_feasible`."""
+        return bool(np.any(self.excess(limits)[self.kept] > 0))
 
-    def _excess(self, values: Float[np.ndarray, "... M"]) -> Float[np.ndarray, "... M"]:
-        """0 for an equality that is met to its tolerance, and infinite for NaN."""
-        with np.errstate(invalid="ignore"):
-            excess = np.fmax(np.fmax(self.lower - values, values - self.upper), 0)
-        excess[self.equal & (excess / self.unit <= TOLERANCE)] = 0
-        return np.where(np.isnan(values), np.inf, excess)
+    def excess(self, limits: Float[np.ndarray, "... C"]) -> Float[np.ndarray, "... M"]:
+        """Return by how much each of the user's values lies outside its range: infinity for NaN."""
+        limits = np.where(np.isnan(limits), np.inf, limits)
+        below, above, equal = np.split(limits, np.cumsum([self.below.sum(), self.above.sum()]), -1)
+        excess = np.zeros((*limits.shape[:-1], len(self.lower)))
+        excess[..., self.below] = below.clip(0)
+        excess[..., self.above] = np.maximum(excess[..., self.above], above)
+        excess[..., self.equal] = np.where(
+            abs(equal) > TOLERANCE, abs(equal) * self.unit[self.equal], 0
+        )
+        return excess
+
+    def _both(self, points: Points) -> Float[np.ndarray, "... C"]:
+        return np.concatenate([self._inequalities(points), self._equalities(points)], axis=-1)
 
     def _inequalities(self, points: Points) -> Float[np.ndarray, "... I"]:
-        values = self._values(points)
-        below, above = (~self.equal & np.isfinite(end) for end in (self.lower, self.upper))
+        values, below, above = self._values(points), self.below, self.above
         parts = self.lower[below] - values[..., below], values[..., above] - self.upper[above]
         return np.concatenate(parts, axis=-1)
 
@@ -172,14 +190,17 @@ class Constraints:
         equal = self.equal
         return (self._values(points)[..., equal] - self.lower[equal]) / self.unit[equal]
 
+    def _parts(self, points: Points) -> list[Float[np.ndarray, "n m"]]:
+        rows = np.atleast_2d(points)
+        return [(each.plain if self.plain else each.searched)(rows) for each in self.each]
+
     def _values(self, points: Points) -> Float[np.ndarray, "... M"]:
-        if (key := points.tobytes()) != getattr(self._last, "known", [None])[0]:
-            with self._turn, jax.enable_x64(True):
-                parts = [each.searched(np.atleast_2d(points)) for each in self.each]
+        if (key := points.tobytes()) != self._last[0]:
+            parts = self._parts(points)
             if (counts := [part.shape[1] for part in parts]) != self.counts:
                 raise InputError(
                     f"The constraints returned {counts} values for a point, and {self.counts} "
                     "before: each must always return as many."
                 )
-            self._last.known = key, np.concatenate(parts, axis=1)
-        return self._last.known[1].reshape(*points.shape[:-1], -1)
+            self._last = key, np.concatenate(parts, axis=1)
+        return self._last[1].reshape(*points.shape[:-1], -1)

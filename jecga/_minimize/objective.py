@@ -1,12 +1,11 @@
 """`fun` as the search calls it: where the constraints allow, and with a count of its calls."""
 
 import contextlib
+import copy
 import functools
 import logging
-import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,10 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jecga._batch.cache import mmap_limit
-from jecga._box import Box
 from jecga._calls.attempts import Attempt, Outcome
-from jecga._calls.calling import checked_workers
-from jecga._calls.workers import Workers
 from jecga._checks import InputError
 from jecga._minimize.compiled import Compiled
 from jecga._minimize.constraints import Constraints
@@ -36,46 +32,48 @@ class Objective:
     Such a point gets NaN, and ranks by its violation like any infeasible one.
     """
 
-    def __init__(self, call: PlainCall, vectorized: bool, constraints: Constraints) -> None:
+    def __init__(
+        self,
+        call: PlainCall,
+        vectorized: bool,
+        constraints: Constraints,
+        compiled: Compiled | None,
+        mapper: Callable[..., Any] | None,
+    ) -> None:
         self.call, self.vectorized, self.constraints = call, vectorized, constraints
-        self.together: Callable[[Rows], Any] | None = self._columns if vectorized else None
-        self.alone: Callable[[np.ndarray], Any] = self._timed
-        # With workers, threads of this process check the constraints and wait for the calls.
-        self.threads: Executor | None = None
-        self.workers = 0
-        self.points, self.jax_seconds, self._counting = 0, 0.0, threading.Lock()
+        self.compiled, self.mapper, self.plain = compiled, mapper, False
+        self.others, self.jax_seconds = 0, 0.0  # `others`: points that `call` has not seen here
 
     @property
     def nfev(self) -> int:
-        return self.points + self.call.retried
+        return self.call.points + self.others
 
-    def __call__(self, points: Float[np.ndarray, "... D"]) -> Any:
-        """Of rows if there is a way to evaluate them `together`, and else of one point."""
-        if self.together is not None:
+    def __call__(self, points: Float[np.ndarray, "... D"], *_: Any) -> Any:
+        """Return the value at a point, or at rows of them. The call has its `args` already."""
+        if points.ndim == 2:
             return self._of_rows(points)
         if not self.constraints:
-            return self._counted(points)
+            return self._timed(points)
         infeasible, barred = self.constraints.broken(points)
-        if barred:
-            return np.nan
-        try:
-            return host_values(self._counted(points), 1)[0]
-        except Exception as error:
-            lost = self.workers and isinstance(
-                error, TimeoutError | ChildProcessError | BrokenExecutor
-            )
-            if lost or not infeasible:
-                raise
+        with contextlib.suppress(*[Exception] if infeasible else []):
+            return np.nan if barred else host_values(self._timed(points), 1)[0]
         return np.nan
 
-    def _counted(self, point: Float[np.ndarray, " D"]) -> Any:
-        with self._counting:
-            self.points += 1
-        return self.alone(point)
+    def count_workers_call(self, answer: Float[np.ndarray, "..."]) -> None:
+        self.others += not (self.constraints and self.constraints.barred(answer[1:]))
 
-    def plainly(self, point: Float[np.ndarray, " D"]) -> float:
-        self.points += 1
-        return float(host_values(self.call(point[:, None] if self.vectorized else point), 1)[0])
+    @contextlib.contextmanager
+    def plainly(self, x64: bool) -> Iterator[None]:
+        """Have `fun` and the constraints simply called in this process, in that mode of JAX."""
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(jax.enable_x64(x64))
+            if self.compiled is not None:  # or a GPU's coarser products would count as a fault
+                stack.enter_context(self.compiled.scope())
+            self.plain = self.constraints.plain = True
+            try:
+                yield
+            finally:
+                self.plain = self.constraints.plain = False
 
     def _of_rows(self, points: Rows) -> Float[np.ndarray, " n"]:
         if not self.constraints:
@@ -89,18 +87,25 @@ class Objective:
     def _values(
         self, points: Rows, wanted: Bool[np.ndarray, " n"], excused: Any = False
     ) -> Float[np.ndarray, " n"]:
-        assert self.together is not None
-        values, count = np.full(len(points), np.nan), int(wanted.sum())
-        if count:
-            self.points += count
-            returned = self.together(points[wanted])
-            if isinstance(returned, Iterator):  # from a map
-                returned = _each(returned, np.broadcast_to(excused, len(points))[wanted])
-            values[wanted] = host_values(returned, count)
+        values, rows = np.full(len(points), np.nan), points[wanted]
+        if not len(rows):
+            return values
+        if self.compiled is not None and not self.plain:
+            self.others += len(rows)
+            returned: Any = self.compiled(rows)
+        elif self.vectorized:
+            returned = self._timed(rows.T)
+        else:
+            returned = _each(self._mapped(rows), np.broadcast_to(excused, len(points))[wanted])
+        values[wanted] = host_values(returned, len(rows))
         return values
 
-    def _columns(self, points: Rows) -> Any:
-        return self._timed(points.T)
+    def _mapped(self, points: Rows) -> list[Any]:
+        if self.mapper is None or self.plain:
+            return [Attempt(self.call)(point) for point in points]
+        self.others += len(points)
+        attempt = Attempt(functools.partial(in_float64, copy.copy(self.call)))
+        return list(self.mapper(attempt, list(points)))
 
     def _timed(self, x: np.ndarray) -> Any:
         _watch.make_room()
@@ -121,49 +126,15 @@ def mention_compiling() -> None:
     )
 
 
-def _each(answers: Iterator[Outcome], excused: Bool[np.ndarray, " n"]) -> list[float]:
-    listed, values = list(answers), []
-    if len(listed) != len(excused):
+def _each(answers: list[Outcome], excused: Bool[np.ndarray, " n"]) -> list[float]:
+    if len(answers) != len(excused):
         raise InputError(
-            f"workers returned {len(listed)} values for {len(excused)} points: it must work as "
+            f"workers returned {len(answers)} values for {len(excused)} points: it must work as "
             "map(function, points) does."
         )
-    for answer, may_fail in zip(listed, excused, strict=True):
+    values = []
+    for answer, may_fail in zip(answers, excused, strict=True):
         values.append(np.nan)
         with contextlib.suppress(*[Exception] if may_fail else []):
             values[-1] = host_values(answer.result(), 1)[0]
     return values
-
-
-@contextlib.contextmanager
-def objective_of(
-    call: PlainCall,
-    box: Box,
-    constraints: Constraints,
-    vectorized: bool,
-    workers: Any,
-    timeout: float | None,
-    compile: bool,
-) -> Iterator[Objective]:
-    """Leaving the block ends any workers."""
-    objective = Objective(call, vectorized, constraints)
-    with contextlib.ExitStack() as stack:
-        if compile:
-            objective.together = Compiled(call.function, call.args, box, vectorized)
-        elif callable(workers):
-            attempt = Attempt(functools.partial(in_float64, call))
-            objective.together = lambda points: iter(workers(attempt, list(points)))
-        elif workers != 1 or timeout is not None:
-            objective.workers = count = checked_workers(workers)
-            objective.threads = stack.enter_context(ThreadPoolExecutor(count, "jecga-worker"))
-            pool = stack.enter_context(
-                contextlib.closing(Workers(Attempt(call), (), count, timeout))
-            )
-            objective.alone = functools.partial(_in_a_worker, pool)
-        yield objective
-
-
-def _in_a_worker(pool: Workers, point: Float[np.ndarray, " D"]) -> Any:
-    outcome = pool.call(point)
-    assert outcome is not None  # it has no deadline
-    return outcome.result()

@@ -12,12 +12,15 @@ class PlainCall:
     """`function(x, *args)` on NumPy arrays, or on JAX's once it has shown that it needs them."""
 
     def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        self.function, self.args, self.as_array = function, args, None
-        self.retried, self.sums = False, _sums(args)
+        self.function, self.args, self.sums = function, args, _sums(args)
+        self.points = 0  # that the function has been given in this process
+        self.jax_args: dict[bool, tuple[Any, ...]] | None = None  # in 64-bit mode, and outside it
 
-    def __call__(self, x: np.ndarray) -> Any:
-        if self.as_array is not None:
-            return self.function(self.as_array(x), *self.args)
+    def __call__(self, x: np.ndarray, *_: Any) -> Any:
+        """Take a point, or columns of them. The `args` that a problem adds are here already."""
+        self.points += x.shape[1] if x.ndim == 2 else 1
+        if self.jax_args is not None:
+            return self._on_jax_arrays(x, self.jax_args)
         try:
             return self.function(x.copy(), *self.args)
         except (AttributeError, TypeError) as error:
@@ -28,16 +31,20 @@ class PlainCall:
                     "jecga: this call changed args, so it was not tried with JAX's arrays."
                 )
                 raise
+        self.jax_args = {}
+        return self(x)
+
+    def _on_jax_arrays(self, x: np.ndarray, converted: dict[bool, tuple[Any, ...]]) -> Any:
         import jax.numpy as jnp
 
-        self.as_array, self.retried = jnp.asarray, True  # type: ignore[assignment]
-        # Beside anything else, a float may be a setting that has to stay one.
-        data = all(isinstance(arg, np.ndarray | jnp.ndarray | float) for arg in self.args)
-        self.args = tuple(
-            jnp.asarray(arg) if _is_numeric(arg) or (data and isinstance(arg, float)) else arg
-            for arg in self.args
-        )
-        return self(x)
+        if (wide := jnp.result_type(float) == np.float64) not in converted:
+            # Beside anything else, a float may be a setting that has to stay one.
+            data = all(isinstance(arg, np.ndarray | jnp.ndarray | float) for arg in self.args)
+            converted[wide] = tuple(
+                jnp.asarray(arg) if _is_numeric(arg) or (data and isinstance(arg, float)) else arg
+                for arg in self.args
+            )
+        return self.function(jnp.asarray(x), *converted[wide])
 
 
 def asks_for_jax(error: Exception) -> bool:

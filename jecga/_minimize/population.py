@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jecga._calls.order import Order
-from jecga._result import Result
 from jecga._run.limits import Limits
 
 _MOST_NUMBERS = 1 << 22  # so that very many variables get fewer rows
@@ -18,14 +17,14 @@ class Ranked(NamedTuple):
     """Best first: feasible points by their values, and then the others by their violation."""
 
     points: Float[np.ndarray, "S D"]
-    values: Float[np.ndarray, " S"]
+    answers: Float[np.ndarray, "S C"]  # the value, and any inequalities and equalities
     feasible: Bool[np.ndarray, " S"]
 
 
 class Population:
     def __init__(self, size: int, dim: int, limits: Limits | None) -> None:
         self.size, self.limits = min(size, max(_MOST_NUMBERS // dim, _FEWEST_ROWS)), limits
-        # Each is some points, their values and their violations.
+        # Each is some points, their answers and their violations.
         self.parts: list[tuple[np.ndarray, ...]] = []
         self.evaluations = self.sorted_at = 0
 
@@ -40,24 +39,31 @@ class Population:
         self, points: Float[np.ndarray, "n D"], answers: Float[np.ndarray, "n ..."]
     ) -> None:
         if self.limits is None:
-            self.parts.append((points, answers.ravel(), np.zeros(len(points))))
+            self.parts.append((points, answers.reshape(-1, 1), np.zeros(len(points))))
         else:
             violation = self.limits.excess(answers[:, 1:], np).sum(axis=1)
-            self.parts.append((points, answers[:, 0], violation))
+            self.parts.append((points, answers, violation))
 
-    def include_best(self, result: Result) -> None:
-        """It may come from a checkpoint, or from a step that was cut short."""
-        best = [result.best_run]
-        point = result.best_solution[best]
-        if not any(np.all(points == point, axis=1).any() for points, *_ in self.parts):
-            self.parts.append((point, result.best_fitness[best], result.violation[best]))
+    def led_by(self, point: Float[np.ndarray, " D"], answer: Float[np.ndarray, " C"]) -> Ranked:
+        """Rank it behind a result's own point, which may come from repeats or a checkpoint."""
+        others = self.ranked() if self.parts else None
+        self.parts.clear()
+        self.include(point[None], answer[None])
+        first = self.ranked()
+        if others is None:
+            return first
+        rows = np.resize(np.flatnonzero((others.points != point).any(axis=1)), self.size - 1)
+        return Ranked(
+            *(np.concatenate([a[:1], b[rows]]) for a, b in zip(first, others, strict=True))
+        )
 
     def ranked(self) -> Ranked:
         """Rows repeat if too few points have been evaluated."""
-        points, values, violation = map(np.concatenate, zip(*self.parts, strict=True))
+        points, answers, violation = map(np.concatenate, zip(*self.parts, strict=True))
+        values = answers[:, 0]
         losses = np.where(np.isfinite(values) & (violation == 0), values, np.inf)
         best = np.lexsort((np.isnan(values), losses, violation))[: self.size]
-        self.parts = [(points[best], values[best], violation[best])]
+        self.parts = [(points[best], answers[best], violation[best])]
         self.sorted_at = self.evaluations
         rows = np.resize(best, self.size)
-        return Ranked(points[rows], values[rows], violation[rows] == 0)
+        return Ranked(points[rows], answers[rows], violation[rows] == 0)

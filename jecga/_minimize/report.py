@@ -1,6 +1,5 @@
 """What a search has found, in SciPy's terms: for its callback, and at its end."""
 
-import warnings
 from collections.abc import Callable
 from inspect import Parameter
 from typing import Any
@@ -8,18 +7,25 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from jecga._batch.drivers.checks import NOISE_ADVICE
 from jecga._batch.job import Job
 from jecga._calls.order import Order
 from jecga._minimize.objective import Objective
-from jecga._minimize.population import Population
+from jecga._minimize.population import Population, Ranked
+from jecga._problem import constraint_counts
 from jecga._result import Result
 from jecga._user.signatures import signature_of
 
 _SETTLING = 1e-6  # relative gain: with more in its second half, a run was cut short
-LEAST_TO_SETTLE = 100  # evaluations for each variable
-# A compiled value may differ from a plain one by these shares of itself, and of the first value.
-_ROUNDING, _CANCELLING = 1e-6, 1e-12
-_OTHER = "Tracing has made another function of it: leave out compile=True."
+# A search has not settled before so many evaluations for each variable, nor before so many steps
+# of `parallel` points, which its searches share.
+_LEAST_TO_SETTLE, _LEAST_STEPS = 100, 60
+
+
+def least_to_settle(job: Job) -> int:
+    """Return the fewest evaluations that show, by bringing no gain, that a search is done."""
+    parallel = job.algorithm.settings().get("parallel", 1)
+    return max(_LEAST_TO_SETTLE * job.problem.dim, _LEAST_STEPS * parallel)
 
 
 class Stopped(Exception):
@@ -36,13 +42,10 @@ class Reporter:
         runs: int,
         generation: int,
         callback: Callable[..., Any] | None,
-        compiled: bool,
     ) -> None:
-        self.objective, self.callback, self.compiled = objective, callback, compiled
+        self.objective, self.callback, self.job = objective, callback, job
         self.population = Population(generation, job.problem.dim, job.task.limits)
         self.generation, self.budget, self.nit = runs * generation, runs * job.budget, 0
-        if job.starts is not None and job.starts.answers is not None:
-            self.population.include(job.starts.points, job.starts.answers)
         signature = None if callback is None else signature_of(callback)
         self.parameters = [] if signature is None else list(signature.parameters.values())
 
@@ -56,40 +59,37 @@ class Reporter:
                 raise Stopped
 
     def final(self, result: Result, stopped: bool) -> OptimizeResult:
-        self.population.include_best(result)
-        found = self._so_far()
-        found.success, message = _verdict(found, result, stopped)
-        checkable = self.compiled and result.evaluations.any()
-        if checkable and (fault := self._plain_check(found, result)):
-            found.success, message = False, fault
-            warnings.warn(fault, stacklevel=3)
+        best, constraints = result.best_run, self.objective.constraints
+        x, limits = result.best_solution[best], np.zeros(sum(constraint_counts(self.job.problem)))
+        if not result.feasible[best]:  # the time may have run out before the first call
+            limits = constraints.at(x[None])[0] if np.isfinite(x).all() else limits + np.nan
+        found = self._described(self.population.led_by(x, np.r_[result.best_fitness[best], limits]))
+        found.success, message = self._verdict(found, result, stopped)
         if failures := sum(result.info.get("failures", {}).values()):
             message += f" {failures} calls failed: see result.summary()."
-        found.message = f"{message} fun ran {'compiled' if self.compiled else 'on the host'}."
-        found.update(nfev=self.objective.nfev, compiled=self.compiled, result=result)
+        compiled = self.objective.compiled is not None
+        found.message = f"{message} fun ran {'compiled' if compiled else 'on the host'}."
+        found.update(standard_error=result.standard_error[best], compiled=compiled, result=result)
         return found
 
-    def _so_far(self) -> OptimizeResult:
-        points, values, feasible = self.population.ranked()
-        constraints = self.objective.constraints
-        constr = [np.full(count, np.inf) for count in constraints.counts]
-        if np.isfinite(points[0]).all():  # the time may have run out before the first call
-            constr = constraints.violations(points[0], slack=self.compiled)
-        largest = float(np.concatenate([[0], *constr]).max())
+    def _described(self, ranked: Ranked) -> OptimizeResult:
+        (points, answers, feasible), constraints = ranked, self.objective.constraints
+        excess = constraints.excess(answers[0, 1:])
+        largest = float(excess.max(initial=0))
         return OptimizeResult(
             x=points[0].copy(),
-            fun=float(values[0]),
+            fun=float(answers[0, 0]),
             nfev=self.objective.nfev,
             nit=self.nit,
             population=points,
-            population_energies=np.where(feasible, values, np.inf),
-            constr=constr,
+            population_energies=np.where(feasible, answers[:, 0], np.inf),
+            constr=np.split(excess, np.cumsum(constraints.counts))[:-1],
             constr_violation=largest,
             maxcv=largest,
         )
 
     def _stops(self, callback: Callable[..., Any]) -> bool:
-        now = self._so_far()
+        now = self._described(self.population.ranked())
         now.update(success=now.maxcv == 0, message="in progress")
         now.convergence = self.population.evaluations / self.budget
         try:
@@ -102,38 +102,34 @@ class Reporter:
         except StopIteration:
             return True
 
-    def _plain_check(self, found: OptimizeResult, result: Result) -> str | None:
-        """Gives `found` the value of a plain call, and says so if the compiled one is another."""
-        if found.maxcv > 0 and result.feasible.any():
-            return f"The compiled constraints held at x, and plain calls break them. {_OTHER}"
-        if self.objective.constraints and self.objective.constraints.broken(found.x)[0]:
-            return None  # `fun` may not be called there
-        compiled, found.fun = found.fun, self.objective.plainly(found.x)
-        found.population_energies[0] = found.fun
-        history = result.history.best_fitness
-        first = abs(history[np.isfinite(history)][:1]).sum()
-        if np.isclose(found.fun, compiled, _ROUNDING, _CANCELLING * first, equal_nan=True):
-            return None
-        return f"At x, fun gave {compiled:.10g} compiled, and {found.fun:.10g} plainly. {_OTHER}"
+    def _verdict(self, found: OptimizeResult, result: Result, stopped: bool) -> tuple[bool, str]:
+        best, budget, check = result.best_run, result.info["budget"], self.job.last_check
+        if stopped:
+            return False, "The callback stopped the search."
+        if "max_time" in result.status:
+            return False, "The search was still going when max_time ran out."
+        if "unrepeatable" in result.status:
+            causes = " ".join((NOISE_ADVICE, *(check.causes if check else ())))
+            return False, f"A second call at the best point gave another answer. {causes}"
+        if found.maxcv > 0 or not result.feasible[best]:
+            largest = f"at x the largest violation is {found.maxcv:.3g}"
+            return False, f"No point met the constraints: {largest}."
+        if not np.isfinite(found.fun):
+            return False, "No point had a finite value."
+        enough = budget >= least_to_settle(self.job)
+        if self.job.problem.noise:
+            if enough and np.isfinite(error := result.standard_error[best]):
+                return True, f"fun is a mean of repeats at x, with a standard error of {error:.2g}."
+        elif result.evaluations[best] < budget:
+            return True, "More search was unlikely to pay."
+        elif enough and _has_settled(result):
+            return True, "The value had settled when the budget ran out."
+        return False, f"The value had not settled when budget={budget} ran out: raise it."
 
 
-def _verdict(found: OptimizeResult, result: Result, stopped: bool) -> tuple[bool, str]:
-    best, budget = result.best_run, result.info["budget"]
-    if stopped:
-        return False, "The callback stopped the search."
-    if "max_time" in result.status:
-        return False, "The search was still going when max_time ran out."
-    if found.maxcv > 0 or not result.feasible[best]:
-        largest = f"at x the largest violation is {found.maxcv:.3g}"
-        return False, f"No point met the constraints: {largest}."
-    if not np.isfinite(found.fun):
-        return False, "No point had a finite value."
-    if result.evaluations[best] < budget:
-        return True, "More search was unlikely to pay."
-    spent, values = result.history.evaluations, result.history.best_fitness[best]
+def _has_settled(result: Result) -> bool:
+    """Tell whether the second half of the best run gained next to nothing."""
+    spent, values = result.history.evaluations, result.history.best_fitness[result.best_run]
     known = values[np.isfinite(values)]
-    late = values[np.searchsorted(spent, budget // 2)] - known[-1]
-    enough = budget >= LEAST_TO_SETTLE * result.info["dim"]
-    if enough and late <= _SETTLING * max(min(known[0] - known[-1], 1), abs(known[-1])):
-        return True, "The value had settled when the budget ran out."
-    return False, f"The value had not settled when budget={budget} ran out: raise it."
+    late = values[np.searchsorted(spent, result.info["budget"] // 2)] - known[-1]
+    return bool(late <= _SETTLING * max(min(known[0] - known[-1], 1), abs(known[-1])))

@@ -90,7 +90,7 @@ class Algorithm(Part):
     steady_groups: ClassVar[bool] = False  # `learned` gives `SteadyGroups` in place of counts
     ask_keeps_state: ClassVar[bool] = False  # in every phase; the host then holds one copy of it
     takes_constraints: ClassVar[bool] = False  # itself, without being wrapped in `Constrained`
-    faithful: ClassVar[bool] = True  # to a paper, so it gets no repeats and no relaxation
+    faithful: ClassVar[bool] = True  # to a paper, so it gets no race of repeats and no relaxation
 
     name: str = "custom"
 
@@ -127,10 +127,6 @@ class Algorithm(Part):
     def estimate(self, state: Any) -> Estimate | None:
         """Called as `learned` is. By default the ledger's best point is the answer."""
         return None
-
-    def wants_fresh_values(self, state: Any) -> Bool[Array, ""] | bool:
-        """Whether from now on even the points whose values the user gave are to be evaluated."""
-        return False
 
     def reached_target(self, state: Any, task: Task, ledger: Ledger) -> Bool[Array, ""]:
         return ledger.best_fitness - task.optimum <= task.target

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jecga._kernels import draw
-from jecga._kernels.control import pick, when
+from jecga._kernels.control import pick
 from jecga._kernels.fuse import one_kernel
 from jecga._kernels.index import take
 from jecga._run.algorithm import CONVERGED, GRADIENT_COST, Algorithm, Proposal
@@ -28,7 +28,6 @@ from jecga._run.task import Task
 from jecga.parts import Evaluated
 
 _ASK, _REPAIR, _NOISE, _TELL = range(4)
-_MOST_FREE = 10_000  # so that a run which asks only for known points still ends
 _FEW_ROWS = 128  # up to which keeping the books is mostly scalar work
 
 
@@ -39,19 +38,18 @@ class Run(NamedTuple):
     state: Any
     reached_target: Bool[Array, ""]
     finished: Bool[Array, ""]
-    memory: Any = None  # only on the host, where a run may remember its points
-    free_left: Any = None  # answers that it may still get for nothing, if some values are known
+    # Only on the host: the values that the run knows, and what its last repeats showed.
+    memory: Any = None
+    repeats: Any = None
+
+    @property
+    def for_device(self) -> "Run":
+        return self._replace(memory=None, repeats=None)
 
 
 def init(algorithm: Algorithm, task: Task, seed: UInt32[Array, " 2"]) -> Run:
     state = algorithm.init(step_keys(seed, jnp.int32(0))[_ASK], task.as_planned(jnp.int32(0)))
     run = Run(seed, jnp.int32(1), open_ledger(task), state, jnp.array(False), jnp.array(False))
-    if task.known is not None:
-        # The best comes first. It is entered at once, in case the first step is cut short.
-        assert task.initial is not None
-        best, free = Proposal(task.initial[:1], jnp.int32(0), jnp.int32(1)), jnp.zeros(1, bool)
-        _, ledger = _entered(task, run.ledger, best, task.known.answers[:1], paid=free)
-        run = run._replace(ledger=ledger, free_left=jnp.int32(_MOST_FREE))
     # Weak types would give the first segment a program of its own.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), run)
 
@@ -67,8 +65,8 @@ def extend(algorithm: Algorithm, task: Task, run: Run, earlier: Int[Array, " H"]
     """A run that had a smaller budget, and so recorded its history at the `earlier` checkpoints."""
     ledger = with_checkpoints(run.ledger, earlier, task.checkpoints)
     state = algorithm.extended(run.state, task, ledger)
-    early = run.ledger.evaluations < jnp.max(earlier * (earlier < task.budget))
-    finished = run.finished & (early | run.reached_target | (state.phase == CONVERGED))
+    stays = run.reached_target | (state.phase == CONVERGED)
+    finished = run.finished & (stays if task.patience is None else stays | settled(ledger, task))
     finished |= ledger.evaluations >= task.budget
     return run._replace(ledger=ledger, state=state, finished=finished)
 
@@ -107,10 +105,6 @@ def tell(
 ) -> Run:
     """`answers` have the task's `answer_shape` in each row. By default all rows are `paid`."""
     cost = _cost(algorithm, phase)
-    if task.known is not None and gradient is None:
-        answers, known = _with_known_answers(task, run, proposal, answers)
-        paid = (_counted(proposal) if paid is None else paid) & ~known
-        run = run._replace(free_left=run.free_left - known.sum(dtype=np.int32))
 
     def entered() -> tuple[Evaluated | Judged, Ledger]:
         return _entered(task, run.ledger, proposal, answers, gradient, cost, paid)
@@ -151,22 +145,6 @@ def _counted(proposal: Proposal) -> Bool[Array, " N"]:
     return (row >= proposal.first) & (row < proposal.stop)
 
 
-def _with_known_answers(
-    task: Task, run: Run, proposal: Proposal, answers: Float[Array, "N ..."]
-) -> tuple[Float[Array, "N ..."], Bool[Array, " N"]]:
-    """And the rows whose values the user gave."""
-    points, initial, known = proposal.points, task.initial, task.known
-    assert initial is not None and known is not None and run.free_left is not None
-
-    def looked_up(_: Any) -> tuple[Array, Array]:
-        same = jnp.all(points[:, None] == initial, axis=2) & _counted(proposal)[:, None]
-        found, given = same.any(axis=1), take(known.answers, lax.argmax(same, 1, np.int32))
-        return jnp.where(found, given.T, answers.T).T, found
-
-    likely = (run.free_left > 0) & jnp.any(points[:, :1] == initial[:, 0])
-    return when(likely, looked_up, (answers, jnp.zeros(len(points), bool)))
-
-
 def _entered(
     task: Task,
     ledger: Ledger,
@@ -181,10 +159,15 @@ def _entered(
     fitness = jnp.where(counted, to_fitness(values, task.sign), jnp.inf)
     batch = Evaluated(points, fitness, counted, None if gradient is None else task.sign * gradient)
     bill = Bill(first, stop, cost, paid)
+    measured = batch
+    if paid is not None:  # a value that the run was only told of must not be its answer
+        measured = batch._replace(fitness=jnp.where(paid, fitness, jnp.inf), counted=counted & paid)
+        values = jnp.where(paid, values, jnp.nan)
     if task.limits is None:
-        return batch, record(ledger, task, batch, values, bill)
-    judged = Judged(batch, answers[:, 1:])
-    return judged, record_judged(ledger, task, judged, values, bill)
+        return batch, record(ledger, task, measured, values, bill)
+    constraints = answers[:, 1:]
+    ledger = record_judged(ledger, task, Judged(measured, constraints), values, bill)
+    return Judged(batch, constraints), ledger
 
 
 def _stepped(algorithm: Algorithm, task: Task, run: Run, ledger: Ledger, state: Any) -> Run:
@@ -192,10 +175,7 @@ def _stepped(algorithm: Algorithm, task: Task, run: Run, ledger: Ledger, state: 
     due = reached if task.patience is None else reached | settled(ledger, task)
     state, ends = algorithm.ending(state, due)
     finished = ends | (ledger.evaluations >= task.budget) | (state.phase == CONVERGED)
-    free_left = run.free_left
-    if free_left is not None:
-        free_left = jnp.where(algorithm.wants_fresh_values(state), 0, free_left)
-    return Run(run.seed, run.steps + 1, ledger, state, reached, finished, free_left=free_left)
+    return Run(run.seed, run.steps + 1, ledger, state, reached, finished)
 
 
 def ask_key(run: Run) -> PRNGKeyArray:

@@ -37,8 +37,7 @@ class Ledger(NamedTuple):
 
     @property
     def has_a_point(self) -> Bool[Array, "..."]:
-        """Those whose values the user gave cost no evaluation."""
-        return (self.evaluations > 0) | (self.best_fitness < np.inf)
+        return self.evaluations > 0
 
 
 class Bill(NamedTuple):

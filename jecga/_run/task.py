@@ -14,7 +14,10 @@ from jecga.parts import Space
 
 
 class Known(NamedTuple):
-    """The values of the starting points. Their table is padded, so any number shares a program."""
+    """What the user says of the starting points' values, from which a search's model may learn.
+
+    Their table is padded, so that any number of them shares a program.
+    """
 
     answers: Float[Array, "M ..."]
     size: Int[Array, ""]
@@ -36,7 +39,7 @@ class Task(NamedTuple):
     unordered: Bool[Array, " D"] | None = None
     patience: Int[Array, ""] | None = None  # see `ledger.settled`
     repaired: Bool[Array, ""] | None = None  # given only if there is a repair
-    horizon: Int[Array, ""] | None = None  # what to plan for, if `budget` is only a ceiling
+    horizon: Int[Array, ""] | None = None  # what to plan for, if that is not `budget`
     known: Known | None = None
 
     @property

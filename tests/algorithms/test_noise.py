@@ -1,9 +1,13 @@
 """Under noise, `auto` chooses its answer by repeats and reports their mean."""
 
+import time
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import assert_same_runs, small
 
 import jecga
 from jecga._algorithms.noisy.candidates import Candidates
@@ -116,7 +120,53 @@ def test_a_pool_makes_no_call_beyond_the_budget(tmp_path, quick_compile):
     assert result.standard_error[0] > 0
 
 
-def test_a_single_sample_is_called_one(quick_compile):
-    result = jecga.run_batch(logged([]), [0], algorithm="discrete", budget=300)
-    assert np.isnan(result.standard_error[0])
-    assert "one sample, and may be lucky" in result.summary()
+def test_a_papers_run_ends_with_repeats_and_keeps_its_samples(quick_compile):
+    calls = []
+    result = jecga.run_batch(logged(calls), [0], algorithm="discrete", budget=520)
+    assert (len(calls), result.evaluations[0], result.status[0]) == (520, 520, "budget")
+    samples, repeats = calls[:-32], [value for _, value in calls[-32:]]
+    point, luckiest = min(samples, key=lambda call: call[1])
+    assert all(np.array_equal(x, point) for x, _ in calls[-32:])
+    assert result.history.best_fitness[0, -1] == luckiest
+    assert result.best_fitness[0] == pytest.approx(np.mean(repeats))
+    assert result.standard_error[0] == pytest.approx(np.std(repeats, ddof=1) / 32**0.5)
+
+
+def test_the_papers_estimates_are_honest_in_jax_too(tmp_path, quick_compile):
+    options = {"algorithm": small("sod"), "budget": 3000, "checkpoint": tmp_path}
+    result = jecga.run_batch(bowl(1.0), range(40), **options)
+    off = (result.best_fitness + true_value(result.best_solution)) / result.standard_error
+    assert abs(off.mean()) < 0.5 < off.std() < 1.5
+    assert (result.history.best_fitness[:, -1] > 1).all() and (result.evaluations == 3000).all()
+    assert_same_runs(jecga.run_batch(bowl(1.0), range(40), **options), result)
+    lucky = jecga.run_batch(bowl(1.0), range(40), algorithm=small("sod"), budget=3000, target=1e-3)
+    assert ((lucky.status == "target") == (lucky.error <= 1e-3)).all()
+    assert np.sum(lucky.status == "sample_target") > 30
+
+
+@pytest.mark.parametrize("algorithm", ["auto", small("sod")], ids=["auto", "sod"])
+def test_a_jax_run_that_runs_out_of_time_reports_repeats(algorithm, quick_compile):
+    jecga.run_batch(bowl(1.0), [0], algorithm=algorithm, budget=3000)
+    result = jecga.run_batch(bowl(1.0), [0, 1], algorithm=algorithm, budget=2e9, max_time=3)
+    assert result.status.tolist() == ["max_time"] * 2
+    off = result.best_fitness + true_value(result.best_solution)
+    assert np.all(abs(off) < 4 * result.standard_error)
+
+
+def test_a_python_run_spares_time_for_repeats_and_resumes_after_them(
+    tmp_path, monkeypatch, quick_compile
+):
+    """By its clock, each call takes a second."""
+    calls, log = [], tmp_path / "log.csv"
+    clock = types.SimpleNamespace(time=lambda: len(calls), perf_counter=time.perf_counter)
+    for module in "_batch.driver", "_calls.record", "_calls.evaluator", "_calls.attempts":
+        monkeypatch.setattr(f"jecga.{module}.time", clock)
+    options = {"budget": 900, "log": log, "checkpoint": tmp_path / "state"}
+    problem = logged(calls)
+    cut = jecga.run_batch(problem, [0], max_time=300, **options)
+    assert (cut.status[0], cut.evaluations[0]) == ("max_time", len(calls))
+    assert 270 < len(calls) <= 300
+    assert_is_the_mean_of_the_last_calls(cut, calls)
+    assert jecga.run_batch(problem, [0], **options).evaluations[0] == 900
+    numbers = [int(line.split(",")[2]) for line in log.read_text().splitlines()[1:]]
+    assert numbers == list(range(1, 901))

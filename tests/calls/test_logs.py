@@ -73,7 +73,7 @@ def test_a_log_has_each_call_by_name_and_can_be_started_from(tmp_path, quick_com
 )
 def test_tables_as_spreadsheets_save_them(text, tmp_path):
     (path := tmp_path / "log.csv").write_text(text, newline="")
-    points, answers = checked_starts(Counted().problem(), path, None)
+    points, answers, _ = checked_starts(Counted().problem(), path, None)
     np.testing.assert_array_equal(points, [[-0.25, 1], [0.5, 0], [0, 0]])
     np.testing.assert_array_equal(answers, [[1], [2], [np.nan]])
 
@@ -128,32 +128,29 @@ def test_after_an_exception_no_finished_call_is_repeated(batched, tmp_path):
 
 
 @pytest.mark.parametrize("algorithm", ["auto", SOD, jecga.preset("auto", parallel=4)])
-def test_known_points_are_free_and_their_number_compiles_nothing(
+def test_known_points_but_the_best_are_free_and_their_number_compiles_nothing(
     algorithm, compiled, quick_compile
 ):
     counted = Counted()
     for count in 3, 40, 500:
         points = np.random.default_rng(count).uniform(-1, 1, (count, 2))
         values = counted.function(points)
-        values[1] = -5
+        points[1], values[1] = 0.3, 0
         counted.calls.clear()
         compiled.clear()
         known = {"initial": points, "initial_values": values}
         result = jecga.run_batch(counted.problem(), [0], algorithm=algorithm, budget=100, **known)
         assert len(counted.calls) == result.evaluations[0] == 100
-        assert (result.best_fitness[0], *result.best_solution[0]) == (-5, *points[1])
-        assert not np.all(np.array(counted.calls)[:, None] == points, axis=2).any()
+        assert (result.best_fitness[0], *result.best_solution[0]) == (0, *points[1])
+        called = np.all(np.array(counted.calls)[:, None] == points, axis=2).any(axis=0)
+        assert np.flatnonzero(called).tolist() == [1]
         assert count == 3 or not compiled
 
 
-def test_known_points_of_a_jax_objective(quick_compile):
-    known = {"initial": [[0.9, 0.9, 0.9], [0.5, 0.5, 0.5]], "initial_values": [7, 1e-12]}
+def test_a_jax_objective_is_evaluated_at_its_known_points(quick_compile):
+    known = {"initial": [[0.9, 0.9, 0.9], [0.3, 0.3, 0.3]], "initial_values": [-7, 1]}
     result = jecga.run_batch(bowl(), [0], algorithm=SOD, target=1e-9, **known)
-    assert (result.status[0], result.best_fitness[0], result.evaluations[0]) == (
-        "target",
-        1e-12,
-        58,
-    )
+    assert (result.status[0], result.best_fitness[0], result.evaluations[0]) == ("target", 0, 60)
 
 
 def test_integers_a_keyed_repair_and_calls_ahead_give_the_run_of_one_thread(quick_compile):
@@ -220,9 +217,11 @@ def test_minimize_has_them_too(tmp_path, quick_compile):
     assert f"{sum(bool(row['error']) for row in rows_in(log))} calls failed" in found.message
     again = jecga.minimize(cost, square, x0=[-0.9, 0], budget=150, **options)
     assert (again.fun, again.nfev) == (found.fun, 4)
+    assert jecga.minimize(cost, square, x0=log, budget=20, on_error="skip").fun <= found.fun
     worse = Counted(lambda x: 1.0)
-    assert jecga.minimize(worse, square, x0=log, budget=20).fun == found.fun
-    assert jecga.minimize(worse, square, x0=[0, 0], initial_values=0.5, budget=20).fun == 0.5
+    for known in {"x0": log}, {"x0": [0, 0], "initial_values": 0.5}:
+        with pytest.raises(jecga.InputError, match="those values are another function's"):
+            jecga.minimize(worse, square, budget=20, **known)
     late = jecga.minimize(worse, square, budget=20, max_time=1e-9)
     assert (late.success, late.nfev, "max_time" in late.message) == (False, 0, True)
 
@@ -244,11 +243,11 @@ def test_a_point_that_is_repaired_onto_a_known_one_is_not_called(quick_compile):
     problem = counted.problem(repair=lambda x: np.round(2 * x) / 2)
     result = jecga.run_batch(problem, [0], algorithm=SOD, budget=100, **known)
     assert len(counted.calls) == result.evaluations[0] > 0
-    assert not any(point.tolist() in grid for point in counted.calls)
+    assert not any(point.tolist() in grid[1:] for point in counted.calls)
 
 
-def test_a_known_best_survives_a_first_step_that_fails(quick_compile):
+def test_a_known_value_is_not_reported_if_its_call_fails(quick_compile):
     problem, known = Counted(lambda x: 1 / 0).problem(), {"initial": [0, 1], "initial_values": 3}
     with pytest.raises(ZeroDivisionError) as caught:
         jecga.run_batch(problem, [0], algorithm=SOD, **known)
-    assert caught.value.partial_result.best_fitness[0] == 3
+    assert np.isnan(caught.value.partial_result.best_fitness[0])

@@ -124,7 +124,7 @@ def test_new_closures_compile_nothing(compiled):
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
-def test_compiling_traces_and_then_calls_once(vectorized):
+def test_compiling_traces_and_makes_two_plain_calls(vectorized):
     plain = []
 
     def fun(x, centre, power):
@@ -134,8 +134,8 @@ def test_compiling_traces_and_then_calls_once(vectorized):
     found = jecga.minimize(
         fun, SQUARE, (np.array([0.1, 0.2]), 2), budget=300, compile=True, vectorized=vectorized
     )
-    assert (found.success, found.compiled, len(plain)) == (True, True, 1)
-    assert found.nfev == found.result.evaluations[0] + 1
+    assert (found.success, found.compiled, len(plain)) == (True, True, 2)
+    assert found.nfev == found.result.evaluations[0]
     assert found.x == pytest.approx([0.1, 0.2], abs=1e-7)
 
 
@@ -145,10 +145,14 @@ def test_a_function_that_tracing_changes_is_no_success():
         alias -= 1
         return (x**2).sum()
 
-    with pytest.warns(UserWarning, match="leave out compile=True"):
-        found = jecga.minimize(shifted, SQUARE, budget=300, compile=True)
-    assert not found.success
-    assert found.fun == shifted(found.x.copy()) == pytest.approx(2)
+    def shifted_near_its_optimum(x):
+        return jnp.where(x @ x < 1e-12, shifted(x.copy()), x @ x)
+
+    with pytest.raises(InputError, match="leave out compile=True"):
+        jecga.minimize(shifted, SQUARE, budget=300, compile=True)
+    found = jecga.minimize(shifted_near_its_optimum, SQUARE, budget=300, compile=True)
+    assert not found.success and "leave out compile=True" in found.message
+    assert found.fun == pytest.approx(2, abs=1e-5)
     for fun, cause in (lambda x: x[2], "index 2"), (lambda x: math.sin(x[0]), "cannot be traced"):
         with pytest.raises(InputError, match=f"(?s){cause}.*leave out compile=True"):
             jecga.minimize(fun, SQUARE, compile=True)

@@ -106,6 +106,9 @@ def test_keywords_that_mean_nothing_here_say_what_to_use():
         jecga.minimize(ackley, SQUARE, tol=0.1, budget=100)
     for keywords, message in (
         ({"bugdet": 5}, "Did you mean 'budget'"),
+        ({"maxfev": 5}, "takes no maxfev=: give budget="),
+        ({"seed": 1, "rng": 2}, "twice"),
+        ({"noise": True, "compile": True}, "freeze the random numbers"),
         ({"bounds": [1, 2, 3]}, r"\(min, max\) pair"),
         ({"bounds": [(0, None)]}, "lacks a bound.*x0="),
         ({"constraints": lambda x: x}, "NonlinearConstraint"),
@@ -129,8 +132,8 @@ def test_every_way_to_give_the_arguments():
     assert found(lambda x, both: cost(x, *both), SQUARE, pair) == wanted
     assert found(lambda x: cost(x, *pair), SQUARE, None) == wanted
     assert found(lambda x, nothing: cost(x, *pair), SQUARE, None) == wanted
-    with pytest.warns(UserWarning, match="SciPy would unpack"):
-        assert found(lambda x, *rest: cost(x, *rest[0]), SQUARE, pair) == wanted
+    with pytest.raises(InputError, match="whole or unpacked"):
+        found(lambda x, *rest: cost(x, *rest[0]), SQUARE, pair)
     seen = []
     with pytest.warns(UserWarning, match="strategy="):
         positional = (), "best1bin", 4, 10, None, None, None, 7, lambda *both: seen.append(both[1])
@@ -142,8 +145,9 @@ def test_every_way_to_give_the_arguments():
     ):
         with pytest.raises(InputError, match="twice"):
             jecga.minimize(*given, **keywords)
-    with pytest.raises(InputError, match=r"looks like a point.*x0="):
-        jecga.minimize(rosen, [0.5, 2.0])
+    for point in [0.5, 2.0], (0.5, 2.0):
+        with pytest.raises(InputError, match=r"looks like a point.*x0="):
+            jecga.minimize(rosen, point)
 
 
 @pytest.mark.parametrize(
@@ -197,7 +201,7 @@ def test_the_population_is_the_best_that_was_evaluated_and_can_start_a_search():
         return values[-1]
 
     found = jecga.minimize(cost, SQUARE, budget=2500)
-    assert found.population_energies.tolist() == sorted(values)[:30]
+    assert found.population_energies.tolist() == sorted(values[:-1])[:30]  # the last is a repeat
     assert found.population_energies.tolist() == list(map(rosen, found.population))
     assert (found.population[0] == found.x).all()
     again = jecga.minimize(rosen, SQUARE, init=found.population, maxiter=1)
@@ -219,7 +223,7 @@ def test_under_a_large_maxiter_a_run_goes_on_while_it_gains():
 
     def sinking(x):
         calls.append(None)
-        return x @ x - min(len(calls), 25_000)
+        return x @ x - min(len(calls), 25_000) * (len(calls) > 100)
 
     found = jecga.minimize(sinking, SQUARE, maxiter=10**7)
     assert found.success

@@ -70,9 +70,6 @@ class Repeating(Algorithm):
             error = np.sqrt(squares / (count - 1) / count)
         return Estimate(raced & (count > 0), point, mean, error)
 
-    def wants_fresh_values(self, state: State) -> Bool[Array, ""]:
-        return state.phase == self._racing
-
     def reached_target(self, state: State, task: Task, ledger: Ledger) -> Bool[Array, ""]:
         race = state.race
         known = (state.phase == self._racing) & race.over & (race.counts[0] > 0)

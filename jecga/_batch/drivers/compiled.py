@@ -20,7 +20,7 @@ from jecga._batch.cache.folder import trace_folder
 from jecga._batch.drivers.seating import Entrants
 from jecga._batch.job import Job
 from jecga._batch.programs import compiling
-from jecga._batch.programs.placement import Placement, chunk_width
+from jecga._batch.programs.placement import Placement, chunk_width, is_light
 from jecga._batch.programs.stepping import Pause, Style
 from jecga._batch.programs.steps import Chunk
 from jecga._batch.update import EMPTY, Update
@@ -77,7 +77,7 @@ def run_chunks(
     """
     style, folder, count = placement.style, trace_folder.get(), len(entrants.seeds)
     short = job.budget <= _SHORT_BUDGET and count >= _MANY_RUNS
-    sequential = short and width is None and style is Style.CPU
+    sequential = short and width is None and style is Style.CPU and is_light(job)
     width = _SEQUENTIAL_LANES if sequential else width or chunk_width(job, count, placement)
     streams = _streams(job, wanted, width, sequential, placement)
     start = compiling.start_sequentially if sequential else compiling.start

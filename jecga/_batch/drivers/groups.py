@@ -1,6 +1,7 @@
 """A group of runs of a Python objective, as the host holds it between two compiled calls."""
 
 import contextlib
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,10 +11,10 @@ from jaxtyping import Bool, Float, Int
 
 from jecga._batch.cache.folder import keeping_compiled, trace_folder
 from jecga._batch.devices import host_device
-from jecga._batch.drivers.evaluation_cache import EvaluationCache, Recall, key_of, point_count
+from jecga._batch.drivers.evaluation_cache import EvaluationCache, Recall, Settings
 from jecga._batch.drivers.repairs import Repairs
 from jecga._batch.drivers.seating import Entrants
-from jecga._batch.job import Job
+from jecga._batch.job import Job, OwnCall
 from jecga._batch.programs import compiling
 from jecga._batch.programs.exchange import (
     EXHAUSTED,
@@ -23,6 +24,7 @@ from jecga._batch.programs.exchange import (
     Shapes,
     exchange,
 )
+from jecga._batch.repeats import Repeats
 from jecga._batch.update import EMPTY, Update, lane_of, stacked
 from jecga._calls.order import Order
 from jecga._kernels.packing import Packed
@@ -41,9 +43,22 @@ class Group(NamedTuple):
     longest: int  # the most points that one lane asks for
     places: tuple[Int[np.ndarray, " n"], ...]  # each ordered point's lane, and row in its buffer
     order: Order
+    repeats: Float[np.ndarray, "W 5"]  # see `Repeats`
+    caches: tuple[EvaluationCache, ...]  # for each lane, if runs know any values
+    age: int = 0  # steps since a run was seated
+    since_check: int = 0  # steps since a run was seated or checked
+    failures: int = 0  # calls in a row, if they are skipped; the group then has one lane
+    doubted: tuple[int, ...] = ()  # lanes whose check is to be made again
+    check: Order | None = None  # repeats of best points, which the search is not told of
+    checked: Int[np.ndarray, " m"] = np.zeros(0, int)  # the lane of each
+    own: OwnCall | None = None  # how they are called, if not as the search calls
+    passed: bool = False  # the check has been judged, and the search may go on
     feasible: Bool[np.ndarray, " n"] | None = None  # after a repair
-    caches: tuple[EvaluationCache, ...] = ()  # for each lane, if runs remember
     recall: Recall | None = None
+
+    @property
+    def orders(self) -> tuple[Order, ...]:
+        return (self.order,) if self.check is None else (self.check, self.order)
 
     @property
     def due(self) -> int:
@@ -66,8 +81,7 @@ class Group(NamedTuple):
 class Stepper:
     """Makes each group from the one before."""
 
-    def __init__(self, job: Job, entrants: Entrants, numbered: bool) -> None:
-        """Orders that are `numbered` say which evaluation of its run each point is."""
+    def __init__(self, job: Job, entrants: Entrants) -> None:
         self.entrants = entrants
         self.job, self.device, self.answer = job, host_device(), job.task.answer_shape
         with job.scope():
@@ -80,26 +94,38 @@ class Stepper:
         self.start: Any = None
         self.exchange: Any = None
         compiling.compiler_options(job.unoptimized)  # it compiles, which JAX's cache need not see
-        self.box, _, self.repair, *_ = definition(job.problem)
-        self.remembers, calling = job.remembers, calling_of(job.problem)
+        box, _, self.repair, naming, _ = definition(job.problem)
+        self.dim, self.settings, self.remembers = (
+            len(box.lower),
+            Settings(box, naming),
+            job.remembers,
+        )
+        self.knows_values = self.remembers or job.task.known is not None
         stride = job.stepped.phases()[0].stride
         self.repairs = None
         if self.repair is not None:
             self.repairs = Repairs(job, self.shared[1], stride or len(self.row))
-        self.looks_ahead = calling.pooled and stride > 0
-        initial = job.task.initial
-        self.known = set() if initial is None else set(map(key_of, np.asarray(initial)))
+        self.looks_ahead = calling_of(job.problem).pooled and stride > 0
+        self.queued = len(self.row) if stride else 0  # points whose calls may begin ahead
+        self.queue_steps = len(self.row) // stride + 1 if self.looks_ahead else -1
         keyed = self.repair is not None and self.repair.key_at is not None
         # Unpacking states takes longer than a step.
-        self.looks_at_states = numbered or keyed or self.looks_ahead or job.task.known is not None
+        self.looks_at_states = keyed or self.looks_ahead
 
     def empty(self, lanes: int) -> Group:
-        columns = self.job.problem.dim + math.prod(self.answer) + self.remembers
-        shape = lanes, len(self.row) + 1, columns
-        states = self.shapes.run.blank(lanes)
-        buffers = np.full(shape, FINISHED, self.job.precision)
-        caches = (EvaluationCache(),) * lanes * self.remembers
-        return self._ordered(np.full(lanes, EMPTY), Exchanged(None, states, buffers), caches)
+        columns = self.dim + math.prod(self.answer) + self.knows_values
+        buffers = np.full((lanes, len(self.row) + 1, columns), FINISHED, self.job.precision)
+        step = Exchanged(None, self.shapes.run.blank(lanes), buffers)
+        caches = (EvaluationCache(),) * lanes * self.knows_values
+        return self._ordered(np.full(lanes, EMPTY), step, Repeats.blank(lanes), caches)
+
+    @functools.cached_property
+    def _one_evaluation(self) -> Int[np.ndarray, " M"]:
+        """What charging a run for one evaluation adds to its packed words."""
+        packing = self.shapes.run
+        zeros = packing.structure.unflatten([np.zeros(*kind) for kind in packing.types])
+        zeros.ledger.evaluations[...] = 1
+        return np.asarray(packing.pack(zeros).words)
 
     def _started(self, words: np.ndarray) -> Run:
         arguments = *self.shared, words
@@ -119,9 +145,15 @@ class Stepper:
 
         A `broken` step is told of just those calls that were made, whichever step they were for.
         """
-        rows, asked = group.rows, group.asked
+        rows, asked, repeats = group.rows, group.asked, group.repeats
         told = group.front if self.looks_ahead and not broken else group
         buffers, caches = self._answered(told, broken)
+        age, since_check, failures = group.age + 1, group.since_check + 1, group.failures
+        if group.check is not None:
+            calls = np.bincount(group.checked[group.check.called], minlength=len(rows))
+            charge = np.outer(calls, self._one_evaluation).astype(self.shapes.run.word)
+            asked, since_check = asked._replace(words=np.asarray(asked.words) + charge), 0
+            buffers[[lane for lane in group.checked if buffers[lane, -1, 0] == FINISHED]] = UNASKED
         if group.finished:
             rows = rows.copy()
             rows[group.finished] = EMPTY
@@ -129,14 +161,17 @@ class Stepper:
             lanes = group.finished[: len(newcomers)]
             rows[lanes], buffers[lanes] = newcomers, UNASKED
             caches = tuple(
-                self.entrants.cache(rows[lane], self.job) if lane in lanes else cache
+                self.entrants.cache(rows[lane], self.job, self.settings) if lane in lanes else cache
                 for lane, cache in enumerate(caches)
             )
+            repeats, age, since_check, failures = repeats.copy(), 0, 0, 0
+            repeats[lanes] = list(map(self.entrants.repeats, newcomers))
             asked = jax.tree.map(np.array, asked)
             new = stacked(list(map(self._first_state, newcomers)))
             for table, states in zip(jax.tree.leaves(asked), jax.tree.leaves(new), strict=True):
                 table[lanes] = states
-        return self._ordered(rows, self._exchanged(asked, buffers), caches)
+        step = self._exchanged(asked, buffers)
+        return self._ordered(rows, step, repeats, caches, age, since_check, failures, group.doubted)
 
     def _while_compiling(self) -> contextlib.AbstractContextManager[None]:
         """Only the first calls turn JAX's cache on, so that it gets nothing of the objective."""
@@ -160,29 +195,31 @@ class Stepper:
 
     def settled(self, group: Group) -> Group:
         """With the order that is to be placed. Its points are repaired, and have no values yet."""
-        if not (self.looks_at_states or self.repair or self.remembers):
+        if not (self.looks_at_states or self.repair or self.knows_values):
             return group
-        runs = self._runs(group) if self.looks_at_states else None
-        group = self._without_known(self._with_later_rows(group, runs), runs)
+        runs = self.runs(group) if self.looks_at_states else None
+        group = self._with_later_rows(group, runs)
+        points, (lanes, _), feasible, recall = group.order.points, group.places, None, None
         for lane, cache in enumerate(group.caches):
             if cache.circling:
-                own, points = group.places[0] == lane, group.order.points.copy()
-                points[own] = cache.renewed(points[own], self.box, self.repair is not None)
-                group = group._replace(order=Order(points))
+                own, points = lanes == lane, points.copy()
+                points[own] = cache.renewed(points[own], self.settings, self.repair is not None)
         if self.repairs is not None:
-            points, feasible = self.repairs.applied(group.order.points, group, runs)
-            group = self._without_known(
-                group._replace(order=Order(points), feasible=feasible), runs
-            )
-        points, (lanes, _), numbers = group.order.points, group.places, None
-        recall = Recall.of(points, lanes.tolist(), group.caches) if self.remembers else None
-        new = np.arange(len(points)) if recall is None else np.array(recall.new, int)
-        if runs is not None:
-            before = np.arange(len(new)) - np.searchsorted(lanes[new], lanes[new])
-            numbers = np.asarray(runs.ledger.evaluations)[lanes[new]] + before + 1
-        needed = int(np.sum(new < group.due))
-        order = Order(points[new], self.answer, group.rows[lanes[new]], numbers, needed)
-        return group._replace(order=order, recall=recall)
+            points, feasible = self.repairs.applied(points, group, runs)
+        new = np.arange(len(points))
+        if self.knows_values:
+            # Under noise, later looks at a point must be fresh ones.
+            over = self.job.task.given if self.job.problem.noise else np.inf
+            tables = [
+                cache.table if cache.paid + cache.free < over else () for cache in group.caches
+            ]
+            keys = self.settings.keys(points)
+            recall = Recall.of(points, lanes.tolist(), keys, tables, self.remembers)
+            new = np.array(recall.new, int)
+        order = Order(
+            points[new], self.answer, group.rows[lanes[new]], int(np.sum(new < group.due))
+        )
+        return group._replace(order=order, feasible=feasible, recall=recall)
 
     def _with_later_rows(self, group: Group, runs: Run | None) -> Group:
         """Those that are sure to follow, if there is a pool to begin their calls."""
@@ -192,36 +229,26 @@ class Stepper:
         if not self.job.stepped.phases()[runs.state.phase[0]].stride:
             return group
         rows = self.row[: self.job.task.budget - runs.ledger.evaluations[0]]
-        points = group.buffers[0, rows, : self.job.problem.dim]
+        points = group.buffers[0, rows, : self.dim]
         return group._replace(places=(np.zeros(len(rows), int), rows), order=Order(points))
-
-    def _without_known(self, group: Group, runs: Run | None) -> Group:
-        """The engine answers those whose values the user gave, as it finds them in the buffer."""
-        if runs is None or self.job.task.known is None:
-            return group
-        (lanes, rows), points, buffers = group.places, group.order.points, group.buffers.copy()
-        known = np.array([key_of(point) in self.known for point in points], bool)
-        known &= runs.free_left[lanes] > 0
-        buffers[lanes[known], rows[known], : points.shape[1]] = points[known]
-        return group._replace(
-            buffers=buffers,
-            places=(lanes[~known], rows[~known]),
-            order=Order(points[~known]),
-            feasible=None if group.feasible is None else group.feasible[~known],
-        )
 
     def report(self, group: Group, broken: bool = False) -> Update:
         (chosen,) = np.nonzero(group.rows != EMPTY)
-        return Update(group.rows[chosen], chosen, self._runs(group), broken, group.caches)
+        # A resume is to come before an outage, and to number the calls of a queue as they were.
+        unsettled = group.failures > 0 or group.since_check <= self.queue_steps
+        broken = broken or (unsettled and not group.finished)
+        runs = self.runs(group)
+        return Update(group.rows[chosen], chosen, runs, broken, group.caches, group.repeats)
 
-    def _runs(self, group: Group) -> Run:
+    def runs(self, group: Group) -> Run:
         return self.shapes.run.unpack(jax.device_get(group.told))
 
-    def _ordered(self, rows: np.ndarray, step: Exchanged, caches: Any) -> Group:
+    def _ordered(self, rows: np.ndarray, step: Exchanged, *lasting: Any) -> Group:
+        """`lasting` are the group's fields from `repeats` on."""
         told, asked, buffers = step.told or step.asked, step.asked, np.asarray(step.buffers)
         spans = buffers[:, -1, :2].tolist()
         finished = [lane for lane, (first, _) in enumerate(spans) if first == FINISHED]
-        longest, dim = int(max(stop - first for first, stop in spans)), len(self.box.lower)
+        longest, dim = int(max(stop - first for first, stop in spans)), self.dim
         if len(spans) == 1:  # a lone run's time goes into calls of NumPy, however small
             own = slice(int(spans[0][0]), int(spans[0][1]))
             places: tuple[np.ndarray, ...] = np.zeros(longest, int), self.row[own]
@@ -230,7 +257,7 @@ class Stepper:
             places = np.nonzero((buffers[:, -1, :1] <= self.row) & (self.row < buffers[:, -1, 1:2]))
             points = buffers[places][:, :dim]
         order = Order(points, self.answer, rows[places[0]])
-        return Group(rows, told, asked, buffers, finished, longest, places, order, caches=caches)
+        return Group(rows, told, asked, buffers, finished, longest, places, order, *lasting)
 
     def _answered(
         self, group: Group, broken: bool
@@ -242,9 +269,8 @@ class Stepper:
             points, paid = recall.points, np.zeros(len(lanes), bool)
             paid[recall.new] = called
             if called.all():
-                values, caches = recall.answered(values, caches)
-                count = point_count(self.box)
-                buffers[:, -1, -1] = [EXHAUSTED * cache.exhausted(count) for cache in caches]
+                values, caches = recall.answered(values, caches, self.remembers)
+                buffers[:, -1, -1] = [EXHAUSTED * c.exhausted(self.settings) for c in caches]
             else:
                 values = values[np.cumsum(np.isin(np.arange(len(lanes)), recall.new)) - 1]
             called, values = paid | called.all(), np.c_[values, paid]

@@ -12,16 +12,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from jecga._batch.drivers.checks import Checks, with_failures_counted
 from jecga._batch.drivers.evaluation_cache import BYTES_PER_POINT, MOST_POINTS
 from jecga._batch.drivers.groups import Group, Stepper
 from jecga._batch.drivers.seating import Entrants
 from jecga._batch.job import Job
+from jecga._batch.repeats import awaited, noisy_repeats, repeated
 from jecga._batch.update import EMPTY, Update
 from jecga._calls.calling import Calling
-from jecga._calls.desks import Desk, desk_for
+from jecga._calls.evaluator import Evaluator
 from jecga._calls.order import Order
 from jecga._calls.record import OutOfTime, Record
 from jecga._problem import caller_of
+from jecga._run.engine import Run
 
 _REPORT_SECONDS = 0.1
 _REPORTS_AT_ONCE = 16  # more groups than these each report less often
@@ -41,23 +44,54 @@ def run_on_host(
     enter_last: Callable[[Update], Any],
 ) -> Generator[Update]:
     """Report as the runs go, in the caller's thread, and to `enter_last` if they are cut short."""
+    last: dict[int, Update] = {}
+
+    def leave(update: Update) -> None:
+        enter_last(update)
+        last.update(dict.fromkeys(update.rows.tolist(), update))
+
     # Workers start while the steps compile.
-    desk = desk_for(caller_of(job.problem), record)
-    with contextlib.closing(desk), contextlib.suppress(OutOfTime):
-        stepper = Stepper(job, entrants, numbered=record.is_written)
-        yield from _stepping(stepper, desk, wanted, width, longest_segment, enter_last)
-        record.check_success()
+    with contextlib.closing(Evaluator(caller_of(job.problem), record)) as evaluator:
+        try:
+            stepper = Stepper(job, entrants)
+            yield from _stepping(stepper, evaluator, wanted, width, longest_segment, leave)
+            record.check_success()
+        except OutOfTime:
+            if job.problem.noise and last:
+                enter_last(_with_last_repeats(job, evaluator, Update.latest(last)))
+
+
+def _with_last_repeats(job: Job, evaluator: Evaluator, update: Update) -> Update:
+    """Spend the time that was spared on repeats. A resume goes on after them, since they count."""
+
+    def evaluate(runs: Run, lanes: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+        order = Order(
+            np.asarray(runs.ledger.best_point)[lanes], job.task.answer_shape, update.rows[lanes]
+        )
+        with contextlib.suppress(OutOfTime):
+            evaluator.fill(order)
+        return order.values, order.called
+
+    runs, spent, record = update.runs, update.runs.ledger.evaluations, evaluator.record
+    assert update.repeats is not None
+    record.spare_time_for_repeats(False)
+    for row, count in zip(update.rows.tolist(), spent.tolist(), strict=True):
+        record.begun[row] = count
+    counts = awaited(runs, update.repeats, noisy_repeats(spent), job.budget)
+    runs, repeats = repeated(runs, update.repeats, counts, evaluate)
+    return update._replace(runs=runs, repeats=repeats, broken=False)
 
 
 def _stepping(
     stepper: Stepper,
-    desk: Desk,
+    evaluator: Evaluator,
     wanted: Int[np.ndarray, " n"],
     width: int | None,
     longest_segment: int,
     enter_last: Callable[[Update], Any],
 ) -> Generator[Update]:
-    job, calling, waiting = stepper.job, desk.caller.calling, iter(wanted.tolist())
+    job, calling, waiting = stepper.job, evaluator.caller.calling, iter(wanted.tolist())
+    checks = Checks(stepper, evaluator.caller)
     remembered = job.remembers * min(job.budget, MOST_POINTS) * BYTES_PER_POINT
     lanes, seats = _seating(calling, stepper.shapes.run.bytes, remembered, width, len(wanted))
     groups = [stepper.empty(lanes)] * len(seats)
@@ -69,17 +103,33 @@ def _stepping(
         overdue = time.perf_counter() - reported[index] > pause
         return overdue or unreported[index] >= longest_segment
 
-    def place(index: int, group: Group) -> Order:
+    def place(index: int, group: Group) -> None:
         groups[index] = group = stepper.settled(group)
-        desk.place(group.order)
+        for order in group.orders:
+            evaluator.place(order)
+            owners[order] = index
         unreported[index] += group.longest
-        return group.order
 
     def step(index: int) -> Group:
         free = seats[index] - lanes + len(groups[index].finished)
         newcomers = list(itertools.islice(waiting, free))
         groups[index] = stepper.following(groups[index], newcomers)
+        groups[index] = checks.added(groups[index])
         return groups[index]
+
+    def receive(order: Order) -> int | None:
+        """Take a filled order, and return its group's index if that can now step."""
+        group = groups[index := owners.pop(order)]
+        if order is group.check:
+            groups[index] = group = checks.judged(group)
+        elif job.listener is not None:
+            job.listener([order.front])
+        if group.check is not None and not owners.keys().isdisjoint(group.orders):
+            return None
+        if calling.skips:
+            evaluator.record.review(group.order)
+            groups[index] = with_failures_counted(group)
+        return index
 
     ready = list(range(len(groups)))
     try:
@@ -89,27 +139,28 @@ def _stepping(
                 ended = any(group.rows[lane] != EMPTY for lane in group.finished)
                 if ended or len(group.finished) < lanes:
                     if stepper.looks_ahead:  # so that its calls under way count if we are stopped
-                        owners[place(index, group)] = index
+                        place(index, group)
                     if ended or report_is_due(index):
                         yield stepper.report(group)
                         reported[index], unreported[index] = time.perf_counter(), 0
                     if not stepper.looks_ahead:
-                        owners[place(index, group)] = index
-            filled = desk.collect() if owners else []
-            for order in filled if calling.skips else ():
-                desk.record.review(order)
-            if job.listener is not None:
-                job.listener([order.front for order in filled])
-            ready = [owners.pop(order) for order in filled]
+                        place(index, group)
+            filled = evaluator.collect() if owners else []
+            ready = [index for index in map(receive, filled) if index is not None]
+            while owners and not ready:
+                ready = [index for index in map(receive, evaluator.collect()) if index is not None]
     except BaseException as error:
         # The answers were paid for, so they are kept first, even if the caller has stopped us.
         try:
-            desk.abandon(wait=not isinstance(error, KeyboardInterrupt))
+            evaluator.abandon(wait=not isinstance(error, KeyboardInterrupt))
         finally:
             for group in groups:
                 enter_last(stepper.report(group))
-                if (order := group.order).called.any():
+                if any(order.called.any() for order in group.orders):
+                    order = group.order
                     broken = order.missing > 0 or any(order.called[order.needed :])
+                    # A check may be what has raised, and failures may be the start of an outage.
+                    broken |= bool(order.errors) or (group.check is not None and not group.passed)
                     told = stepper.following(group, [], broken)
                     enter_last(stepper.report(told, broken))
         raise

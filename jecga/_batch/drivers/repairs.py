@@ -1,5 +1,6 @@
 """Applying a repair that is written in Python, once to each point."""
 
+import contextlib
 import functools
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jecga._batch.job import Job
 from jecga._checks import InputError, shown
+from jecga._cpu import on_cpu
 from jecga._kernels import draw
 from jecga._run import engine
 from jecga._run.engine import Run
@@ -47,7 +49,8 @@ class Repairs:
         job, (_, repair) = self.job, self.job.functions
         assert repair is not None
         args = job.problem.args if job.data is None else job.data.args(run)
-        repaired = repair(point.astype(float), key, args)
+        with contextlib.nullcontext() if key is None else on_cpu():  # our key makes it use JAX
+            repaired = repair(point.astype(float), key, args)
         if np.shape(repaired) != point.shape:
             raise InputError(
                 f"repair returned {shown(repaired)}: it must return a point of shape {point.shape}."

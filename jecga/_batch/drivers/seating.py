@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from jecga._batch.drivers.evaluation_cache import MOST_POINTS, EvaluationCache, key_of
+from jecga._batch.drivers.evaluation_cache import MOST_POINTS, EvaluationCache, Settings
 from jecga._batch.job import Job
+from jecga._batch.repeats import Repeats
 from jecga._batch.seeds import seed_words
 from jecga._batch.update import lane_of, stacked
 from jecga._run.engine import Run
@@ -25,15 +26,27 @@ class Entrants(NamedTuple):
             return start(words)
         fresh: Any = None if all(stored) else jax.device_get(start(words))
         runs = [run or lane_of(fresh, lane) for lane, run in enumerate(stored)]
-        return jax.device_put(stacked([run._replace(memory=None) for run in runs]), device)
+        return jax.device_put(stacked([run.for_device for run in runs]), device)
 
-    def cache(self, row: int, job: Job) -> EvaluationCache:
-        """A new one has the points whose values the user gave."""
-        if row in self.resumed and (memory := self.resumed[row].memory):
-            return memory
-        if job.starts is None or job.starts.answers is None:
-            return EvaluationCache()
-        points, answers = (
-            part[:MOST_POINTS].astype(job.precision) for part in job.starts if part is not None
-        )
-        return EvaluationCache(dict(zip(map(key_of, points), answers, strict=True)))
+    def cache(self, row: int, job: Job, settings: Settings) -> EvaluationCache:
+        """Return a run's stored cache, or else a new one with the values that the user gave."""
+        run = self.resumed.get(row)
+        if run is not None and run.memory is not None:
+            return run.memory
+        table = {}
+        if job.starts is not None and job.starts.answers is not None:
+            # Under noise a given value may only stand in for the first look at a start.
+            rows = np.flatnonzero(
+                job.starts.taken_on_trust[: job.task.given if job.problem.noise else MOST_POINTS]
+            )
+            points, answers = (
+                part[rows].astype(job.precision) for part in (job.starts.points, job.starts.answers)
+            )
+            table = dict(zip(settings.keys(points), answers, strict=True))
+            table.pop(settings.key(job.starts.points[0].astype(job.precision)), None)
+        return EvaluationCache(table, (0 if run is None else run.ledger.evaluations, 0, 0))
+
+    def repeats(self, row: int) -> Float[np.ndarray, " 5"] | Repeats:
+        """Return what the last repeats of a run showed, if it was stored after its end."""
+        run = self.resumed.get(row)
+        return Repeats() if run is None or run.repeats is None or not run.finished else run.repeats

@@ -11,7 +11,7 @@ from jecga._batch.drivers.evaluation_cache import EvaluationCache
 from jecga._batch.job import Job
 from jecga._batch.milestones import padded_checkpoints
 from jecga._batch.programs.compiling import run_shapes, start
-from jecga._batch.update import lane_of, stacked
+from jecga._batch.update import Update, lane_of
 from jecga._checks import InputError
 from jecga._result import NewerFormat
 from jecga._run import engine
@@ -22,14 +22,14 @@ _extend = jax.jit(jax.vmap(engine.extend, (None, None, 0, None)))
 
 
 def as_arrays(job: Job, runs: Sequence[Run]) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(stacked([run._replace(memory=None) for run in runs]))
-    arrays = {keystr(key): leaf for key, leaf in leaves}
+    update = Update.of(dict(enumerate(runs)), False)
+    arrays = {keystr(key): leaf for key, leaf in jax.tree.leaves_with_path(update.runs)}
     for lane, run in enumerate(runs):
         if run.memory is not None:
             arrays |= {
                 f"memory {lane} {name}": part for name, part in run.memory.as_arrays().items()
             }
-    return arrays | {"revision": job.revision}
+    return arrays | {"revision": job.revision, "repeats": update.repeats}
 
 
 def revision_in(arrays: Mapping[str, Any]) -> int:
@@ -72,4 +72,7 @@ def as_runs(job: Job, arrays: Mapping[str, Any], source: object, budget: int) ->
             return None
         return EvaluationCache.from_arrays(*(arrays[name] for name in names))
 
-    return [lane_of(runs, lane)._replace(memory=memory(lane)) for lane in range(count)]
+    return [
+        lane_of(runs, lane)._replace(memory=memory(lane), repeats=repeats)
+        for lane, repeats in enumerate(arrays.get("repeats", [None] * count))
+    ]

@@ -21,7 +21,7 @@ from jecga._batch.store.keeper import Keeper
 from jecga._batch.store.shelf import Changed, Shelf, furthest
 from jecga._batch.store.witnesses import Sample, Witnesses, fixed_points
 from jecga._batch.tally import Tally
-from jecga._batch.update import Update, stacked
+from jecga._batch.update import Update
 from jecga._calls.journal import Entry
 from jecga._kernels.packing import Packing
 from jecga._problem import calling_of, columns_of
@@ -90,8 +90,7 @@ def _enter_stored(tally: Tally, states: Mapping[int, Run]) -> None:
     """So that a batch which is cut short reports those too that it has not come to."""
     for row, run in states.items():
         if not tally.finished[row]:
-            lanes = stacked([run._replace(memory=None)])
-            tally.enter(Update(np.array([row]), np.zeros(1, int), lanes, broken=True))
+            tally.enter(Update.of({row: run}, broken=True))
 
 
 class _BatchShelf(Shelf):

@@ -18,7 +18,7 @@ from jecga._batch.programs.cost import cost_of
 from jecga._batch.store.arguments import Digests, differing, digests_of, unchanged
 from jecga._batch.store.comparing import FEWEST_WITH_NOISE, Comparison, Difference, sizes_of
 from jecga._batch.tally import Tally
-from jecga._calls.desks import filled_order
+from jecga._calls.evaluator import filled_order
 from jecga._calls.order import Order
 from jecga._checks import InputError
 from jecga._cpu import on_cpu

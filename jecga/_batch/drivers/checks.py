@@ -1,0 +1,182 @@
+"""Calling a Python objective again at a run's best point, to see that its values can be trusted.
+
+A run does so after its first step, after a long series of failed calls, and at its end. Each such
+call is an evaluation like any other: it is counted, logged and paid from the budget.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jecga._batch.drivers.groups import Group, Stepper
+from jecga._batch.job import OwnCall
+from jecga._batch.repeats import Repeats, awaited
+from jecga._batch.update import EMPTY
+from jecga._calls.calling import Caller
+from jecga._calls.order import Order
+from jecga._checks import InputError
+from jecga._run.engine import Run
+from jecga._user.agreement import SAME_MODE, agree
+
+_SECOND_STEP = 2
+_OUTAGE_SHARE, _OUTAGE_LIMITS = (
+    0.2,
+    (10, 32),
+)  # of the budget: so many failures in a row need a look
+_NUDGE = 1e-12  # of the way to the middle of the box
+NOISE_ADVICE = "If it is random, or depends on its earlier calls, give noise=True."
+_WORKERS = "If it needs data that workers are not sent, load that inside it, or give it as args."
+
+
+class Checks:
+    """Adds the repeats that are due to a group's step, and judges their values."""
+
+    def __init__(self, stepper: Stepper, caller: Caller) -> None:
+        self.stepper, self.job, self.caller = stepper, stepper.job, caller
+        self.outage = np.clip(_OUTAGE_SHARE * self.job.budget, *_OUTAGE_LIMITS)
+        self.good: Float[np.ndarray, " D"] | None = None  # a point at which a call has worked
+        calling = caller.calling
+        self.elsewhere = calling.workers > 0 or isinstance(calling.executor, ProcessPoolExecutor)
+        # One call in this process vouches for all runs, and holds up the others only once.
+        self.first_call = self.job.first_check or (OwnCall() if self.elsewhere else None)
+
+    def added(self, group: Group) -> Group:
+        """Return the group with an order for the repeats that are due, if there are any."""
+        failing = group.failures >= self.outage
+        if not (group.age <= 1 or group.finished or failing or group.doubted):
+            return group
+        job, runs = self.job, self.stepper.runs(group)
+        ledger, seated = runs.ledger, group.rows != EMPTY
+        points, valued = np.array(ledger.best_point, float), seated & np.isfinite(ledger.best_value)
+        if valued.any() and job.data is None:
+            self.good = points[valued.argmax()].copy()
+        early = valued & ~runs.finished & (runs.steps == _SECOND_STEP) & (not job.problem.noise)
+        for lane in np.flatnonzero(early).tolist():
+            self._check_given_value(runs, lane)
+            if job.remembers:  # it pays for no point twice, so a neighbour must do
+                points[lane], early[lane] = self._nudged(points[lane])
+        if failing and not valued[0] and self.good is not None:
+            points[0], valued = self.good, seated
+        due = early | (valued & failing) | np.isin(np.arange(len(early)), group.doubted)
+        # The search has asked for its points already, and a pool may have begun a whole queue.
+        asked = self.stepper.queued or np.diff(group.buffers[:, -1, :2])[:, 0]
+        room = np.where(runs.finished, job.budget, job.task.budget - asked) - ledger.evaluations
+        last = awaited(runs, group.repeats, job.repeats, job.budget) * (seated & runs.finished)
+        lanes = np.repeat(np.arange(len(due)), np.maximum(due & (room > 0), last))
+        if not len(lanes):
+            return group
+        order = Order(points[lanes], job.task.answer_shape, group.rows[lanes])
+        own = job.last_check
+        if early.any() and self.first_call is not None:
+            own, self.first_call = self.first_call, None
+        order.function = own and self._here(own, order.values.shape)
+        finished = [lane for lane in group.finished if lane not in lanes]
+        return group._replace(check=order, checked=lanes, own=own, finished=finished, doubted=())
+
+    def judged(self, group: Group) -> Group:
+        """Return the group with what its filled check shows. Raise if the search must not go on."""
+        job, order, runs = self.job, group.check, self.stepper.runs(group)
+        assert order is not None
+        if len(order.errors) == len(order.points) and group.failures >= self.outage:
+            order.errors[0].add_note(
+                f"jecga: {group.failures} calls in a row failed, and so did one at a point that "
+                "had worked, so on_error='skip' gave up. A checkpoint resumes from before them."
+            )
+            raise order.errors[0]
+        repeats, doubted = group.repeats.copy(), []
+        for lane in np.unique(group.checked).tolist():
+            rows = np.flatnonzero(group.checked == lane)
+            finished, point = runs.finished[lane], order.points[rows[0]]
+            if job.problem.noise or order.errors:
+                found = Repeats.averaged(order.values[rows])
+            else:
+                found = self._compared(order.values[rows[0]], runs, lane, group.own)
+            if finished:
+                repeats[lane] = found
+            elif found.differs and not np.isnan(found.value):  # a failure may be a passing one
+                if np.array_equal(point, runs.ledger.best_point[lane]):
+                    raise self._refusal(found, runs, lane, group.own)
+                doubted.append(lane)  # its neighbour may lie beyond a jump
+        failures = (
+            0 if len(order.errors) < len(order.points) else group.failures + len(order.errors)
+        )
+        return group._replace(
+            repeats=repeats, doubted=tuple(doubted), failures=failures, passed=True
+        )
+
+    def _compared(self, answer: np.ndarray, runs: Run, lane: int, own: OwnCall | None) -> Repeats:
+        ledger, limits, answer = runs.ledger, self.job.task.limits, answer.ravel()
+        before, now = np.array([[ledger.best_value[lane], 0], [answer[0], 0]], float)
+        if not np.isfinite(before[0]):  # another run's point was tried
+            return Repeats(1)
+        if limits is not None and ledger.violation is not None:
+            before[1], now[1] = ledger.violation[lane], limits.excess(answer[1:], np).sum()
+        history = ledger.trace.history[lane]
+        first = abs(next(iter(history[abs(history) < np.finfo(history.dtype).max]), before[0]))
+        rounding = SAME_MODE if own is None else own.rounding
+        # A start of the user's may be the optimum, whose value says nothing of the terms' size.
+        usual = max(first, 1) if rounding > SAME_MODE else 1 if self.job.starts else min(first, 1)
+        if agree(now, before, [usual, 1], rounding).all():
+            return Repeats(1)
+        return Repeats(1, now[0], np.nan, np.nan if np.isnan(now[0]) else now[1], True)
+
+    def _refusal(self, found: Repeats, runs: Run, lane: int, own: OwnCall | None) -> InputError:
+        ledger, causes = runs.ledger, [NOISE_ADVICE]
+        before, now = f"{ledger.best_value[lane]:.8g}", f"{found.value:.8g}"
+        if ledger.violation is not None and ledger.violation[lane] != found.violation:
+            before += f" with a violation of {ledger.violation[lane]:.8g}"
+            now += f" with one of {found.violation:.8g}"
+        if own is not None:
+            now += " when called as you would call it"
+            causes += [_WORKERS] * self.elsewhere + [*own.causes]
+        return InputError(
+            f"{self.job.problem.name} gave {before} at a point, and then {now}, so the lowest of "
+            f"its values would mean nothing. {' '.join(causes)}"
+        )
+
+    def _check_given_value(self, runs: Run, lane: int) -> None:
+        """A run's first call is at the best of the points whose values the user gave."""
+        job, first = self.job, runs.ledger.trace.history[lane, 0]
+        if job.starts is not None and job.problem.repair is None and first < np.inf:
+            job.starts.check_best(float(job.task.sign * first), job.problem.name)
+
+    def _nudged(self, point: Float[np.ndarray, " D"]) -> tuple[Float[np.ndarray, " D"], bool]:
+        """Move the real variables of a point by next to nothing, and tell whether that is new."""
+        problem, key = self.job.problem, self.stepper.settings.key
+        nudged = point + _NUDGE * ~problem.integer * (np.mean(problem.start, axis=0) - point)
+        return nudged, problem.repair is None and key(nudged) != key(point)
+
+    def _here(self, own: OwnCall, shape: tuple[int, ...]) -> Callable[..., Any]:
+        """Return the objective as this process calls it. It gives NaN where that tells nothing."""
+        # It may be made for workers only, such as by a pool's initializer.
+        excused = (Exception,) if self.elsewhere else own.excused
+
+        def call(*arguments: Any) -> Any:
+            returned = [np.full(shape, np.nan)]
+
+            def attempt() -> None:
+                with contextlib.suppress(*excused), own.context():
+                    returned.append(self.caller.objective(*arguments))
+
+            if (timeout := self.caller.calling.timeout) is None:
+                attempt()
+            else:  # it cannot be killed here, but it need not be waited for
+                (thread := threading.Thread(target=attempt, daemon=True)).start()
+                thread.join(timeout)
+            return returned[-1]
+
+        return call
+
+
+def with_failures_counted(group: Group) -> Group:
+    """Return a group of one run with its count of failures in a row, after its filled order."""
+    order = group.order
+    rows = range(order.needed)
+    worked = next((row for row in reversed(rows) if row not in order.errors), None)
+    failures = group.failures + len(rows) if worked is None else rows[-1] - worked
+    return group._replace(failures=failures)
