@@ -95,7 +95,7 @@ class Journal:
             if entry.number > spent[entry.run]:
                 self._replies.setdefault((entry.run, entry.cells), []).append(entry)
         if self._log is not None and self._file is not None and entries:
-            lines = filter(self._entry, self._file.lines())
+            lines = (line for line in self._file.lines() if self._entry(line))
             self._log.restore(b"".join(self._for_log(cells_of(line)) for line in lines))
         return [entry for entry in standing if entry.error]
 

@@ -6,7 +6,6 @@ import csv
 import io
 import itertools
 import os
-import re
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,6 +15,7 @@ from typing import Any
 
 from jecga import _files
 from jecga._checks import InputError, shown
+from jecga._tables import is_number, parse_number
 
 _MOST_BYTES = 1 << 27  # of the rows that are remembered after they have been written
 _TAIL = 200  # bytes, by which the end of the last write is known again
@@ -177,9 +177,9 @@ class LogFile:
                     "is not a log of this problem, with commas between its columns: it begins with "
                     f"{shown(found)}, and not with {shown(list(row))}"
                 )
-        column = len(self.heading[-1]) - 2  # the seconds, which are seldom whole
-        quoted = (cells_of(line)[column:] for line in io.BytesIO(whole) if b'"' in line)
-        if any(cells and re.fullmatch(r"\d*,\d+([eE].\d+)?", cells[0]) for cells in quoted):
+        width = len(self.heading[-1])  # the last value and the seconds come before the error
+        rows = (cells_of(line)[width - 3 : width - 1] for line in io.BytesIO(whole) if b'"' in line)
+        if any(is_number(c) and parse_number(c, ".") is None for cells in rows for c in cells):
             return "has decimal commas, where a log has decimal points"
         return None
 

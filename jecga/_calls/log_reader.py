@@ -38,7 +38,7 @@ def read_log(
         for place, own in labels.items()
         if any("," in label or parse_number(label, ".") is None for label in own.values())
     }
-    table = table.with_decimal({*places, table.column("seconds") or places[0]} - worded)
+    table = table.with_decimal(set(places) - worded)
     found = np.empty((len(table.rows), len(names)))
     for place, column in enumerate(places):
         if place in labels:
