@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 
 from jecga._calls.columns import FIRST, Columns
 from jecga._calls.log_file import LogFile, cells_of, line_of
+from jecga._checks import InputError
 
 _VERSION = 1
 _WORTH_A_SYNC = 1  # seconds of a call
@@ -69,6 +70,8 @@ class Journal:
     def open(self, path: Path, columns: Columns, seeds: Int[np.ndarray, " R"]) -> list[Entry]:
         """Return the entries of a checkpoint's journal. They count only after `resume`."""
         self._columns, self._seeds = columns, seeds
+        if self._log is not None and self._log.path.resolve() == path.resolve():
+            raise InputError(f"log={path} is the checkpoint's own file: give it another name.")
         heading = ["jecga.calls", f"version {_VERSION}"], columns.header
         self._file = LogFile("checkpoint", path, heading)
         return [entry for entry in map(self._entry, self._file.lines()) if entry is not None]

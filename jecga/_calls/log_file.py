@@ -46,7 +46,7 @@ class LogFile:
         self._start = b"".join(map(line_of, heading))
         self._rows, self._written = bytearray(), 0  # this batch's, and how many bytes are written
         self._tail: tuple[int, bytes] | None = None  # where the last write ended, and with what
-        self._warned, self._mode = False, 0o666
+        self._begun, self._warned, self._mode = False, False, 0o666
         _files.check_writable(name, path, in_place=True)
         if fault := self._fault(self._content()):
             raise InputError(f"{path} {fault}. It was left as it is: name another.")
@@ -117,7 +117,7 @@ class LogFile:
                 self._written = max(start, self._rows.rfind(b"\n", start, done) + 1)
                 if done > self._written:
                     file.truncate(file.tell() - (done - self._written))
-                elif done == start:
+                if self._written == start:
                     self._tail = end, tail
                 raise
             last = bytes(self._rows[max(start, done - _TAIL) :])
@@ -133,13 +133,15 @@ class LogFile:
             self._mode = self.path.stat().st_mode & 0o666
         if fault := self._fault(content):
             names = (self.path.with_stem(f"{self.path.stem}-{n}") for n in itertools.count(2))
-            aside = self.path.rename(next(name for name in names if not os.path.lexists(name)))
-            content = b""
-            warnings.warn(
-                f"{self.path} was changed during the runs, and now {fault}. That file is now "
-                f"{aside}, and the rows of these runs are written anew.",
-                stacklevel=2,
-            )
+            spare, content = next(name for name in names if not os.path.lexists(name)), b""
+            said = f"{self.path} was changed during the runs, and now {fault}."
+            if self._begun:
+                self.path.rename(spare)
+                said += f" That file is now {spare}, and the rows of these runs are written anew."
+            else:  # another batch may have been first, and would take the name back
+                self.path, said = spare, f"{said} The rows go to {spare}."
+            warnings.warn(said, stacklevel=2)
+        self._begun = True
         lines, ending = content.splitlines(keepends=True), b""
         if len(lines) < len(self.heading) or self._start.startswith(content):
             lines, ending = [], self._start

@@ -18,6 +18,7 @@ import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import small
 
 import jecga
 from jecga import InputError, _files
@@ -146,6 +147,18 @@ def test_batches_that_share_a_log_keep_their_equal_rows(tmp_path):
     assert numbers_in(log) == sorted([*range(1, 13)] * 3)
 
 
+def test_two_problems_that_begin_one_log_at_once_get_a_file_each(tmp_path):
+    wider = jecga.Problem.from_python(sum, -2, 2, dim=3)
+    one, other = opened(log := tmp_path / "log.csv"), opened(log, problem=wider)
+    with pytest.warns(UserWarning, match=r"go to .*log-2\.csv"):
+        for row in range(3):
+            write(one, [row])
+            other.write(0, row + 1, np.zeros(3), 1.0, 1)
+    assert [numbers_in(path) for path in tmp_path.iterdir()] == [[1, 2, 3]] * 2
+    with pytest.raises(InputError, match="checkpoint's own"):
+        opened(tmp_path / "calls.csv", tmp_path / "calls.csv")
+
+
 def test_rows_of_another_function_do_not_pass_for_those_of_the_journal(tmp_path):
     write(opened(checkpoint=tmp_path / "calls.csv"), [0])
     opened(log := tmp_path / "log.csv").write(0, 1, POINTS[0], 7.5, 0.25)
@@ -189,6 +202,23 @@ def test_rows_that_never_fit_come_with_the_error(size, limit_size, tmp_path, mon
     np.testing.assert_array_equal(np.vstack([read(log)[0], read(rest)[0]]), POINTS)
     rescued = [path.read_text() for path in tmp_path.glob("*-log.csv")]
     assert rescued == [caught.value.rows] * (size == 800)
+
+
+def test_a_log_that_stays_unwritable_costs_no_result(tmp_path, monkeypatch, quick_compile):
+    def objective(x):
+        calls.append(x)
+        if len(calls) == 30:
+            log.rename(tmp_path / "first.csv")
+            log.mkdir()
+        return x @ x
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    calls, log = [], tmp_path / "log.csv"
+    problem = jecga.Problem.from_python(objective, -1, 1, dim=2)
+    with pytest.raises(OSError, match="71 rows") as caught, pytest.warns(UserWarning):
+        jecga.run_batch(problem, [0], algorithm=small("sod"), budget=100, log=log)
+    assert caught.value.partial_result.best_fitness[0] == min(x @ x for x in calls)
+    np.testing.assert_array_equal(read(next(tmp_path.glob("*-log.csv")))[0], calls[29:])
 
 
 def test_what_cannot_be_a_log_is_refused(tmp_path):
