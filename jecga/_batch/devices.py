@@ -71,9 +71,9 @@ def devices_of(platform: Any) -> tuple[Any, ...]:
 
 
 def lowering_platform(device: Any) -> str:
-    """The name by which JAX lowers programs for it."""
-    if device.platform != "gpu":
-        return device.platform
+    """Returns the name by which JAX lowers programs for a device, which its backend decides."""
+    if (platform := getattr(device, "client", device).platform) != "gpu":
+        return platform
     return "rocm" if "rocm" in str(device).lower() else "cuda"
 
 
