@@ -79,7 +79,7 @@ def fit(
         ) from error
     if unsettled := np.sum(found.status == "budget"):
         which = f"{unsettled:,} of {data.count:,} fits were" if data.batch else "The fit was"
-        warnings.warn(f"{which} still gaining when the budget ran out: raise it.", stacklevel=2)
+        warnings.warn(f"{which} still gaining when the budget ran out: raise it.", stacklevel=3)
     return Fit(residuals.model, data, residuals.layout, found, absolute_sigma)
 
 

@@ -107,13 +107,14 @@ def _check_pairs(model: Callable[..., Any], bounds: Any) -> None:
     except (TypeError, ValueError, OverflowError):
         return
     tuples = isinstance(bounds, list | tuple) and all(isinstance(row, tuple) for row in bounds)
-    # As in curve_fit, unless there is a sign that equal bounds are meant to fix a parameter.
-    sides = np.all(first < second if tuples else first <= second)
-    pairs = not (first[0] > first[1] or second[0] > second[1] or np.isinf(second[0]) & sides)
+    # curve_fit refuses equal bounds, but in its own containers they may be meant to fix one.
+    theirs = isinstance(bounds, tuple) and not tuples
+    as_sides = np.all(first <= second if theirs else first < second)
+    as_pairs = first[0] <= first[1] and second[0] <= second[1] and second[0] < np.inf
     # A list of tuples is our own form, but (0, 0) is more often lower bounds than a fixed value.
     ours = tuples and isinstance(bounds, list) and first.any()
-    same = first[1] == second[0]
-    if sides and not (pairs and (ours or same)):
+    symmetric = first[1] == second[0]
+    if as_sides and not (as_pairs and (ours or symmetric)):
         raise InputError(
             f"{listed} may be curve_fit's (lower, upper), and fit takes (min, max) pairs: "
             f"{_AS_PAIRS}. A dict of pairs by name also leaves no doubt."

@@ -68,6 +68,7 @@ def test_two_by_two_bounds_are_never_read_otherwise_than_they_may_be_meant(conta
         ([(2, 2), (0.5, 8)], [[2, 0.5], [2, 8]]),
         (zip([0, 0.5], [3, 8], strict=True), [[0, 0.5], [3, 8]]),
         (((0, 5), (0, 9)), [[0, 0], [5, 9]]),
+        (np.array([[0, 5], [0, 9]]), [[0, 0], [5, 9]]),
         (((0, None), (1, None)), [[0, 1], [np.inf, np.inf]]),
         (optimize.Bounds([0, 0], [10, 20]), [[0, 0], [10, 20]]),
         (pd.DataFrame([[0, 3], [0.5, 8]], ["rate", "height"]), [[0.5, 0], [8, 3]]),
