@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jecga._box import UNSET, Box, checked_box, confined, ordinary_point
@@ -18,12 +18,13 @@ from jecga._calls.calling import Caller, Calling
 from jecga._calls.columns import Columns
 from jecga._calls.evaluator import filled_order, submitter
 from jecga._checks import MAX_GENES, InputError, flag, real_number, shown, whole_number
+from jecga._cpu import on_cpu, preferring_cpu
 from jecga._forks import check_not_stranded, fork_early
 from jecga._kernels.lapack import without_deadlocks
 from jecga._user.data import DataSets, as_arrays
 from jecga._user.functions import PointFunction
-from jecga._user.indices import corners_of
 from jecga._user.joint import Joint, constraint_values
+from jecga._user.modes import in_64_bits
 from jecga._user.naming import Naming
 
 Constraints = Callable[..., Any] | Sequence[Callable[..., Any]] | None
@@ -180,13 +181,18 @@ class Problem:
         as a list of dicts. With a data set for each run, row r is evaluated on the r-th.
         """
         args = (self.args, None) if self._data is None else self._data[:2]
-        if isinstance(points, jax.core.Tracer):
-            return _values_at(self._objective, seed, self._check_rows(points), *args)
-        check_not_stranded()
-        rows = self._check_rows(as_points(self, points, "points"))
-        seed = whole_number("seed", seed, 0, 2**63 - 1)
-        with jax.enable_x64(True):
-            return np.array(_evaluate(self._objective, seed, rows, *args))
+        objective = self._objective
+        if not objective.built_in:  # a global that it reads may have changed
+            with in_64_bits(), on_cpu():
+                objective = objective.traced(self.dim, self._args_of(0))
+        with jax.default_matmul_precision("highest"):
+            if isinstance(points, jax.core.Tracer):
+                return _values_at(objective, seed, self._check_rows(points), *args)
+            check_not_stranded()
+            rows = self._check_rows(as_points(self, points, "points"))
+            seed = whole_number("seed", seed, 0, 2**63 - 1)
+            with jax.enable_x64(True), preferring_cpu(objective.portable):
+                return np.array(_evaluate(objective, seed, rows, *args))
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, dim={self.dim})"
@@ -199,16 +205,30 @@ class Problem:
             raise InputError(f"args={shown(args)} is not a tuple: write args=(data,).")
         self.args = args if isinstance(self, PythonProblem) else as_arrays(args)
         self._data = DataSets.of(self.args, in_axes)
-        self._check_functions(self.args if self._data is None else self._data.args(0))
+        self._check_functions(self._args_of(0))
+
+    def _args_of(self, run: int) -> tuple[Any, ...]:
+        return self.args if self._data is None else self._data.args(run)
+
+    @property
+    def _functions(self) -> list[PointFunction]:
+        return [each for each in (self._objective, self._repair, *self._constraints) if each]
 
     def _check_functions(self, args: tuple[Any, ...]) -> None:
-        # A repair or a constraint may be what keeps an index inside.
-        corners = () if self._repair or self._constraints else corners_of(self._box)
-        with jax.enable_x64(True):
-            self._objective = self._objective.traced(self.dim, args, corners)
+        with in_64_bits(), on_cpu():
+            self._objective = self._objective.traced(self.dim, args)
             if self._repair is not None:
                 self._repair = self._repair.traced(self.dim, args)
             self._constraints = tuple(each.traced(self.dim, args) for each in self._constraints)
+        # Others wait for a run, since looking at them starts JAX's devices.
+        self._check_indices([each for each in self._functions if each.suspect])
+
+    def _check_indices(self, functions: list[PointFunction]) -> None:
+        """Refuse a function whose result rests on an overrun wherever it is tried."""
+        for function in functions:
+            points = ordinary_point(self._box), *self.start
+            if all(found := function.overrun(point, self._args_of(0)) for point in points):
+                raise InputError(found)
 
     def _sized_constraints(self) -> tuple[PointFunction, ...]:
         """Those that return any values."""
@@ -281,8 +301,9 @@ class PythonProblem(Problem):
     def _ordinary_point(self) -> Float[np.ndarray, " D"]:
         point = ordinary_point(self._box)
         if self._repair is not None:
-            key = None if self._repair.key_at is None else jax.random.key(0)
-            repaired = np.asarray(self._repair(point.copy(), key, self._first_args), float)
+            with on_cpu():
+                key = None if self._repair.key_at is None else jax.random.key(0)
+                repaired = np.asarray(self._repair(point.copy(), key, self._first_args), float)
             if repaired.shape == point.shape and not np.isnan(repaired).any():
                 point = confined(repaired, self._box)
         return point
@@ -293,6 +314,38 @@ class PythonProblem(Problem):
             plain = dataclasses.replace(self._objective, key_at=None)  # it draws its own noise
             function = Joint(plain, constraints, self._calling.batched)
         return Caller(function, self.args, self._calling, self._data)
+
+
+def as_it_stands(problem: Problem, precision: str = "float64") -> Problem:
+    """Return the problem with its JAX functions as they are now, in the user's present mode.
+
+    A global that one reads may have changed since it was traced.
+    """
+    if isinstance(problem, PythonProblem) or all(each.built_in for each in problem._functions):
+        return problem
+    problem = copy.copy(problem)
+    problem._check_functions(problem._args_of(0))
+    for function in problem._functions:
+        if function.x64 and precision == "float32":
+            raise InputError(
+                f"{function.title} draws random numbers from a key of its own, and would get other "
+                "ones with precision='float32' than in your 64-bit mode. Keep precision='float64', "
+                "or draw them outside it and pass them in args."
+            )
+    if len(problem._functions) == 1:  # a repair or a constraint may be what keeps an index inside
+        problem._check_indices(problem._functions)
+    return problem
+
+
+def overruns(problem: Problem, points: Float[np.ndarray, "n D"], runs: Int[Any, " n"]) -> list[str]:
+    """Say for each run's answer how it rests on an index out of range, or give "" for it."""
+    functions = [each for each in problem._functions if each.indexes]
+
+    def at(point: Float[np.ndarray, " D"], run: int) -> str:
+        found = (each.overrun(point, problem._args_of(run)) for each in functions)
+        return next(filter(None, found), "") if np.isfinite(point).all() else ""
+
+    return list(map(at, np.asarray(points, float), runs)) if functions else [""] * len(runs)
 
 
 def caller_of(problem: Problem) -> Caller:

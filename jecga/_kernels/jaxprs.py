@@ -59,6 +59,14 @@ def call_rewritten(rule: Rule, function: Callable[..., T], *arguments: Any) -> T
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def as_equation(function: Callable[..., list[Any]], old: Equation) -> Equation:
+    """Return a call of `function` that takes the operands of `old`, and gives its results."""
+    kinds = (name.aval for name in old.invars)
+    shapes = [jax.ShapeDtypeStruct(k.shape, k.dtype, weak_type=k.weak_type) for k in kinds]
+    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
+    return call.replace(invars=old.invars, outvars=old.outvars)
+
+
 def _rewritten(part: Any, rule: Rule, done: dict[int, Any]) -> Any:
     """Any part of a program. It is the same object if nothing in it is replaced."""
     if isinstance(part, core.Jaxpr):  # first, since newer releases of JAX have one class for both

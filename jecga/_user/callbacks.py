@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Shaped, UInt32
 
 from jecga._internals import find
-from jecga._kernels.jaxprs import call_rewritten, core
+from jecga._kernels.jaxprs import as_equation, call_rewritten, core
 
 _experimental = find("jax.experimental", "io_callback")
 _CALLBACKS = "pure_callback", "io_callback"
@@ -92,6 +92,4 @@ def _widened(equation: Any) -> Any:
             for array, kind in zip(results, outputs, strict=True)
         ]
 
-    shapes = [jax.ShapeDtypeStruct(k.shape, k.dtype, weak_type=k.weak_type) for k in inputs]
-    (call,) = jax.make_jaxpr(jax.jit(crossing))(*shapes).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return as_equation(crossing, equation)

@@ -13,8 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jecga._checks import InputError, shown
+from jecga._cpu import OWN_KERNELS, preferring_cpu
 from jecga._kernels.lapack import FACTORIZATIONS, can_portion
-from jecga._user import tracing
+from jecga._user import indices, modes, tracing
 from jecga._user.callbacks import with_wide_callbacks
 from jecga._user.data import axes_of, merged
 from jecga._user.naming import Naming
@@ -32,6 +33,10 @@ class PointFunction:
     naming: Naming | None = None
     callbacks: bool = False  # it calls back to the host
     factorizes: bool = False
+    portable: bool = True  # it has no kernel that a CPU may lack
+    indexes: bool = False  # it has an index that may be out of range
+    suspect: bool = False  # and one that plainly is
+    x64: bool | None = None  # the user's mode, if its random numbers depend on that
     code: int = 0
     constants: str = ""  # a digest of the arrays that it closes over
     size: int = 0  # of a constraint: how many values it returns
@@ -65,11 +70,21 @@ class PointFunction:
     def is_constraint(self) -> bool:
         return self.role not in ("objective", "repair")
 
+    @property
+    def title(self) -> str:
+        return f"{self.role}={getattr(self.function, '__name__', None) or shown(self.function)}"
+
+    @property
+    def built_in(self) -> bool:
+        """Whether it belongs to one of our own problems, which need no second look."""
+        function = getattr(self.function, "func", self.function)
+        return str(getattr(function, "__module__", "")).startswith("jecga.problems.")
+
     def __call__(self, point: Any, key: Any, args: tuple[Any, ...]) -> Any:
         """For a JAX array or a NumPy one, and for a repair with a result of the same kind."""
         named = point if self.naming is None else self.naming.variables(point)
         arguments, keywords = self._arguments(named, key, args)
-        result = self.function(*arguments, **keywords)
+        result = modes.call_in(self.x64, self.function, *arguments, **keywords)
         if self.naming is None or self.role != "repair":
             return result
         xp = jnp if isinstance(point, jax.Array) else np
@@ -90,14 +105,16 @@ class PointFunction:
         axes = 0, 0, axes_of(own)
         return jax.vmap(functools.partial(_at_point, self), axes)(points, keys, merged(args, own))
 
-    def traced(self, dim: int, args: tuple[Any, ...], points: Any = ()) -> "PointFunction":
+    def traced(self, dim: int, args: tuple[Any, ...]) -> "PointFunction":
         """Itself, with what it computes now as part of its identity.
 
         Refuses a function that JAX cannot trace faithfully, or whose result does not fit its role.
         """
-        title = f"{self.role}={getattr(self.function, '__name__', None) or shown(self.function)}"
+        title, plain = self.title, dataclasses.replace(self, x64=None)
         tracing.check_arguments(self.function, *self._arguments(None, None, args), title, len(args))
-        result, code, constants, operations = tracing.traced(self, title, dim, args, points)
+        result, code, constants, operations, indexes, suspect = tracing.traced(
+            plain, title, dim, args
+        )
         size, shape = 0, (dim,) * (self.role == "repair")
         if self.is_constraint:
             leaves = jax.tree.leaves(result)
@@ -111,13 +128,32 @@ class PointFunction:
             )
             wanted = f"a point of shape {shape}" if shape else "one real scalar (jnp.sum may help)"
             raise InputError(f"{self.role} returned {got}: it must return {wanted}.")
+        x64, key = None, None if self.key_at is None else 1
+        if any(name.startswith("random_") for name in operations):
+            x64 = modes.mode_for(plain, *tracing.inputs(dim, args), key=key)
         return dataclasses.replace(
             self,
+            x64=x64,
+            indexes=indexes and not self.built_in,
+            suspect=suspect,
+            portable=operations.isdisjoint(OWN_KERNELS),
             code=code,
             constants=constants,
             size=size,
             callbacks=any("callback" in name for name in operations),
             factorizes=not operations.isdisjoint(FACTORIZATIONS),
+        )
+
+    def overrun(self, point: Float[np.ndarray, " D"], args: tuple[Any, ...]) -> str:
+        """Say how its result at the point rests on an index out of range, or return ""."""
+        if not self.indexes:
+            return ""
+        with jax.enable_x64(True), preferring_cpu(self.portable):
+            found = indices.overrun(_result_at, self, point, jax.random.key(0), args)
+        return found and (
+            f"{self.title} rests on an index out of range: {found}. JAX silently reads another "
+            "entry there, or drops a write. Indices count from 0: correct it, narrow the bounds, "
+            "or say what you mean with jnp.clip or mode=."
         )
 
     def _arguments(self, point: Any, key: Any, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
@@ -130,7 +166,7 @@ class PointFunction:
         # A bound method is made anew at each access, and its owner may be unhashable.
         owner = getattr(self.function, "__self__", None)
         function = getattr(self.function, "__func__", self.function)
-        calling = self.role, self.key_at, self.takes_args
+        calling = self.role, self.key_at, self.takes_args, self.x64, self.indexes
         return id(owner), id(function), calling, self.code, self.constants, self.constraints
 
     def __hash__(self) -> int:
@@ -140,8 +176,7 @@ class PointFunction:
         return isinstance(other, PointFunction) and self._identity() == other._identity()
 
 
-@functools.partial(jax.jit, static_argnums=0, inline=True)  # traced once, for tiles of all sizes
-def _at_point(function: PointFunction, point: Array, key: Array, args: tuple[Any, ...]) -> Array:
+def _result_at(function: PointFunction, point: Array, key: Array, args: tuple[Any, ...]) -> Array:
     if function.callbacks:
         result = with_wide_callbacks(function.__call__, point, key, args)
     else:
@@ -152,6 +187,10 @@ def _at_point(function: PointFunction, point: Array, key: Array, args: tuple[Any
     others = [_at_point(constraint, point, key, args) for constraint in function.constraints]
     value = jnp.asarray(result, point.dtype)
     return jnp.hstack([value, *others]) if others else value
+
+
+# Traced once, for tiles of all sizes.
+_at_point = jax.jit(_result_at, static_argnums=0, inline=True)
 
 
 def check_constraint_kinds(role: str, result: Any, types: list[np.dtype]) -> None:

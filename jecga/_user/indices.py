@@ -1,183 +1,152 @@
-"""Finding indices that are out of bounds, which JAX would clamp in silence.
+"""Finding a result that rests on an index out of range, of which JAX says nothing.
 
-Reading too far, and dropping what was read, is a known idiom. So an overrun counts only if nothing
-may drop it, and what cannot be followed gets the benefit of the doubt.
+JAX reads the nearest entry, and drops a write. Reading too far and discarding what was read is a
+common idiom, so an overrun counts only if the result changes with what is read or written there.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import contextlib
+import functools
+import linecache
+import os
+import re
+import sysconfig
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Array
 
-from jecga._box import Box
-from jecga._kernels.jaxprs import Program, core
-from jecga._user.folding import Known, folded, is_folded, settings_of
+from jecga._internals import find
+from jecga._kernels.jaxprs import Equation, Program, as_equation, call_rewritten, core, equations
+from jecga._kernels.lapack import without_deadlocks
 
-Overrun = tuple[int, int]  # an index, and the length of its axis
+_checkify = find("jax.experimental.checkify", "checkify", "index_checks")
+_Mode = lax.GatherScatterMode
+_JAX, _LIBRARIES = os.path.dirname(jax.__file__) + os.sep, sysconfig.get_path("purelib")
+_WRITE = re.compile(r"\]\s*\.(set|add|subtract|mul|multiply|divide|power|min|max|apply)\(")
+_INDEXING = re.compile(r"\b(take|dynamic_|gather|get)\w*\(")
+# These programs run a few times, so only their time to compile matters.
+_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
-# The setting that holds the program of each. No branches: one may be there for other sizes.
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr"} | dict.fromkeys(
-    ("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
-)
-_LOOPS = {"scan": "jaxpr", "while": "body_jaxpr"}
-_PRODUCTS = {"mul", "dot_general"}
-_JOINS = "concatenate", "stack", "pad", "scatter", "dynamic_update_slice", "select_n"  # prefixes
-_KEEPERS = frozenset(  # they drop no element of an operand
+
+def may_overrun(program: Program) -> bool:
+    """Tell whether the program has an index that JAX would clamp or drop without being asked."""
+    return bool(core and _checkify) and any(map(_is_unchecked, equations(program.jaxpr)))
+
+
+def shows_overrun(program: Program) -> bool:
+    """Tell whether it has a plain number as an index that is out of range, as in `x[len(x)]`."""
+    # JAX adds the axis's length to such a number, in case it is negative.
+    sums = (each.invars for each in equations(program.jaxpr) if each.primitive.name == "add")
+    pairs = ([term.val for term in s if isinstance(term, core.Literal)] for s in sums)
+    return any(not -pair[1] <= pair[0] < pair[1] for pair in pairs if _are_two_integers(pair))
+
+
+def overrun(call: Callable[..., Array], function: Any, *arguments: Any) -> str:
+    """Describe the overrun on which `call(function, *arguments)` rests. It is "" if there is none.
+
+    The programs are compiled once for each `function`, which must be hashable.
     """
-    abs add add_any broadcast_in_dim concatenate convert_element_type copy cos cumsum div eq exp
-    expm1 ge gt integer_pow le log log1p logistic lt max min ne neg pow reduce_max reduce_min
-    reduce_prod reduce_sum reshape rev sin sort sqrt square squeeze stack sub tan tanh transpose
-    """.split()  # noqa: SIM905
-)
-_GATHERING = frozenset(
-    "dimension_numbers fill_value indices_are_sorted mode slice_sizes unique_indices".split()  # noqa: SIM905
-)
+    found = "an index is out of bounds"
+    with contextlib.suppress(Exception):  # checkify cannot follow every program
+        if not (error := _first_error(call, function, *arguments).get()):
+            return ""
+        found = error.partition(": ")[2].strip(" .") or found
+    with contextlib.suppress(Exception):  # a host callback may refuse what was altered
+        same = np.asarray(_with_altered(call, function, (1, 0, 0), *arguments))
+        # Far up, and to the other side of zero, so that no maximum or threshold hides both.
+        for change in (1, 8, 8), (-0.5, 0, -0.125):
+            other = np.asarray(_with_altered(call, function, change, *arguments))
+            if (np.isfinite(same) & np.isfinite(other) & (same != other)).any():
+                return found
+    return ""
 
 
-class _Fact(NamedTuple):
-    """What is known of an array."""
-
-    value: Known | None = None
-    fixed: bool = True  # some of it may be the same at every point, as a mask is
-    reads: frozenset[int] = frozenset()  # the overruns that it depends on, by their numbers
-    spoiled: frozenset[int] = frozenset()  # those of them that all its elements depend on
+@functools.partial(_jit, static_argnums=(0, 1))
+def _first_error(call: Callable[..., Array], function: Any, *arguments: Any) -> Any:
+    guarded = without_deadlocks(functools.partial(call, function))
+    return _checkify.checkify(guarded, _checkify.index_checks)(*arguments)[0]
 
 
-class _Read(NamedTuple):
-    overrun: Overrun
-    partial: bool  # some of its indices are inside
+@functools.partial(_jit, static_argnums=(0, 1, 2))
+def _with_altered(call: Callable[..., Array], function: Any, change: Any, *arguments: Any) -> Array:
+    """Each number v that is read out of range becomes a v + b |v| + c, for `change` (a, b, c)."""
+
+    def rule(equation: Equation) -> Equation | None:
+        if not _is_unchecked(equation):
+            return None
+        return as_equation(functools.partial(_altered, equation, change), equation)
+
+    guarded = without_deadlocks(functools.partial(call, function))
+    return call_rewritten(rule, guarded, *arguments)
 
 
-def first_overrun(program: Program, inputs: Sequence[Any]) -> Overrun | None:
-    """`inputs` has None for each that varies."""
-    if core is None:
-        return None
-    search = _Search()
-    try:
-        given = zip(program.jaxpr.invars, inputs, strict=True)
-        search.follow(program, [_given(name, value) for name, value in given])
-    except Exception:  # programs have another form in this release of JAX
-        return None
-    kept = (read for number, read in enumerate(search.found) if number not in search.dropped)
-    return next((read.overrun for read in kept), None)
-
-
-def corners_of(box: Box) -> Float[np.ndarray, "2 D"]:
-    """Where an index that rises or falls with a variable is least and greatest."""
-    ends = np.array([box.lower, box.upper])
-    low, high = np.where(np.isfinite(ends), ends, [box.start_lower, box.start_upper])
-    margin = 1e-9 * high - 1e-9 * low  # rounding down from 0 to n is a way to pick one of n
-    return np.where(box.integer, [np.ceil(low), np.floor(high)], [low + margin, high - margin])
-
-
-class _Search:
-    def __init__(self) -> None:
-        self.found: list[_Read] = []
-        self.dropped: set[int] = set()
-
-    def follow(self, program: Any, inputs: list[_Fact]) -> list[_Fact]:
-        jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", [])
-        facts = dict(zip(jaxpr.invars, inputs, strict=True))
-        for name, value in zip(jaxpr.constvars, constants, strict=True):
-            facts[name] = _given(name, value)
-
-        def fact_of(name: Any) -> _Fact:
-            return _given(name, name.val) if isinstance(name, core.Literal) else facts[name]
-
-        for equation in jaxpr.eqns:
-            operands, before = list(map(fact_of, equation.invars)), len(self.found)
-            try:
-                results = self._results(equation, operands)
-                facts.update(zip(equation.outvars, results, strict=True))
-            except Exception:  # this operation has another form
-                del self.found[before:]
-                self.dropped.intersection_update(range(before))
-                self.dropped.update(*(operand.reads for operand in operands))
-                facts.update(dict.fromkeys(equation.outvars, _Fact()))
-        return list(map(fact_of, jaxpr.outvars))
-
-    def _results(self, equation: Any, operands: list[_Fact]) -> list[_Fact]:
-        name, settings = equation.primitive.name, equation.params
-        if name in _CALLS:
-            return self.follow(settings[_CALLS[name]], operands)
-        own = frozenset(self._noted(equation, operands))
-        reads = own.union(*(operand.reads for operand in operands))
-        partial = frozenset(number for number in reads if self.found[number].partial)
-        spoiled = own - partial
-        if reads:
-            self.dropped.update(_dropped(equation, operands, partial))
-            if not name.startswith(_JOINS):
-                spoiled = spoiled.union(*(operand.spoiled for operand in operands))
-        fixed = (any if name in ("and", "or") else all)(operand.fixed for operand in operands)
-        values = folded(equation, [operand.value for operand in operands])
-        return [
-            _Fact(values[i] if values else None, fixed, reads, spoiled if _size(out) > 1 else reads)
-            for i, out in enumerate(equation.outvars)
-        ]
-
-    def _noted(self, equation: Any, operands: list[_Fact]) -> range:
-        """The numbers of the overruns that it makes."""
-        name, settings, before = equation.primitive.name, equation.params, len(self.found)
-        if name not in _LOOPS:
-            self.found += _overruns(equation, [operand.value for operand in operands])
-        elif settings.get("length") != 0:
-            body = settings[_LOOPS[name]]
-            self.follow(body, [_Fact()] * len(body.jaxpr.invars))
-        return range(before, len(self.found))
-
-
-def _given(name: Any, value: Any) -> _Fact:
-    if value is None:
-        return _Fact(fixed=False)
-    known = is_folded(name.aval) and not isinstance(value, jax.core.Tracer | jax.Ref)
-    return _Fact(np.asarray(value).astype(name.aval.dtype, copy=False) if known else None)
-
-
-def _size(name: Any) -> int:
-    return getattr(name.aval, "size", 1)  # a token has none
-
-
-def _overruns(equation: Any, values: list[Known | None]) -> Iterator[_Read]:
-    name, settings = equation.primitive.name, settings_of(equation)
-    if name == "dynamic_slice" and settings.keys() == {"slice_sizes"}:
-        indices = dict(enumerate(values[1:]))
-    elif name == "gather" and settings.keys() <= _GATHERING and values[1] is not None:
-        if settings["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
-            return
-        axes = settings["dimension_numbers"].start_index_map
-        indices = {axis: values[1][..., column] for column, axis in enumerate(axes)}
-    else:
-        return
-    for axis, starts in indices.items():
+def _altered(equation: Equation, change: Any, array: Array, *operands: Array) -> list[Array]:
+    name, settings, bind = equation.primitive.name, equation.params, equation.primitive.bind
+    result = other = bind(array, *operands, **settings)
+    # The programs differ only in these numbers, and so they round alike.
+    factor, gain, shift = lax.optimization_barrier(tuple(map(np.float32, change)))
+    if name.startswith("scatter"):
+        nearest = bind(array, *operands, **settings | {"mode": _Mode.CLIP, "unique_indices": False})
+        return [jnp.where(shift == 0, result, nearest)]
+    if name == "dynamic_slice":
         # A longer slice may rely on being shifted back inside, which is documented.
-        if starts is not None and settings["slice_sizes"][axis] == 1 and _size(*equation.outvars):
-            length = equation.invars[0].aval.shape[axis]
-            outside = (starts < 0) | (starts >= length)
-            for index in starts[outside][:1].tolist():
-                written = index - length * (index < 0)
-                yield _Read((written, length), not outside.all())
+        places = zip(array.shape, operands, settings["slice_sizes"], strict=False)
+        outside = jnp.array(
+            [(at < 0) | (at.astype(int) >= n) for n, at, size in places if size == 1]
+        ).any()
+    else:
+        axes = settings["dimension_numbers"].start_index_map
+        single = np.array([settings["slice_sizes"][axis] == 1 for axis in axes], bool)
+        filling = settings | {"mode": _Mode.FILL_OR_DROP, "fill_value": True}
+        outside = bind(jnp.zeros(array.shape, bool), jnp.where(single, operands[0], 0), **filling)
+    if jnp.issubdtype(result.dtype, jnp.inexact):
+        other = factor * result + gain * abs(result) + shift
+    elif jnp.issubdtype(result.dtype, jnp.integer):
+        other = jnp.where(shift > 0, result + 1, jnp.where(shift < 0, result // 2 - 1, result))
+    elif result.dtype == bool:
+        other = result ^ (shift != 0)
+    return [jnp.where(outside, other.astype(result.dtype), result)]
 
 
-def _dropped(equation: Any, operands: list[_Fact], partial: frozenset[int]) -> Iterator[int]:
-    """The overruns among its operands that may leave no trace in its results."""
-    name, masks = equation.primitive.name, [each.fixed and not each.reads for each in operands]
-    if name in _PRODUCTS:
-        for factor, mask, other in zip(operands, masks, operands[::-1], strict=True):
-            if mask and factor.value is not None and not factor.value.any():
-                yield from other.reads
-            elif mask and (factor.value is None or not factor.value.all()):
-                yield from other.reads - other.spoiled
-    elif name in ("select_n", "cond") and masks[0]:
-        which = operands[0].value if name == "select_n" else None
-        for position, case in enumerate(operands[1:]):
-            chosen = which is not None and (which == position).any()
-            yield from case.reads - case.spoiled if chosen else case.reads
-    elif name not in _KEEPERS and name != "select_n":
-        # It may take a part of an array, and with booleans it may choose.
-        kinds = (getattr(each.aval, "dtype", None) for each in equation.invars)
-        chooses = any(mask and kind == np.bool_ for mask, kind in zip(masks, kinds, strict=True))
-        for operand in operands:
-            yield from operand.reads if chooses else (operand.reads & partial) - operand.spoiled
+def _is_unchecked(equation: Equation) -> bool:
+    """A program is the same with mode="drop" as with no mode, so only its source can tell."""
+    name, settings = equation.primitive.name, equation.params
+    if name == "gather":
+        kind, mode = equation.outvars[0].aval.dtype, settings["mode"]
+        if mode == _Mode.FILL_OR_DROP:  # `jnp.take` fills in NaN, but for integers an extreme one
+            signed = jnp.issubdtype(kind, np.signedinteger)
+            return signed and settings["fill_value"] == np.iinfo(kind).min
+        # In a vmap, `x[i]` has the mode CLIP, and collapses no axis.
+        if mode != _Mode.PROMISE_IN_BOUNDS and settings["dimension_numbers"].collapsed_slice_dims:
+            return False
+    elif not name.startswith(("scatter", "dynamic_slice")):
+        return False
+    path, source = _source_of(equation)
+    if path.startswith(_JAX) or re.search(r"\bmode\s*=", source):
+        return False
+    if name.startswith("scatter"):
+        return bool(_WRITE.search(source)) and not path.startswith(_LIBRARIES)
+    # JAX's other functions, such as `interp` and `median`, look after their own indices.
+    return not source.endswith(")") or bool(_INDEXING.search(source))
+
+
+def _source_of(equation: Equation) -> tuple[str, str]:
+    """Return the file and the expression that made the equation, outside JAX if there is one."""
+    with contextlib.suppress(AttributeError, IndexError):
+        stack = equation.source_info.traceback
+        frames = list(zip(*stack.raw_frames(), strict=True))
+        frame = next(
+            (each for each in frames if not each[0].co_filename.startswith(_JAX)), frames[0]
+        )
+        path, (first, start, last, end) = frame[0].co_filename, stack.code_addr2location(*frame)
+        lines = [line.encode() for line in linecache.getlines(path)[first - 1 : last]] or [b""]
+        return path, b"".join([*lines[:-1], lines[-1][:end]])[start:].decode(errors="replace")
+    return "", ""
+
+
+def _are_two_integers(values: list[Any]) -> bool:
+    return len(values) == 2 and all(np.asarray(value).dtype.kind == "i" for value in values)

@@ -5,20 +5,18 @@ import random
 import re
 import textwrap
 import uuid
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from jecga._checks import InputError, shown
+from jecga._checks import InputError
 from jecga._forks import note_start_of_jax
 from jecga._internals import find
 from jecga._kernels.jaxprs import Program, core, equations, operations
 from jecga._user.data import digest_of, is_key
-from jecga._user.indices import first_overrun
+from jecga._user.indices import may_overrun, shows_overrun
 from jecga._user.signatures import signature_of
 
 _MOST_CAUSE = 900  # characters of JAX's own message
@@ -33,25 +31,18 @@ class Traced(NamedTuple):
     code: int  # a hash of its operations and all its numbers
     constants: str  # a digest of the arrays that it closes over
     operations: set[str]
+    indexes: bool  # it has an index that may be out of range
+    suspect: bool  # and one that plainly is
 
 
-def traced(
-    call: Callable[..., Any],
-    title: str,
-    dim: int,
-    args: tuple[Any, ...],
-    points: Iterable[Float[np.ndarray, " D"]] = (),
-) -> Traced:
-    """`call` takes a point, a key and `args`. Errors name it by `title`.
-
-    Indices that depend on the point are checked at `points`.
-    """
+def traced(call: Callable[..., Any], title: str, dim: int, args: tuple[Any, ...]) -> Traced:
+    """`call` takes a point, a key and `args`. Errors name it by `title`."""
 
     def trace() -> tuple[Program, Any, str | None]:
         def anew(x: Any, key: Any, data: Any) -> Any:  # which JAX cannot have cached
             return call(x, key, data)
 
-        given = np.zeros(dim), jax.eval_shape(jax.random.key, 0), args
+        given = inputs(dim, args)
         try:
             program, result = jax.make_jaxpr(anew, return_shape=True)(*given)
         except InputError:
@@ -65,21 +56,33 @@ def traced(
             ) from error
         return program, result, _numbers_in(program) if core else _lowered(anew, given)
 
-    generators = _generator_states()
+    before = _generator_states()
     program, result, numbers = trace()
-    drew = generators != _generator_states()
+    after = _generator_states()
     text = re.sub("0x[0-9a-f]+", "", str(program))  # addresses differ from trace to trace
     code = hash((text, numbers or uuid.uuid4()))  # with unknown numbers, it equals no other
     constants = digest_of(_held(array) for array in program.consts if not is_key(array))
-    if drew or code not in _reproduced:
+    if before != after or code not in _reproduced:
         again, _, new_numbers = trace()
         repeated = numbers == new_numbers or _differ_only_in_unused(program, again)
-        _check_repeatable(title, repeated, drew)
+        # A function that seeds the generator leaves it in the same state each time.
+        if not repeated or (before != after and after != _generator_states()):
+            raise InputError(
+                f"{title} differs from call to call, as with NumPy's random numbers, a clock or a "
+                "counter. Compiling would freeze one call's values for all evaluations. For noise, "
+                f"give noise=True and draw from the key with jax.random, {_ANY_PYTHON}"
+            )
         if len(_reproduced) > _MOST_REMEMBERED:
             _reproduced.clear()
         _reproduced.add(code)
-    _check_indices(title, program, dim, args, points)
-    return Traced(result, code, constants, operations(text))
+    indexes = may_overrun(program)
+    suspect = indexes and shows_overrun(program)
+    return Traced(result, code, constants, operations(text), indexes, suspect)
+
+
+def inputs(dim: int, args: tuple[Any, ...]) -> tuple[Any, Any, tuple[Any, ...]]:
+    """Return the point, the key and the args on which a function is traced."""
+    return np.zeros(dim), jax.eval_shape(jax.random.key, 0), args
 
 
 def check_arguments(
@@ -119,42 +122,6 @@ def _advice(error: Exception, args: tuple[Any, ...]) -> str:
     return "Correct that in the function" + (
         f", or in args, whose shapes are {shapes}." if shapes else "."
     )
-
-
-def _check_indices(
-    title: str, program: Program, dim: int, args: tuple[Any, ...], points: Iterable[Any]
-) -> None:
-    def fault(point: Any) -> str | None:
-        overrun = first_overrun(program, [point, None, *jax.tree.leaves(args)])
-        return overrun and (
-            f"{title} uses index {overrun[0]} on an axis of length {overrun[1]}, which is out of "
-            "bounds, and JAX would silently take another. Indices count from 0, and"
-        )
-
-    if always := fault(None):
-        raise InputError(f"{always} dim={dim}.")
-    for point in points:
-        if there := fault(point):  # only a warning, since the nearest entry may be what is meant
-            advice = "Narrow them, or clip the index."
-            warnings.warn(
-                f"{there} the bounds allow {shown(point.tolist())}. {advice}", stacklevel=7
-            )
-            return
-
-
-def _check_repeatable(title: str, repeated: bool, drew: bool) -> None:
-    remedy = "For noise, give noise=True and draw from the key with jax.random, " + _ANY_PYTHON
-    if not repeated:
-        raise InputError(
-            f"{title} differs from call to call, as with NumPy's random numbers, a clock or a "
-            f"counter. Compiling would freeze one call's values for all evaluations. {remedy}"
-        )
-    if drew:
-        warnings.warn(
-            f"{title} uses random numbers of NumPy or Python. They are drawn once, when it is "
-            f"traced, and all evaluations get the same. {remedy}",
-            stacklevel=6,
-        )
 
 
 def _generator_states() -> Any:

@@ -200,7 +200,7 @@ class Items:
     def value(self, coordinates: Any, xp: Any) -> Any:
         if xp is jnp:
             index = jnp.round(coordinates[..., 0]).astype(int)
-            return jnp.asarray(self._table())[index] if self.numeric else index
+            return jnp.asarray(self._table()).at[index].get(mode="clip") if self.numeric else index
         if coordinates.ndim == 1:
             return None if np.isnan(coordinates[0]) else self.items[round(coordinates[0])]
         alike = self.numeric and len({np.shape(item) for item in self.items}) == 1

@@ -1,7 +1,6 @@
 """What users' objectives are made of, and ways to look at each."""
 
 import functools
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jax.scipy.spatial.transform import Rotation
 
 from jecga import InputError, Problem
 from jecga._kernels import jaxprs
-from jecga._user import tracing
+from jecga._problem import overruns
 
 DIM = 4
 POINTS = np.array([[0.3, 0.8, 0.55, 0.15], [0.9, 0.25, 0.4, 0.7]])
@@ -178,7 +177,7 @@ EVERYDAY = {
     ),
     "windows": lambda x: jax.vmap(lambda i: lax.dynamic_slice(x, [i], [2]))(jnp.arange(6)),
     "dynamic_update_slice": lambda x: lax.dynamic_update_slice(x, x[:2], [3]),
-    "set": lambda x: x.at[0].set(1).at[9].set(2).at[whole(x)[0]].mul(3),
+    "set": lambda x: x.at[0].set(1).at[9].set(2, mode="drop").at[whole(x)[0]].mul(3),
     "scatters": lambda x: x.at[whole(x)].add(x) + x.at[whole(x)].max(x[0]),
     "segment_sum": lambda x: jax.ops.segment_sum(x, ORDER // 2, 2),
     "where": lambda x: jnp.where(x > 0.5, x, jnp.arange(4.0)),
@@ -337,15 +336,13 @@ def problem_of(objective, **keywords):
     return Problem(objective, 0, 1, dim=DIM, **keywords)
 
 
-def overrun_in(function, points=()):
-    """The words of the refusal or the warning, if there is one."""
+def overrun_in(function, points=POINTS):
+    """Return the words of the refusal, or of what is found at those points."""
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", ".*out of bounds")
-            tracing.traced(lambda x, *_: function(x), "f", DIM, (), points)
-    except (InputError, UserWarning) as error:
+        problem = problem_of(lambda x: total(function(x)))
+    except InputError as error:
         return str(error)
-    return ""
+    return " ".join(overruns(problem, points, [0] * len(points))).strip()
 
 
 @functools.cache

@@ -33,20 +33,24 @@ from jecga._batch.cache import traces
 from jecga._batch.job import Job
 from jecga._batch.programs import compiling
 from jecga._batch.programs.cost import cost_of
-from jecga._box import checked_box
 from jecga._kernels import fuse, jaxprs, lapack
 from jecga._problem import definition
-from jecga._user import indices
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
-CORNERS = indices.corners_of(checked_box(0, 1, DIM, None, False))
+CORNERS = np.array([np.zeros(DIM), np.ones(DIM)])
 
 
 @pytest.mark.parametrize("name", EVERYDAY)
-def test_it_passes_and_an_overrun_beside_it_does_not(x64, name):
-    assert not overrun_in(objective_of(name), CORNERS)
-    if jaxprs.core:
-        assert "index 4 on an axis of length 4" in overrun_in(lambda x: jitted(name)(x) * x[4])
+def test_it_rests_on_no_overrun(x64, name):
+    assert not overrun_in(EVERYDAY[name], np.concatenate([POINTS, CORNERS]))
+
+
+@pytest.mark.slow
+@needs_internals
+@pytest.mark.parametrize("share", range(8))
+def test_an_overrun_beside_them_is_found(x64, share):
+    others = objective_of(*list(EVERYDAY)[share::8])
+    assert "out of range" in overrun_in(lambda x: others(x) + x[4])
 
 
 @needs_internals
@@ -61,8 +65,8 @@ def test_the_text_of_a_program_names_all_its_operations(x64):
 @pytest.mark.parametrize("role", ["inequalities", "equalities", "repair"])
 def test_so_it_is_in_other_roles(x64, role):
     problem_of(jnp.sum, **{role: lambda x: x * everything(x)})
-    with pytest.raises(InputError, match=f"{role}=<lambda> uses index 4"):
-        problem_of(jnp.sum, **{role: lambda x: x * everything(x) + x[4]})
+    with pytest.raises(InputError, match=f"{role}=<lambda> rests on .* index 4"):
+        problem_of(jnp.sum, **{role: lambda x: x * jitted("scan")(x) + x[4]})
 
 
 def test_rewritten_programs_keep_their_values(x64):
@@ -153,11 +157,11 @@ def test_changed_keys_and_inner_constants_make_another_program():
     def objective(x):
         return jax.jit(lambda y: y @ held["table"])(x) + random.uniform(held["key"])
 
+    problem = problem_of(objective)
     for change in {}, {"key": KEYS[1]}, {"table": GRID}:
         held |= change
-        with jax.enable_x64(True):
-            expected = POINTS @ held["table"] + float(random.uniform(held["key"]))
-        np.testing.assert_allclose(problem_of(objective).evaluate(POINTS), expected)
+        expected = POINTS @ held["table"] + float(random.uniform(held["key"]))
+        np.testing.assert_allclose(problem.evaluate(POINTS), expected, rtol=1e-6)
 
 
 @needs_internals

@@ -1,6 +1,4 @@
-"""An index past the end of an array is refused, unless what it reads is dropped."""
-
-import re
+"""An index past the end of an array is found, unless the result does not rest on it."""
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +6,10 @@ import numpy as np
 import pytest
 from everyday_jax import DIM, GRID, overrun_in, own_jvp, runge_kutta
 from jax import lax
-from jax.extend import core
 from support import needs_internals
 
-from jecga import Problem
-from jecga._box import checked_box
-from jecga._user import indices
-from jecga._user.folding import _RULES, folded
+from jecga import Choice, InputError, Problem, Real
+from jecga._problem import as_it_stands, definition, overruns
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 NEXT, INSIDE = np.arange(DIM) + 1, np.arange(DIM) < 3
@@ -36,10 +31,26 @@ NEXT, INSIDE = np.arange(DIM) + 1, np.arange(DIM) < 3
         lambda x: x[jnp.where(INSIDE, 0, NEXT)].sum(),
         lambda x: jax.checkpoint(lambda y: y[4])(x),
         lambda x: own_jvp(x * x[4]),
+        lambda x: jax.vmap(lambda i: x[i])(NEXT),
+        lambda x: jnp.outer(x, x)[4, 1:3],
+        lambda x: jnp.outer(x, x)[NEXT, 1:3],
+        lambda x: lax.fori_loop(0, 5, lambda i, total: total + x[i], 0.0),
+        lambda x: lax.while_loop(lambda s: s[0] < 5, lambda s: (s[0] + 1, x[s[0]]), (0, x[0])),
+        lambda x: lax.cond(x[0] > 0.5, lambda: x[NEXT].sum(), lambda: x[0]),
+        lambda x: jnp.minimum(x[NEXT][-1], 0.1),
+        lambda x: jnp.arcsin(x[NEXT]),
+        lambda x: jnp.asarray(NEXT)[NEXT] == 4,
+        lambda x: jnp.asarray(INSIDE)[NEXT] * x,
+        lambda x: jnp.take(NEXT, NEXT) * x,
+        lambda x: jnp.zeros(DIM).at[NEXT].add(x),
+        lambda x: x.at[4].set(7.0),
+        lambda x: jax.vmap(jax.jit(lambda i: x.at[i].set(7.0) * x[i - 1]))(NEXT),
+        lambda x: jax.grad(lambda y: lax.scan(lambda s, i: (s * y[i], 0), 1.0, NEXT)[0])(x),
+        lambda x: lax.dynamic_slice(x, [4], [1]),
     ],
 )
-def test_overruns_that_count(x64, function):
-    assert "index 4 on" in overrun_in(function)
+def test_overruns_that_count(function):
+    assert "rests on an index out of range" in overrun_in(function)
 
 
 @pytest.mark.parametrize(
@@ -60,92 +71,44 @@ def test_overruns_that_count(x64, function):
         lambda x: sum(x[i + 1] * INSIDE[i] for i in range(4)),
         lambda x: lax.cond(False, lambda y: y, lambda _: x[0], x[4]),
         lambda x: lax.fori_loop(0, 2, lambda _, y: y + jnp.where(INSIDE, y[NEXT], 0), x),
+        lambda x: jnp.sqrt(x[NEXT]) * INSIDE,
+        lambda x: jnp.log(x[NEXT]) * INSIDE,
+        lambda x: x.at[4].get(mode="clip"),
+        lambda x: jnp.zeros(DIM).at[NEXT].add(x * INSIDE),
+        lambda x: jnp.zeros(DIM).at[NEXT].add(x, mode="drop"),
+        lambda x: jax.ops.segment_sum(x, NEXT, DIM) + jnp.bincount(NEXT, x, length=DIM),
     ],
 )
-def test_what_is_read_and_dropped_does_not_count(x64, function):
+def test_what_is_read_and_dropped_does_not_count(function):
     assert not overrun_in(function)
 
 
-def primitive(name, like=0):
-    """One of another release of JAX, whose result is like that operand."""
-    new = core.Primitive(name)
-    new.def_abstract_eval(lambda *kinds, **_: kinds[like])
-    return new.bind
+def looked_up(x, shift=0):
+    return jnp.asarray(GRID)[x[0].astype(int) + shift]
 
 
 @needs_internals
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x: x[primitive("wrap")(jnp.asarray(NEXT))],
-        lambda x: x[primitive("copy")(jnp.asarray(NEXT), modulo=4)],
-        lambda x: primitive("choose", 1)(INSIDE, x[NEXT]),
-        lambda x: primitive("choose", 1)(False, x[4]),
-        lambda x: primitive("dynamic_slice")(x[:1], 4, slice_sizes=(1,), wrap=True),
-        lambda x: primitive("gather")(x[NEXT], NEXT),
-        lambda x: primitive("jit")(x[4], program=None),
-        lambda x: primitive("scan")(x, body=None),
-    ],
-)
-def test_what_cannot_be_followed_passes_and_hides_nothing(x64, function):
-    assert not overrun_in(function)
-    assert "index 5 on" in overrun_in(lambda x: function(x).sum() + x[5])
-
-
-def test_numpy_folds_as_xla_computes(x64):
-    def expressions(real, whole):
-        pairs = (real, real[::-1] + 0.25), (whole, whole * 0 - 2), (whole, whole[::-1])
-        results = [lax.div(*pair) for pair in pairs[:2]]
-        for a, b in pairs:
-            results += [a + b, a - b, a * b, -a, abs(a), lax.min(a, b), lax.max(a, b)]
-            results += [a < b, a <= b, a > b, a >= b, (a == b) | (a > 0), (a != b) & ~(a > 0)]
-        results += [lax.round(real), jnp.rint(real), lax.floor(real), lax.ceil(real)]
-        results += [real.astype(int), whole.astype(np.uint8), lax.select(whole > 0, real, -real)]
-        results += [lax.slice(real, [1], [6], [2]), lax.dynamic_slice(real, [5], [3]), real[2]]
-        table = jnp.stack([real, -real], 1).reshape(3, 4) + lax.broadcasted_iota(float, (3, 4), 1)
-        results += [*jnp.unstack(table, axis=1), *jnp.split(table, [1]), jnp.array(real, copy=True)]
-        return [*results, jnp.concatenate([table, table[0][None]]), *jax.device_put((real, whole))]
-
-    given = np.array([-2.5, -0.5, 0.49999999999999994, 0.5, 1.5, 2.7]), np.arange(-3, 3) * 3
-    with jax.disable_jit():
-        jaxpr = jax.make_jaxpr(expressions)(*given).jaxpr
-    names = [*jaxpr.invars, *(name for equation in jaxpr.eqns for name in equation.outvars)]
-    every_step = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr.replace(outvars=names), []))
-    known, seen = dict(zip(names, jax.device_get(jax.jit(every_step)(*given)), strict=True)), set()
-    for equation in jaxpr.eqns:
-        operands = [
-            np.asarray(each.val) if isinstance(each, core.Literal) else known[each]
-            for each in equation.invars
-        ]
-        if (results := folded(equation, operands)) is not None:
-            seen.add(equation.primitive.name)
-            for result, name in zip(results, equation.outvars, strict=True):
-                np.testing.assert_array_equal(result, known[name], str(equation), strict=True)
-    assert seen == set(_RULES)
+@pytest.mark.parametrize("role", ["objective", "inequalities", "equalities", "repair"])
+def test_each_answer_is_judged_by_its_own_point_and_data(role):
+    function = (lambda x, shift: x + looked_up(x, shift)) if role == "repair" else looked_up
+    roles = {"objective": lambda x, _: x[0], role: function}
+    problem = Problem(lower=0, upper=7, dim=1, integer=True, args=(0,), **roles)
+    problem = as_it_stands(problem.with_args(np.array([0, 2]), in_axes=0))
+    found = overruns(problem, [[3], [3], [1], [7], [np.nan]], [0, 1, 1, 0, 0])
+    assert [text.startswith(role) for text in found] == [False, True, False, True, False]
 
 
 @needs_internals
-@pytest.mark.parametrize(
-    ("function", "upper", "integer", "refusal"),
-    [
-        (lambda x: x[x[0].astype(int)], 7, True, r"index 7 on .* the bounds allow \[7"),
-        (lambda x: x[jnp.round(x[1]).astype(int) - 5], 3, True, "index -5 on"),
-        (lambda x: x[(2 * x).astype(int)].sum(), 2.5, False, "index 4 on"),
-        (lambda x: x[x[0].astype(int)], 3, True, "^$"),
-        (lambda x: x[jnp.floor(x[0]).astype(int)], 4, False, "^$"),
-        (lambda x: x[jnp.clip(x[0], 0, 3).astype(int)], 7, True, "^$"),
-        (lambda x: jnp.where(x[0] < 4, x[x[0].astype(int)], 9), 7, True, "^$"),
-        (lambda x: x[x[0].astype(int)] * (x[0] < 4), 7, True, "^$"),
-    ],
-)
-def test_indices_from_the_point_are_checked_at_corners(x64, function, upper, integer, refusal):
-    corners = indices.corners_of(checked_box(0, upper, DIM, None, integer))
-    assert not overrun_in(function)
-    assert re.search(refusal, overrun_in(function, corners))
+def test_what_overruns_everywhere_is_refused_before_a_run():
+    problem = Problem(lambda x, places: x[places].sum(), 0, 1, dim=3, args=(np.array([0, 2]),))
+    assert as_it_stands(problem).evaluate([[1, 2, 4]]) == 5
+    with pytest.raises(InputError, match="index 3 is out of bounds for axis 0 with size 3"):
+        as_it_stands(problem.with_args(np.array([1, 3])))
 
 
-@needs_internals
-def test_bounds_that_lead_past_a_table_get_a_warning_and_still_run():
-    with pytest.warns(UserWarning, match=r"index 7 on an axis of length 4.*bounds allow \[7"):
-        problem = Problem(lambda x: jnp.asarray(GRID)[x[0].astype(int)], 0, 7, dim=1, integer=True)
-    assert problem.evaluate([[7]]) == GRID[-1]
+def test_a_function_without_a_doubtful_index_needs_no_program():
+    problem = Problem(
+        lambda v: v["x"][0] * v["x"][-1] + jnp.interp(0.5, GRID[1:], v["x"]) + v["gain"],
+        variables={"x": Real(0, 1, shape=3), "gain": Choice([1, 5])},
+    )
+    assert not definition(problem).objective.indexes
