@@ -5,6 +5,7 @@ header: `csv.Sniffer` gives up on ordinary files with a title or a row of totals
 unless an encoding is named: detectors of code pages misread short files, even valid UTF-8.
 """
 
+import contextlib
 import csv
 import io
 import json
@@ -58,6 +59,7 @@ class Table(NamedTuple):
     header: Sequence[str] = ()
     decimal: str = "."
     cut_short: bool = False  # the last line has no line end
+    repeats_header: bool = False
     fault: str = ""  # why the text cannot be read to its end
 
     def below(self, index: int) -> "Table":
@@ -65,7 +67,8 @@ class Table(NamedTuple):
         self.check_whole()
         top = self.rows[index]
         rows = [row for row in self.rows[index + 1 :] if row.filled != top.filled]
-        return self._replace(header=[str(cell) for cell in top.cells], rows=rows)
+        repeats = index + 1 + len(rows) < len(self.rows)
+        return self._replace(header=list(map(str, top.cells)), rows=rows, repeats_header=repeats)
 
     def check_whole(self) -> None:
         if self.fault:
@@ -96,7 +99,9 @@ class Table(NamedTuple):
                 return found[0]
         return None
 
-    def with_decimal(self, columns: Iterable[int], decimal: str | None = None) -> "Table":
+    def with_decimal(
+        self, columns: Iterable[int], decimal: str | None = None, remedy: str = ""
+    ) -> "Table":
         """Return the table with the one decimal mark that the numbers in these columns allow."""
         if decimal is not None:
             return self._replace(decimal=_checks.one_of("decimal", decimal, ".,"))
@@ -121,7 +126,7 @@ class Table(NamedTuple):
             point, comma = (parse_number(cell, mark) for mark in ".,")
             raise self.error(
                 f"{cell!r} could be {point:g} or {comma:g}. Write it without a thousands "
-                "separator, or with a fourth decimal.",
+                f"separator, or with a fourth decimal.{remedy}",
                 row,
             )
         return self._replace(decimal="," if "," in examples else ".")
@@ -143,6 +148,14 @@ class Table(NamedTuple):
         table = self.with_decimal(columns)
         values = [[table.number(row, column) for column in columns] for row in self.rows]
         return np.reshape(values, (len(self.rows), len(columns)))
+
+    @contextlib.contextmanager
+    def naming(self, row: Row | None = None) -> Iterator[None]:
+        """Put the table's name and the row before each refusal that is raised within."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(str(error), row) from None
 
     def error(self, cause: str, row: Row | None = None) -> InputError:
         if UNDECODED in cause:

@@ -138,7 +138,7 @@ def test_workbooks(tmp_path):
     book.save(path)
     with pytest.raises(InputError, match="choose one with sheet="):
         problems.dispatch(path, 850)
-    with pytest.raises(InputError, match=r"row 4, column 'e' holds '=1\+1'"):
+    with pytest.raises(InputError, match=r"row 4: column 'e' holds '=1\+1'"):
         problems.dispatch(path, 850, sheet="winter Copy")
 
 
@@ -155,6 +155,13 @@ def test_formulas_that_show_as_blank_are_empty_cells(tmp_path):
     assert_is_the_clean_table(problems.dispatch(path, 850))
 
 
+@pytest.mark.parametrize("terms", ["b", "a,b,c"])
+def test_a_unit_that_adds_up_by_chance_is_a_unit(read, terms):
+    costs = {"b": ["3", "3", "6"], "a,b,c": ["0.1,3,5", "0.1,3,5", "0.2,6,7"]}[terms]
+    rows = map(",".join, zip("ABC", ["10,50", "10,50", "20,100"], costs, strict=True))
+    assert read("\n".join([f"unit,pmin,pmax,{terms}", *rows]), 90).upper.tolist() == [50, 50, 100]
+
+
 def test_no_valve_columns(read):
     problem = read("pmin,pmax,a,b,c\n0,10,1,2,3\n", 10)
     assert problem.evaluate([[10]]).tolist() == [123]
@@ -164,7 +171,7 @@ def test_no_valve_columns(read):
 def test_a_column_for_each_unit(read, corner):
     table = "Our units\n" + "\n".join(map(",".join, zip(*ROWS, strict=True)))
     assert_is_the_clean_table(read(table.replace("unit,", f"{corner},")))
-    with pytest.raises(InputError, match=r"read transposed.*row 3, column 'b' holds 'x'"):
+    with pytest.raises(InputError, match=r"read transposed.*row 3: column 'b' holds 'x'"):
         read(table.replace("7.85", "x"))
 
 
@@ -205,11 +212,11 @@ def test_an_ambiguous_number_is_questioned_and_can_be_settled(read):
     [
         (CLEAN, 1201, "demand=1201 is outside .* 250 to 1200 MW"),
         (CLEAN, None, "needs a demand"),
-        (CLEAN.replace("7.85", "n/a"), 850, "row 3, column 'b' holds 'n/a'"),
-        (CLEAN.replace(",200,0.042", ",,0.042"), 850, "row 3, column 'e' is empty"),
-        (CLEAN.replace("50,200", "250,200"), 850, "row 4, column 'pmin': pmin 250 is above"),
-        (CLEAN.replace("7.85", "7,85"), 850, "row 3 has '0.042' in column 9"),
-        (CLEAN + "Quarry\n", 850, "row 5, column 'pmin' is empty"),
+        (CLEAN.replace("7.85", "n/a"), 850, "row 3: column 'b' holds 'n/a'"),
+        (CLEAN.replace(",200,0.042", ",,0.042"), 850, "row 3: column 'e' is empty"),
+        (CLEAN.replace("50,200", "250,200"), 850, "row 4: pmin 250 is above"),
+        (CLEAN.replace("7.85", "7,85"), 850, "row 3: it has more cells"),
+        (CLEAN + "Quarry\n", 850, "row 5: column 'pmin' is empty"),
         (CLEAN.replace(",f\n", ",f,Loss factor\n"), 850, "transmission losses"),
         (CLEAN.replace(",f\n", ",f,UR (MW/h)\n"), 850, "no p0 column and no down column"),
         (CLEAN.replace(",f\n", ",f,Ramp rate\n"), 850, "ramp limits need the columns"),
@@ -218,12 +225,20 @@ def test_an_ambiguous_number_is_questioned_and_can_be_settled(read):
         (CLEAN.replace(",f\n", ",f,Pmax\n"), 850, "mean the same"),
         (CLEAN.replace(",f\n", ",notes\n"), 850, "no frequency column"),
         (CLEAN.replace("pmax", "pmaxx"), 850, "Did you mean 'pmax'"),
-        (CLEAN + "Quarry,?,?,?,?,?,?,?\n", 850, "row 5, column 'pmin' holds"),
+        (CLEAN + "Quarry,?,?,?,?,?,?,?\n", 850, "row 5: column 'pmin' holds"),
         (CLEAN + CLEAN, 850, "'Süd' has 2 rows"),
         (CLEAN.replace("\n", ",2\n").replace("f,2", "f,Fuel"), 850, "fuel column holds numbers"),
-        (with_header("unit,pmin (kW),pmax (MW),a,b,c,e,f"), 850, "mix MW and kW, .*names neither"),
+        (with_header("unit,pmin (kW),pmax (MW),a,b,c,e,f"), 850, "MW and kW, .*names no unit"),
         (with_header("unit,pmin,pmax,c0,c1,c2,e,f"), 850, "c2 .* looks like the constant"),
         (with_header("unit,pmin,pmax,a,b,c,f,e"), 850, "e .* looks like the frequency"),
+        (CLEAN + "All,250,1200,0.008322,23.74,949,650,0.1365\n", 850, "their total or a unit"),
+        (CLEAN + ",250,1200,0.003,7.9,316,200,0.04\n", 850, "their total or a unit"),
+        (CLEAN.replace("River", "Total"), 850, "row 3: 'Total' has a cost like a unit"),
+        (CLEAN.replace("River", "# River"), 850, "row 3: '# River' may be commented out"),
+        (CLEAN + "St. Mary;50;200;0.004;7.9;78;150;0.06\n", 850, "row 5: column 'pmin' is empty"),
+        (CLEAN.replace("River,", '"River,'), 850, "row 3 opens a quotation mark"),
+        ("Quarry,1,2,3,4,5,6,7\n" + CLEAN, 850, "row 1: it has numbers above the header"),
+        ("pmin;pmax;b;zones\n0;2000;1;1.200-1.300\n", 850, "'1.200' could be"),
         ("", 850, "no header row"),
     ],
 )

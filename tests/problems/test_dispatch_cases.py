@@ -38,8 +38,8 @@ def hills(scale=2):
     ppc["bus"] = np.array([[1, 3, 90, 0], [2, 1, 60, 0], [3, 4, 500, 0]])
     ppc["gen"] = np.array([
         [1, 0, 0, np.inf, -np.inf, 1, 100, 1, 120, 10, 0, 0],
-        [2, 0, 0, 50, -50, 1, 100, 0, 300, 30] + [0] * 2,
-        [2, 0, 0, 50, -50, 1, 100, 1, 160 / 2, 0, 0, 0],
+        [2, 0, 0, 50, -50, 1, 100, 0, 300, 30, 0, 0],
+        [2, 0, 0, 50, -50, 1, 100, 1, 80, 0, 0, 1 / 3],
         [3, 0, 0, 50, -50, 1, 100, 1, 900, 0, 0, 0],
     ])
     ppc["gencost"] = np.array([
@@ -90,42 +90,47 @@ def test_a_problem_file_that_holds_a_case_is_run(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "upper", "load"),
+    "text",
     [
-        (MATPOWER + "mpc.gen(:, 9) = 2 * mpc.gen(:, 9);", [240, 160], 150),
-        (MATPOWER + "k = 1e1; mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD QD]) ./ k;", [120, 80], 15),
-        (MATPOWER + "x = 1; mpc.gen(1:end-1, PMAX) *= 2;", [240, 160], 150),
-        (MATPOWER + "mpc.gen(mpc.gen(:, GEN_BUS) == 1, PMAX) = 99;", [99, 80], 150),
-        (MATPOWER + "mpc.bus(3, BUS_TYPE) = PQ;", [120, 80, 900], 650),
-        (MATPOWER + "old = mpc; old.gen(:, 9) = 0;", [120, 80], 150),
-        (
-            MATPOWER + "k = 0;\nif k\n mpc.gen(1,9) = 1;\nelse\n mpc.gen(1,9) = 99;\nend",
-            [99, 80],
-            150,
-        ),
-        (MATPOWER + "for k = 1:2\n mpc.gen(k, QMAX) = f(k);\nend", [120, 80], 150),
-        (MATPOWER + "mpc = toggle_reserves(mpc, 'on');\nreturn\nmpc = 1;", [120, 80], 150),
-        (MATPOWER + "mpc.extra(:) = 1:4; mpc.bus_name{1} = 'D';", [120, 80], 150),
-        (MATPOWER + "function f\nmpc.gen(1, 9) = 0;", [120, 80], 150),
-        (MATPOWER.replace("500 0 ];", "500 0 ] .* [1 1 0.5 1];"), [120, 80], 75),
-        (MATPOWER.replace("mpc.", "").replace("mpc", "[bus, gen, gencost]"), [120, 80], 150),
-        (python('ppc["gen"][:, 8] *= scale'), [240, 160], 150),
-        (python('gen = ppc["gen"]\ngen[-2, PMAX] = 99'), [120, 99], 150),
-        (python('top = ppc["gen"][:, 8]\ntop *= 2'), [240, 160], 150),
-        (python('ppc["gen"][0][8] = 99\nprint(ppc)'), [99, 80], 150),
-        (python('ppc["bus"][:, PD] = ppc["bus"][:, PD] / 7'), [120, 80], 12 + 8),
-        (python('for k in range(len(ppc["gen"])):\n    ppc["gen"][k, QMAX] = k'), [120, 80], 150),
-        (python('if scale > 5:\n    ppc["gen"][0, 8] = 1'), [120, 80], 150),
+        MATPOWER + "define_constants; [PD, QD] = idx_bus; base = mpc.bus(1, 3) * 1e3;",
+        MATPOWER + "for k = 1:2\n mpc.branch(k, [3 4]) = mpc.branch(k, [3 4]) / 2^3^2;\nend",
+        MATPOWER + "old = mpc; old.gen(:, 9) = 0;",
+        MATPOWER + "mpc.extra(:) = 1:4; mpc.bus_name{1} = 'D';\nreturn\nend",
+        MATPOWER + "%{\nmpc.gen(1, 9) = 0;\n%}",
+        MATPOWER.replace("60 0;", "60 0 12/sqrt(3);"),
+        MATPOWER.replace("mpc.", "").replace("mpc", "[bus, gen, gencost]"),
+        python('ppc["branch"] = np.array([[1, 2]])\nppc["branch"][:, 1] /= scale'),
+        python("case = ppc").replace("return ppc", "return case"),
+        python() + "made = hills()",
     ],
 )
-def test_code_below_the_matrices_is_followed(read, text, upper, load):
+def test_code_that_changes_nothing_for_dispatch_is_passed_over(read, text):
     problem = read(text)
-    assert (problem.upper.tolist(), problem.demand) == (upper, load)
+    assert (problem.upper.tolist(), problem.demand) == ([120, 80], 150)
 
 
 @pytest.mark.parametrize(
     "text",
     [
+        MATPOWER + "mpc.gen(:, 9) = 2^3^2;",
+        MATPOWER + "mpc.gen(1:end-1, PMAX) *= 2;",
+        MATPOWER + "mpc.bus(3, BUS_TYPE) = PQ;",
+        MATPOWER + "[mpc.gen, k] = f();",
+        MATPOWER + "mpc.('gen')(1, 9) = 1;",
+        MATPOWER + "k = evalc('mpc.gen(1, 9) = 1');",
+        MATPOWER + "if k\nmpc.gen = [1 0 0 0 0 1 100 1 120 10];\nend",
+        MATPOWER + "return\nmpc.bus = [1 3 10 0];",
+        MATPOWER.replace("500 0 ];", "500 0 ] .* [1 1 0.5 1];"),
+        MATPOWER.replace("120, 10", "120, 10 - 5"),
+        MATPOWER.replace("0.01 20 100", "0.01 20 100 *2"),
+        python('ppc["gen"][:, 8] *= scale'),
+        python('gen = ppc["gen"]\ngen[-2, PMAX] = 99'),
+        python('other = ppc\nother["gen"][0, 8] = 99'),
+        python('ppc["bus"][:, PD] = adjust(ppc)'),
+        python("if scale:\n    return other"),
+        python().replace("1, 80, 0", "1, 160 / 2, 0"),
+        python().replace("astype(float)", "astype(int)"),
+        python().replace("def hills", "@doubled\ndef hills"),
         MATPOWER + "mpc.gen(:, PMAX) = limits(mpc);",
         MATPOWER + "for k = 1:2, mpc.gen(k, PMAX) = 5; end",
         MATPOWER + "if nargin, mpc.gencost(1, 6) = 5; end",
@@ -149,13 +154,17 @@ def test_code_below_the_matrices_is_followed(read, text, upper, load):
         python().replace("return ppc", "return adjust(ppc)"),
     ],
 )
-def test_code_that_cannot_be_followed_is_refused(read, text):
+def test_code_that_may_change_a_matrix_is_refused(read, text):
     with pytest.raises(InputError, match=r"(MAT|PY)POWER case.*savecase"):
         read(text, 100)
 
 
 @pytest.mark.parametrize(
-    "text", [MATPOWER + "mpc = scale_load(2, mpc);", python('ppc["bus"][:, PD] = measured()')]
+    "text",
+    [
+        MATPOWER + "mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;",
+        python('ppc["bus"][:, PD] = measured()'),
+    ],
 )
 def test_a_load_in_doubt_needs_a_demand(read, text):
     assert read(text, 100).demand == 100
@@ -169,6 +178,7 @@ def test_a_load_in_doubt_needs_a_demand(read, text):
         (MATPOWER.replace("100  0  300", "100  1  300"), r"piecewise-linear .*generators 2"),
         (MATPOWER.replace("3 0.01 20 100 0", "4 1 1 1 1"), "degree above 2"),
         (MATPOWER.partition("mpc.gencost")[0], "0 in gencost"),
+        (MATPOWER.replace("1  900  0", "1  0  900  0"), "rows of gen .* have 10 to 11 numbers"),
         (python("ppc = ("), "PYPOWER case is not valid Python"),
         (python() + python().replace("hills", "vales"), "cases hills, vales: name the file"),
     ],

@@ -1,5 +1,7 @@
 """Factors and measuring units in the labels of unit tables and loss tables."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -48,27 +50,35 @@ def assert_is_plain(problem):
 
 
 FACTORS = [
-    (0, 1e-3, "Pmin (kW)|pmin_kw|Pmin kW|Pmin/kW|P(min) in kW|Pmin (kilowatts)|Pmin (k W)"),
+    (0, 1e-3, "Pmin (kW)|pmin_kw|Pmin kW|Pmin, kW|P(min) in kW|Pmin (k W)"),
     (1, 1e3, "Pmax [GW]|Pmax (10^3 MW)|Pmax (1000 MW)|Pmax (x1,000 MW)"),
-    (1, 100, "Pmax (100 MW)"),
-    (2, 1e-3, "a (x 1e-3)|a (\xd710^-3)|a \xd7 10⁻\xb3|a (10^{-3} $/MW\xb2h)|a*1E-03"),
-    (2, 1e-3, "ax10^-3|a (x10-3)|a (0.001)|10^-3 a|a (10**-3)|a (E-3)|c2 (x 10^(\u22123))"),
+    (2, 1e-3, "a (x 1e-3)|a (\xd710^-3)|a \xd710⁻\xb3|a (10^{-3} $/MW\xb2h)|a*1E-03"),
+    (2, 1e-3, "a (x 0.001)|a (10**-3)|c2 (x 10^(\u22123))"),
     (2, 1e6, "a ($/kW^2h)|a ($/kW\xb2h)|quadratic $/(kW)2h"),
     (3, 1e3, "b ($/kWh)|b (k$/MWh)|b_usd_per_kwh"),
-    (3, 10, "b (\xa2/kWh)|b (cents/kWh)|b (c/kWh)"),
+    (3, 10, "b (\xa2/kWh)|b (cents/kWh)"),
     (3, 1e-3, "b ($/GWh)"),
-    (4, 1e3, "c (k$/h)|c k$/h|c [kUSD/h]|c ($k)|c (thousand $/h)|c in thousands|c_kusd"),
-    (4, 1e3, "c ($'000)|c ($000/h)|c (000s)|c (10\xb3 $/h)|c (x1000)|c (1 000 $/h)|c (k)"),
-    (4, 1e6, "c (M$/h)|c ($ million)|c (MUSD/h)"),
+    (4, 1e3, "c (k$/h)|c k$/h|c [kUSD/h]|c (thousand $/h)|c in thousands|c_kusd"),
+    (4, 1e3, "c (10\xb3 $/h)|c (x1000)|c (1000 $/h)|c (1 000 $/h)"),
+    (4, 1e6, "c (M$/h)|c (million $)|c (MUSD/h)"),
     (4, 1 / 24, "c ($/day)"),
     (5, 1e3, "e (k$/h)"),
     (6, 1e-2, "f (x 1e-2 rad/MW)"),
     (6, np.pi / 180, "f (deg/MW)|f (\xb0/MW)"),
     (6, 1e3, "f (1/kW)"),
-    (0, 1, "Min MW|P_min|Pmin (MWe)|pmin [10]|Pmin (winter 2020/21)|pminmw|Pmin (w/o reserve)"),
-    (2, 1, "a2|a ($/MW2h)|a ($ MW^-2 h^-1)|a ($/h/MW 2)|a ($\xb7MW⁻\xb2)|a (1)"),
-    (3, 1, "b (2020 $/MWh)|c1|b (US$/MWh)|b (linear term)|b ($/MW-hr)|b (per MWh)"),
-    (4, 1, "c0|c ($/MW)|c (no load)|c (money/h)|c (at 0 MW)"),
+    (0, 1, "Min MW|P_min|Pmin (MWe)|pminmw|PMIN\uff08MW\uff09"),
+    (2, 1, "a2|a ($/MW2h)|a ($/h/MW 2)|a ($/(MWh)^2)"),
+    (3, 1, "c1|b (US$/MWh)|b ($/MW-hr)|b (per MWh)|b ($/MW)"),
+    (4, 1, "c0|c ($)|no load ($/hr)"),
+    (6, 1, "f (1/MW)|f (MW^-1)"),
+]
+UNREAD = [
+    (0, "Pmin/kW|pmin (%)|pmin (p.u.)|pmin [10]|Pmin (winter 2020/21)|Pmin (w/o reserve)"),
+    (1, "pmax (MW at 10 C)|pmax at 10 C|pmax 100|pmax (100 MW)|Pmax (MW) at 1000 m|pmax (MVA)"),
+    (1, "pmax (hp)|pmax (MWh)|pmax (2 x 100 MW)|pmax %|pmax ($)|pmax (MW/day)|pmax (deg)"),
+    (2, "a (x 10e-3)|a (x10-3)|a (0.001)|10^-3 a|a (1)|a ($/MWh)"),
+    (3, "b ($/100 MWh)|b (2020 $/MWh)|b ($/h/MW^2)|b ($/MMBtu)|b (at 100% load)"),
+    (4, "c (x103)|c (/1000)|c (m$/h)|c ($/kW)|c ($/year)|c (k)|c ($'000)"),
 ]
 
 
@@ -78,6 +88,20 @@ FACTORS = [
 )
 def test_a_header_s_factor_is_applied(read, column, header, factor):
     assert_is_plain(read(relabelled(column, header, factor)))
+
+
+@pytest.mark.parametrize(("column", "header"), [(c, h) for c, hs in UNREAD for h in hs.split("|")])
+def test_any_other_header_is_refused_by_name(read, column, header):
+    with pytest.raises(InputError, match=re.escape(repr(header))):
+        read(relabelled(column, header))
+
+
+def test_a_column_that_the_user_names_keeps_its_unit_and_gets_no_factor(read):
+    for header, factor in ("pmax (MW at 10 C)", 1), ("Capacity (summer) (kW)", 1e-3):
+        assert_is_plain(read(relabelled(1, header, factor), columns={header: "pmax"}))
+    for header in "pmax (kW at 10 C)", "kW capacity", "pmax (100 MW)":
+        with pytest.raises(InputError, match="may have a factor or a unit"):
+            read(relabelled(1, header), columns={header: "pmax"})
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -102,26 +126,25 @@ def test_ramps_and_zones_are_converted(read):
     text = "pmin (MW),pmax (MW),b ($/MWh),p0 (GW),up (kW/h),down (MW),zones (GW)\n"
     problem = read(text + "10,100,1,0.05,20000,30,0.01-0.025\n", demand=50)
     assert (problem.lower[0], problem.upper[0]) == (25, 70)
-    with pytest.raises(InputError, match="period's length"):
+    with pytest.raises(InputError, match="MW/min"):
         read(text.replace("kW/h", "MW/min") + "10,100,1,0.05,2,30,\n", demand=50)
 
 
 def test_a_table_in_kilowatts_throughout(read):
     text = table(["pmin (kW)", "pmax (kW)", *"abcef"], [1e-3, 1e-3, 1e6, 1e3, 1, 1, 1e3])
     assert_is_plain(read(text))
-    with pytest.warns(UserWarning, match="demand is taken in kW too"):
-        assert read(text, demand=300_000).upper.tolist() == [260_000, 140_000]
+    with pytest.raises(InputError, match="demand=300000 may be in kW or in MW"):
+        read(text, demand=300_000)
+    problem = read(text, demand=300_000, demand_unit="kW")
+    assert_is_plain(problem)
+    assert problem.demand == 300
 
 
-def test_costs_that_name_no_money(read):
-    headers = ["pmin", "pmax", "a", "b (k$/MWh)", "c (k$/h)", "e", "f"]
-    with pytest.warns(UserWarning, match="'a', 'e'.* is also applied"):
-        assert_is_plain(read(table(headers, [1, 1, 1e3, 1e3, 1e3, 1e3, 1])))
-    headers[3] = "b"
-    with pytest.warns(UserWarning, match="'a', 'b', 'e'.* is not applied"):
-        assert_is_plain(read(table(headers, [1, 1, 1, 1, 1e3, 1, 1])))
-    with pytest.warns(UserWarning, match="reported as written"):
-        assert_is_plain(read("All costs in k$\n" + table(["pmin", "pmax", *"abcef"])))
+def test_a_demand_that_fits_in_two_units_needs_its_unit(read):
+    text = "pmin (kW),pmax (kW),b\n0,500000,1\n"
+    with pytest.raises(InputError, match="demand_unit="):
+        read(text)
+    assert [read(text, demand_unit=unit).demand for unit in ("kW", "MW")] == [0.3, 300]
 
 
 @pytest.mark.parametrize(
@@ -131,7 +154,8 @@ def test_costs_that_name_no_money(read):
         "Source: IEEE Trans. 10(3), pp. 100-110, doi:10.1109/59.1000",
         "Prices of 2026-01-10 in $/MWh for 10 000 households",
         "Note: losses of 0.1% are ignored, as are 3x100 MW of wind",
-        "Note: a city of 2 million people, solved 100 times to a tolerance of 1e-6",
+        "Note: a city of 2 million people with a 2 GW plant",
+        "Max/min limits as exported on 01/10/2026 (page 1/10)",
     ],
 )
 def test_titles_and_notes_without_a_factor(read, title):
@@ -144,16 +168,14 @@ def test_titles_and_notes_without_a_factor(read, title):
     [
         (relabelled(2, "a x 10^3"), r"both to multiply and to divide. Write \(x 0.001\)"),
         (relabelled(4, "c x 10^-3"), "both to multiply and to divide"),
-        (relabelled(2, "a (x 10e-3)"), "several ways"),
-        (relabelled(2, "a (x 1e 3)"), "several ways"),
-        (relabelled(4, "c (x103)"), "several ways"),
-        (relabelled(4, "c (/1000)"), "several ways"),
-        (relabelled(3, "b ($/100 MWh)"), "several ways"),
-        (relabelled(4, "c (m$/h)"), "million or a thousandth"),
-        (relabelled(4, "c (EUR/h)"), r"mix \$ and EUR"),
-        (relabelled(0, "pmin (%)"), "percent"),
-        (relabelled(0, "pmin (p.u.)"), "mix MW and p.u."),
-        (relabelled(4, "c ($/kW)"), "no cost per hour"),
+        (relabelled(4, "c (EUR/h)"), "mix EUR and USD"),
+        (table(["pmin", "pmax", "a", "b", "c (k$/h)", "e", "f"]), "'a' names no money"),
+        (table(["pmin", "pmax", "a", "b ($/kWh)", *"cef"]), "'pmin' names no unit of power"),
+        (table(["pmin", "pmax (GW)", *"abcef"]), "'pmin' names no unit of power"),
+        ("All costs in k$\n" + table(), "outside the columns' headers"),
+        ("All limits in kW\n" + table(["pmin", "pmax", *"abcef"]), "outside the columns'"),
+        (table() + "Note: values are per unit\n", "outside the columns' headers"),
+        (table(below=["", "hp", "hp"]), "holds 'hp'"),
         (table(below=["", "kW"]), "two different factors or units"),
         ("Fixed costs in thousands\n" + table(), "outside the columns' headers"),
         (table() + "Note: a is x 1e-3\n", "outside the columns' headers"),
@@ -165,7 +187,7 @@ def test_labels_in_doubt_are_refused(read, text, message):
         read(text)
 
 
-def rows(matrix, labels=("G1", "G2"), between=","):
+def rows(matrix, labels=("G0", "G1"), between=","):
     pairs = zip(labels, np.atleast_2d(matrix), strict=True)
     return "".join(between.join([label, *map(str, row)]).strip() + "\n" for label, row in pairs)
 
@@ -173,20 +195,17 @@ def rows(matrix, labels=("G1", "G2"), between=","):
 @pytest.mark.parametrize(
     "text",
     [
-        "B (x 1e-4),G1,G2\n" + rows(B / 1e-4),
+        "B (x 1e-4),G0,G1\n" + rows(B / 1e-4),
         "\xd710⁻⁴,1,2\n" + rows(B / 1e-4, "12"),
-        "1e-4,G1,G2\n" + rows(B / 1e-4),
-        "B (10^-4 MW^-1)\n,G1,G2\n" + rows(B / 1e-4),
-        ",G1 (1e-4/MW),G2 (1e-4/MW)\n" + rows(B / 1e-4),
+        "B (10^-4 MW^-1)\n,G0,G1\n" + rows(B / 1e-4),
         "factor,0.0001\n" + rows(B / 1e-4),
-        rows(B / 1e-4) + "All values are multiplied by 10^-4\n",
+        rows(B / 1e-4) + "Note: B (x 1e-4)\n",
         rows(B / 1e-4, ["B x 1e-4", ""]),
-        rows(B / [[1e-4], [1e-5]], ["B1 (x 1e-4)", "B2 (x 1e-5)"]),
-        "B = 1e-4 *\n" + rows(B / 1e-4, ["", ""], " "),
-        "B (1/kW),G1,G2\n" + rows(B / 1e3),
-        "B (1/GW),G1,G2\n" + rows(B * 1e3),
+        "Loss coefficients (x 1e-4)\n" + rows(B / 1e-4, ["", ""], " "),
+        "B (1/kW),G0,G1\n" + rows(B / 1e3),
+        "B (1/GW),G0,G1\n" + rows(B * 1e3),
         "Per unit on 50 MVA\n" + rows(B * 50),
-        "B (x 1e-3 p.u.),G1,G2\n" + rows(B * 100 / 1e-3),
+        "B (x 1e-3 p.u.),G0,G1\nbase (MVA),100\n" + rows(B * 100 / 1e-3),
         "Losses of the 400 MW system (2 x 2)\n,Unit 10,Unit 100\n" + rows(B),
     ],
 )
@@ -197,13 +216,13 @@ def test_the_factor_of_a_loss_table(read, text):
 @pytest.mark.parametrize(
     "text",
     [
-        "B (x 1e-4),G1,G2\n"
+        "B (x 1e-4),G0,G1\n"
         + rows(B / 1e-4)
         + rows(B0 / 1e-3, ["B0 x 10^-3"])
         + rows(B00 * 1e3, ["B00 (kW)"]),
-        f"B x 1e-4\n{rows(B / 1e-4)}B0 (%)\n{rows(B0 * 100, [''])}B00\n{B00}\n",
-        f"All x 1e-4\n{rows(B / 1e-4)}{rows(B0 / 1e-4, ['B0'])}B00,{B00 / 1e-4}\n",
-        f"Bij (x 1e-4),G1,G2\n{rows(B / 1e-4)}{rows(B0, ['B0'])}B00 (x 1),{B00}\n",
+        f"B x 1e-4\n{rows(B / 1e-4)}B0 (x 0.01)\n{rows(B0 * 100, [''])}B00 (MW)\n{B00}\n",
+        f"Bij (x 1e-4),G0,G1\n{rows(B / 1e-4)}{rows(B0, ['B0 (x 1)'])}B00 (x 1),{B00}\n",
+        f"B (1/kW)\n{rows(B / 1e3)}{rows(B0, ['B0 (p.u.)'])}B00,{B00 * 1e3}\n",
     ],
 )
 def test_each_term_of_the_losses_has_its_own_factor(read, text):
@@ -214,12 +233,19 @@ def test_each_term_of_the_losses_has_its_own_factor(read, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("B x 10^4,G1,G2\n" + rows(B * 1e4), "both to multiply and to divide"),
-        ("x 1e-4,G1,G2\n" + rows(B / 1e-4) + rows(B0, ["B0"]), "for B alone, or for B0 too"),
-        (",G1,G2 (x 1e-4)\n" + rows(B), "differ in their factors"),
-        (rows(B, ["G1", "G2 (x 1e-4)"]), "only some rows"),
-        ("x 1e-3\nB (x 1e-4),G1,G2\n" + rows(B), "two different factors"),
-        ("B (p.u.),G1,G2\n" + rows(B), "per MW, or per unit"),
+        ("B x 10^4,G0,G1\n" + rows(B * 1e4), "both to multiply and to divide"),
+        ("x 1e-4,G0,G1\n" + rows(B / 1e-4) + rows(B0, ["B0"]), "for B alone, or for B0 too"),
+        (",G0,G1 (x 1e-4)\n" + rows(B), r"'G1 \(x 1e-4\)' may give"),
+        (rows(B) + "All values are multiplied by 10^-4\n", "'All values .* may give"),
+        (rows(B) + "B00 = 0.05\n", "'B00 = 0.05' may give"),
+        (rows(B) + "B0,#REF!,#REF!\n", "names B0, and has no numbers"),
+        (rows(B * 50), "per MW, or per unit"),
+        ("B (1/MW)\n" + rows(B) + "base,100\n", "do not agree on the base"),
+        (rows(np.triu(B)), "one side of its diagonal"),
+        (rows(B, ["G1", "G0"]), "in the order"),
+        (",2,1\n" + rows(B, "21"), "in the order"),
+        ("x 1e-3\nB (x 1e-4),G0,G1\n" + rows(B), "two different factors"),
+        ("B (p.u.),G0,G1\n" + rows(B), "per MW, or per unit"),
     ],
 )
 def test_loss_labels_in_doubt_are_refused(read, text, message):

@@ -105,9 +105,9 @@ MATRIX, LINEAR, CONSTANT = coefficients(6)
     ("text", "base"),
     [
         ((DATA / "loss6.csv").read_text(), None),
-        (lines([*MATRIX, LINEAR, [CONSTANT]], " "), None),
+        (lines([*MATRIX, LINEAR, [CONSTANT]], " "), 100),
         (lines([*MATRIX / 100, LINEAR, [100 * CONSTANT]], ";").replace(".", ","), None),
-        (lines([["B"], *MATRIX, ["B0"], LINEAR, ["B00"], [CONSTANT]], "\t"), None),
+        (lines([["B"], *MATRIX, ["B0"], LINEAR, ["B00"], [CONSTANT]], "\t"), 100),
         (lines([*MATRIX / 10, ["B0", *LINEAR], ["B00", 10 * CONSTANT], ["base", 10]]), None),
         (lines([*MATRIX / 10, LINEAR, [10 * CONSTANT]]), 10),
     ],
@@ -128,8 +128,8 @@ def test_loss_tables(tmp_path, text, base):
         (MATRIX / 10, None, "per MW, or per unit\\?.*loss_base="),
         (MATRIX, "MW", "a further MW from unit . can lose"),
         (MATRIX[:5], None, "5 of B rows, for 6 units"),
-        (MATRIX[:, :5], None, "row 1 has 5 numbers"),
-        ([*MATRIX[:2], [1, "x", 1, 1, 1, 1], *MATRIX[3:]], None, "row 3, column 2 holds 'x'"),
+        (MATRIX[:, :5], None, "row 1: it has 5 numbers"),
+        ([*MATRIX[:2], [1, "x", 1, 1, 1, 1], *MATRIX[3:]], None, "row 3: column 2 holds 'x'"),
     ],
 )
 def test_loss_tables_that_are_refused(tmp_path, rows, base, message):
@@ -148,6 +148,7 @@ def test_loss_tables_that_are_refused(tmp_path, rows, base, message):
         ("0,5,5,", "row 2: from p0 = 0, its ramps cannot reach"),
         ("50,20,-30,", "without a sign"),
         ("50,,30,", "column 'UR' is empty"),
+        (',,,"10,15-20,25"', "Write zones as text"),
         (",,,60-40", "each from low to high"),
     ],
 )

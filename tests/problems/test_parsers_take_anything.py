@@ -19,15 +19,14 @@ UNITS = (DATA / "units6.csv").read_text()
 CASE = """mpc.bus = [ 1 3 90 0; 2 1 60 0 ];
 mpc.gen = [ 1 0 0 9 -9 1 100 1 120 10; 2 0 0 9 -9 1 100 1 80 0 ];
 mpc.gencost = [ 2 0 0 3 0.01 20 100; 2 0 0 2 35 7 0 ];
-if k, mpc.bus(1:end, [PD QD]) = mpc.bus(:, [PD, QD]) / 1e3; else k = 2; end
-mpc.gen(mpc.gen(:, 1) == 2, PMAX) = 2 * mpc.gen(1, 9);
+if k, mpc.branch(1:end, [3 4]) = mpc.bus(:, [PD, QD]) / 1e3; else k = 2; end
 """
 PYPOWER_CASE = """def case(k=2):
-    mpc = {"bus": array([[1, 3, 90, 0], [2, 1, 60] + [0] * 1])}
+    mpc = {"bus": array([[1, 3, 90, 0], [2, 1, 60, 0]])}
     mpc["gen"] = gen = array([[1, 0, 0, 9, -9, 1, 100, 1, 120.0, 10]])
     mpc["gencost"] = array([[2, 0, 0, 3, 0.01, 20, 100]], dtype=float)
     if k > 1:
-        mpc["gen"][0:1, PMAX] *= k
+        mpc["branch"][0:1, 2] *= k
     return mpc
 """
 MEASURED = """Units (2 x 100 MW)

@@ -1,4 +1,8 @@
-"""The factor and the measuring units that a label gives, as in 'a (x 1e-3 $/kW^2h)'."""
+"""The factor and the measuring unit at the end of a label, as in 'a (x 1e-3 $/kW^2h)'.
+
+Only the forms that the manual lists are read, and only whole. A search within free text can lead
+to a refusal, but never to a factor.
+"""
 
 import functools
 import math
@@ -8,173 +12,124 @@ from typing import NamedTuple
 
 from jecga._checks import InputError
 
-MEGAWATTS = {"W": 1e-6, "kW": 1e-3, "MW": 1.0, "GW": 1e3, "TW": 1e6}
-PER_UNIT = "p.u."
-FACTOR_NAME = r"(?i)(scal(e|ing) ?)?factors?|scale|multipl\w+( by)?|[x\xd7*]"  # of a row of them
-_LONGEST = 400
-_RAISED = "\u207a\u207b\u2070\xb9\xb2\xb3\u2074-\u2079"
-_START, _END = r"(?<![a-z])", r"(?![a-z])"
-
-_TEN = r"10 ?\^ ?(?:[({] ?[-+]?\d+ ?[)}]|[-+]? ?\d+)|10 ?- ?\d(?![\d.])"
-_DIGITS = r"\d{1,3}(?:[,.' ]000)+(?!\d)|\d+(?:[.,]\d+)?(?:e[-+]?\d+)?|(?<=[(\[*])e[-+]?\d+"
-_NUMBER = rf"(?P<sign>[*/] ?)?(?<![a-z\d^.])(?<!\^-)(?P<number>{_TEN}|{_DIGITS})(?P<after> ?\*)?"
-_WORDS = {
-    "hundreds?": 1e2,
-    r"thousands?|tsd|(?<![\d.,'])(?<!\d )'?000'?s?(?!\d)": 1e3,
-    "lakhs?": 1e5,
-    "millions?|mio|mln|mn": 1e6,
-    "crores?": 1e7,
-    "billions?|bn": 1e9,
-    "hundredths?": 1e-2,
-    "thousandths?": 1e-3,
-    "millionths?": 1e-6,
-}
-_QUANTITY = r"\d[\d.,]* ?(%|[mb]illion|thousand|hundred)|(tolerance|accuracy|precision)\D{0,9}\S+"
-_CURRENCIES = {
-    "$": r"(?:us)?\$|usd|dollars?",
-    "EUR": "\u20ac|eur(?:os?)?",
-    "GBP": "\xa3|gbp",
-    "INR": "\u20b9|inr|rs|rupees?",
-    "yuan or yen": "\xa5|cny|rmb|yuan|jpy|yen",
-    "Btu": "btu",
-}
-_ANY_CURRENCY = "|".join([*_CURRENCIES.values(), "chf|sek|nok|dkk|pln|czk|rub|brl|aud|cad|krw|zar"])
-_MONEY = (
-    rf"{_START}(?P<prefix>(?:k|mm?|t(?=\u20ac|eur)) ?)?(?P<currency>{_ANY_CURRENCY})"
-    rf"(?P<suffix> ?(?:k|mm?))?{_END}"
+MEGAWATTS = {"W": 1e-6, "kW": 1e-3, "MW": 1.0, "GW": 1e3}
+FACTOR_ROW = r"(?i)(scal(e|ing) ?)?factors?|scale|multiplier"
+DECIMAL_OPTION = " Or give the decimal mark with decimal='.' or ',' (--option decimal=.)."
+NUMBER_RUN = r"(\d[\d.,]*+[ ,;|]++-?){2}\d"  # such as a row under another delimiter
+_LONGEST = 200
+_CURRENCIES = {"$": "usd", "us$": "usd", "\u20ac": "eur", "\xa3": "gbp", "\u20b9": "inr"}
+_CURRENCIES |= {"rs": "inr", "mmbtu": "mbtu"}
+_CODES = "usd|eur|gbp|inr|\xa5|cny|jpy|chf|sek|nok|dkk|pln|czk|rub|brl|aud|cad|krw|zar|mbtu"
+_WORDS = {"thousand": 1e3, "million": 1e6}
+_MEASURE = re.compile(  # of a label without its spaces and brackets
+    rf"""(?:in)?
+    (?: [x*]? (?: (?:10\^|1e)(?P<exponent>[-+]?\d\d?) | (?P<word>thousand|million)s? )
+      | (?: [x*] | (?=1(?:,?000)*[^\d,]) ) (?P<digits>0\.0*1|10*(?:,000)*) )?
+    (?: (?P<output>[kmg]?w)e?
+      | (?: (?P<prefix>k|(?-i:M))?? (?P<currency>{"|".join(map(re.escape, _CURRENCIES))}|{_CODES})
+          | (?P<cents>cents?|ct|\xa2) | (?P<degrees>deg|\xb0) | rad )?
+        (?: (?:/hr?)? /(?P<per>[kmg]?w) (?:-?hr?)? (?P<squared>\^?2)? (?:[-.\xb7]?hr?)?
+          | (?P<inverse>[kmg]?w)\^-1 )? )
+    (?: /(?: hr? | hour | (?P<day>day) ) )?""",
+    re.IGNORECASE | re.VERBOSE,
 )
-_COINS = {r"\xa2|(?:euro)?cents?|ct|pence|paise|[cp](?= ?/ ?kw)": 1e-2, "mills?": 1e-3}
-_POWER = rf"{_START}(?:([kmgt]?)w(?:e|h|hr)?|(kilo|mega|giga)?watts?(?:hours?)?){_END}"
-_PER_UNIT = rf"{_START}(?:p\.? ?u|per[ -]unit){_END}"
-_HOURS = {"h|hrs?|hours?": 1.0, "s|sec|seconds?": 1 / 3600, "min|minutes?": 1 / 60}
-_HOURS |= {"d|days?": 24.0, "wk|weeks?": 168.0, "months?": 730.0, "a|y|yr|years?|annum": 8760.0}
+_SCALING = re.compile(
+    r"""10\ ?\^ | \b1(\.0*)?e[-+]?\d | '000 | \$000 | (?<!\d)/\ ?100+\b | \(%\)
+    | (?<!\d)(?<!\d\ )(\bx|\*|\btimes|\bby)\ ?(10+|0[.,]0*1)\b | \b(in|of)\ 1[,.\ ]?000\b(?!\ ?MW)
+    | (?<!\d\ )\b(hundred|thousand|[mb]illion|lakh|crore)(th)?s?\b | \bper\ ?cent | \bin\ %
+    | \b(k|mm?)\ ?([$\u20ac\xa3]|usd|eur) | [$\u20ac\xa3][km]\b | \bcents?\b | \xa2
+    | \b10+\ ?([$\u20ac\xa3]|usd|eur) | ([$\u20ac\xa3w]/|\bper\ )(day|year|min)
+    | (?<!\d\ )\b(?P<power>[kg]w)h?2?\b | \b(kilo|giga)watt | \bp\.?u\b | \bper[\ -]unit\b""",
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 class Measure(NamedTuple):
-    """None for what the label does not say."""
+    """What a label says about its numbers. None stands for what it does not say."""
 
     factor: float | None = None
     money: float | None = None  # 1000 for k$
     currency: str | None = None
-    power: str | None = None  # a key of MEGAWATTS, or PER_UNIT
+    power: str | None = None  # a key of MEGAWATTS
+    exponent: int | None = None  # of the power: -1 for $/MWh
     hours: float | None = None  # 24 for $/day
     radians: float | None = None
-    percent: bool | None = None
-
-    def scales(self) -> bool:
-        return self.factor not in (None, 1) or self.money not in (None, 1)
 
 
-def measure_of(label: str, prose: bool = False) -> Measure:
-    """In `prose`, such as a title, '100 MW' is a quantity and no factor."""
-    text = _plain(label)
-    money = _money(text, label)
-    angles = {r"deg(?:rees?)?|\xb0": math.pi / 180, "rad(?:ians?)?": 1.0}
+def measure_of(text: str) -> Measure | None:
+    """Read a text such as '(1000 $/h)'. Return None unless all of it is a factor or a unit."""
+    bare = re.sub(r"[\s()\[\]{}]|^\s*,", "", re.sub(r"(?i)\bper\b", "/", _plain(text)))
+    if not (match := _MEASURE.fullmatch(bare)):
+        return None
+    part = {name: own.lower() for name, own in match.groupdict().items() if own}
+    factor = _WORDS.get(part.get("word", ""))
+    if "exponent" in part or "digits" in part:
+        factor = float(part.get("digits", f"1e{part.get('exponent')}").replace(",", ""))
+    money = 0.01 if "cents" in part else None
+    if currency := part.get("currency"):
+        money = {"k": 1e3, "m": 1e6}.get(part.get("prefix", ""), 1.0)
+    power = part.get("output") or part.get("per") or part.get("inverse")
+    exponent = 1 if "output" in part else -2 if "squared" in part else -1
     return Measure(
-        _factor(text, label, prose),
-        *money,
-        _power(text),
-        next((h for w, h in _HOURS.items() if re.search(rf"(/|per )\W*({w}){_END}", text)), None),
-        next(iter(_named(angles, text)), None),
-        bool(re.search("%|per ?cent", text)) or None,
+        None if bare.startswith("1/") else factor,
+        money,
+        currency and _CURRENCIES.get(currency, currency).upper(),
+        next((name for name in MEGAWATTS if name.lower() == power), None),
+        exponent if power else None,
+        24 if "day" in part else None,
+        math.pi / 180 if "degrees" in part else None,
     )
 
 
-def combined(one: Measure, other: Measure, label: str) -> Measure:
-    """What two labels of the same numbers say. A factor that both give counts once."""
-    pairs = list(zip(one, other, strict=True))
-    twice = one != other and one.scales() and other.scales() and one[:2] != other[:2]
-    if twice or any(None not in pair and pair[0] != pair[1] for pair in pairs):
-        raise InputError(f"{label} has two different factors or units: keep one.")
-    return Measure._make(first if second is None else second for first, second in pairs)
-
-
 @functools.lru_cache(maxsize=1024)  # the search for a header asks about each cell many times
-def without_measures(label: str) -> str:
-    """'a x 10^-3 k$/kW^2h' becomes 'a'. Other words stay, as they may make it another quantity."""
+def split_label(label: str) -> tuple[str, Measure]:
+    """Split 'P_max (kW)' into the name 'P max' and its measure. Other words stay in the name."""
     text = _plain(label)
-    if not re.search("[a-z]", text):
-        return text
-    text = re.sub(rf"^(?:{_TEN}|1e-?\d+|10+) ?\*? ?(?=[a-z])", "", text)
-    words = "|".join([*_WORDS, *_COINS, _MONEY, _POWER, "in|per|of|hr?|hour|deg|rad"])
-    piece = rf"{_TEN}|1e[-+]?\d+|0[.,]0*1|1[,.' 0]*(?![1-9])|(?:\^-?|(?<=[wh]))[12]"
-    piece += rf"|(?:{words}){_END}|[ ,/*()\[\]]"
-    return re.sub(rf"(?<=\w)[ ,/*](?:{piece})*+$", "", text)
+    # A number that merely follows a word is no factor: it needs a bracket or a sign.
+    for gap in re.finditer(r" ?(?=[(\[,*$\u20ac\xa3])| (?=\D)", text[:_LONGEST]):
+        name, measure = text[: gap.start()], measure_of(text[gap.end() :])
+        if name and measure is not None and not re.search(r"[(\[][^)\]]*$", name):
+            return name, measure
+    return text, Measure()
+
+
+def key_of(label: str) -> str:
+    """Return a label's name without case and spacing: 'P_max (MW)' and 'P(max)' give 'pmax'."""
+    name = re.sub(r"[(\[](min|max)[)\]]", r"\1", split_label(label)[0].casefold())
+    return re.sub(r"[-\s.,:{}]", "", name).replace("#", "no")
+
+
+def scaling_words(text: str, power: str = "MW") -> str | None:
+    """Find words in free text which suggest that numbers in `power` are not meant as written."""
+    matches = _SCALING.finditer(_plain(text))
+    return next((m[0] for m in matches if (m["power"] or "").lower() != power.lower()), None)
+
+
+def combined(one: Measure, other: Measure, label: str) -> Measure:
+    """Join what two labels say about the same numbers. A factor that both give counts once."""
+    both = Measure._make(a if b is None else b for a, b in zip(one, other, strict=True))
+    # 'x 1000' above 'k$' may well say one thing twice.
+    twice = {both.factor, both.money}.isdisjoint({None, 1}) and both[:2] not in (one[:2], other[:2])
+    if twice or any(a not in (None, b) for a, b in zip(one, both, strict=True)):
+        raise InputError(f"{label} has two different factors or units: keep one.")
+    return both
+
+
+def two_way_factor(label: str, factor: float) -> InputError:
+    """Return the refusal of a label like 'a x 1000', which often heads a thousand times a."""
+    return InputError(
+        f"{label} has the factor {factor:g}, which sources use both to multiply and to divide. "
+        f"Write (x {1 / factor:g}) if the numbers must be multiplied by that, or else convert them."
+    )
+
+
+def times(number: float, factor: float) -> float:
+    """The product is rounded, so that 0.07 GW is 70 MW and a demand at the limit can be met."""
+    return number if factor == 1 else float(f"{number * factor:.15g}")
 
 
 def _plain(label: str) -> str:
-    """In lower case, with ^ before each exponent and * for each sign of multiplication."""
-    text = re.sub(f"[{_RAISED}]+", r"^\g<0>", label[:_LONGEST])
-    text = unicodedata.normalize("NFKC", text).casefold().replace("**", "^").replace("_", " ")
-    text = re.sub("[\u2010-\u2014\u2212]", "-", text).replace("\u2019", "'")
-    text = re.sub(r"\b([a-f]\w{0,2})x(?=1)", r"\1 x", text)
-    times = rf"[\xd7\u2217]|\\times|\\cdot|[\xb7\u22c5](?= ?1)|{_START}(x{_END}|times(?= ?\d))"
-    return re.sub(f"{times}|(multiplied|multiply|scaled) by", "*", text)
-
-
-def _named(words: dict[str, float], text: str) -> list[float]:
-    return [size for word, size in words.items() if re.search(f"{_START}(?:{word}){_END}", text)]
-
-
-def _factor(text: str, label: str, prose: bool) -> float | None:
-    text = re.sub(r"(?<![\w^-])\d+ ?\* ?\d+(?![\d^e-])|\[\d\d?\]", " ", text)  # 6 x 6, and sources
-    if prose:
-        text = re.sub(_QUANTITY, " ", text)
-    factors = _named(_WORDS, text)
-    for match in re.finditer(_NUMBER, re.sub(r"(divided?) by|\xf7", "/", text)):
-        number, sign = match["number"], (match["sign"] or "").strip()
-        before, rest = match.string[: match.start()], match.string[match.end() :]
-        signed = sign == "*" or bool(match["after"])
-        if re.fullmatch(_TEN, number):
-            if prose and not (signed or "^" in number or before.endswith(("(", "["))):
-                continue  # Table 10-4
-            value = float("1e" + re.sub(r"[^-\d]", "", number[2:]))
-        elif re.fullmatch(r"[1-9]\d*([,.' ]000)+", number):
-            value = float(re.sub(r"\D", "", number))
-        else:
-            value = float(re.sub("^e", "1e", number.replace(",", ".")))
-        is_round = 0 < value < math.inf and math.log10(value) % 1 == 0
-        as_power = bool(re.search(r"[e^]|^10 ?-", number))
-        # 103 is what a copy leaves of a raised 3.
-        flattened = not prose and re.fullmatch("10[2-9]", number) and re.search("[a-z$]", rest)
-        plain = is_round and value != 1 and (value < 1 or not prose)
-        if not (signed or as_power or plain or flattened or (sign and is_round and value > 10)):
-            continue  # a year, or a unit's number
-        if sign == "/" or not is_round or number.startswith("10e") or re.match(r"e \d", rest):
-            raise InputError(
-                f"the factor in {label!r} can be read in several ways. Write what the numbers "
-                "must be multiplied by as a power of ten, such as (x 1e-3), or convert them."
-            )
-        factors.append(value)
-    if len(factors) > 1:
-        raise InputError(f"{label!r} gives several factors: keep one, or convert the numbers.")
-    return factors[0] if factors else None
-
-
-def _money(text: str, label: str) -> tuple[float | None, str | None]:
-    if coins := _named(_COINS, text):
-        return coins[0], None
-    if not (match := re.search(_MONEY, text)):
-        return (1e3 if re.search(r"[(\[]k(/h\w*)?[)\]]", text) else None), None
-    names = (name for name, words in _CURRENCIES.items() if re.fullmatch(words, match["currency"]))
-    currency = next(names, match["currency"].upper())
-    prefix = (match["prefix"] or match["suffix"] or "").strip()
-    if currency == "Btu":  # heat is given in millions, so MBtu stays as it is
-        return {"": 1e-6, "k": 1e-3}.get(prefix, 1.0), currency
-    if re.search(r"(?<![A-Za-z])m[$\u20ac\xa3]", label):
-        raise InputError(
-            f"the factor in {label!r} may be a million or a thousandth. Write M$ for millions, or "
-            "convert the numbers."
-        )
-    return {"": 1.0, "k": 1e3, "t": 1e3}.get(prefix, 1e6), currency
-
-
-def _power(text: str) -> str | None:
-    if re.search(_PER_UNIT, text):
-        return PER_UNIT
-    # The keys pminmw and pmin_k_w have no space before their unit, or one within it.
-    text = re.sub(r"(min|max)(?=[kmg]w)", r"\1 ", re.sub(r"\b([kmg]) w", r"\1w", text))
-    if not (match := re.search(_POWER, re.sub("w/[ o]", "", text))):
-        return None
-    prefix = (match[1] or match[2] or "")[:1]
-    return next(name for name in MEGAWATTS if name.lower() == f"{prefix}w")
+    """Write each exponent after ^, and each sign of multiplication as *."""
+    text = re.sub("[\u207a\u207b\u2070\xb9\xb2\xb3\u2074-\u2079]+", r"^\g<0>", label)
+    text = unicodedata.normalize("NFKC", text).replace("**", "^").replace("\xd7", "*")
+    return " ".join(re.sub("[\u2010-\u2014\u2212]", "-", text).replace("_", " ").split())

@@ -3,34 +3,33 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from jecga._checks import InputError
-from jecga.problems._dispatch.sheets import parse_number
 
 BLANK = "", "-", "\u2013", "\u2014"
 Span = tuple[float, float]
 
 
-def parse_zones(cell: Any, decimal: str) -> list[Span] | None:
-    """From '210-240; 350-380' or '[210 240] [350 380]'. None if it is nothing of that kind."""
-    text = str(cell).strip()
-    if text.casefold() in (*BLANK, "none", "nil", "no", "[]") or cell == 0 or text == "0":
+def parse_zones(text: str, decimal: str) -> list[Span] | None:
+    """Read '210-240; 350-380' or '[210 240] [350 380]'. Return None for anything else."""
+    if text.casefold() in (*BLANK, "none", "nil", "no", "[]", "0", "0.0"):
         return []
-    number = rf"\d+(?:{re.escape(decimal)}\d+)?"
-    if not isinstance(cell, str) or re.sub(
-        rf"{number}|[-\u2013\u2014\s,;|/\[\]()]|to|and|MW", "", text
-    ):
+    number, dash = rf"\d++(?:[{decimal}]\d++)?+", r" ?(?:[-\u2013\u2014]|to) ?"
+    zone = rf"{number}{dash}{number}|[\[(] ?{number}(?:{dash}|[,;] ?| ){number} ?[\])]"
+    if not re.fullmatch(rf"(?:(?:{zone})(?:[ ,;|/]|and)*+)+", text):
         return None
-    ends = [parse_number(end, decimal) or 0 for end in re.findall(number, text)]
-    zones = list(zip(ends[::2], ends[1::2], strict=False))
-    sound = zones and len(ends) % 2 == 0 and all(start <= end for start, end in zones)
-    return zones if sound else None
+    ends = [float(end.replace(",", ".")) for end in re.findall(number, text)]
+    zones = list(zip(ends[::2], ends[1::2], strict=True))
+    return zones if all(start <= end for start, end in zones) else None
 
 
 def allowed_segments(values: Mapping[str, float], zones: list[Span]) -> list[Span]:
     """What the ramps and the zones leave of a unit's range. A zone's own ends are allowed."""
     low, high = values["pmin"], values["pmax"]
+    if not all(map(math.isfinite, values.values())):
+        raise InputError("it is too large once its factors are applied: correct them.")
+    if low > high:
+        raise InputError(f"pmin {low:g} is above pmax {high:g}. Correct or swap them.")
     up, down = (values.get(role, math.inf) for role in ("up", "down"))
     if min(up, down) < 0:
         raise InputError(f"a ramp limit is {min(up, down):g}: give its size, without a sign.")

@@ -2,7 +2,6 @@
 
 import importlib.resources
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,8 +16,9 @@ from jecga._checks import InputError, shown
 from jecga._files import PathLike
 from jecga._problem import Problem
 from jecga.problems._dispatch.balance import Network, balance, balance_in, delivered
-from jecga.problems._dispatch.losses import Losses, check_gains, read_losses
-from jecga.problems._dispatch.measures import MEGAWATTS
+from jecga.problems._dispatch.loss_table import read_losses
+from jecga.problems._dispatch.losses import Losses, check_gains
+from jecga.problems._dispatch.measures import MEGAWATTS, times
 from jecga.problems._dispatch.reach import haven_for, padded
 from jecga.problems._dispatch.units import Fleet, Units, read_units
 from jecga.problems._formulas import Scalar, Vector, abs_sin_pi
@@ -32,7 +32,6 @@ SYSTEMS = {
     40: {10500: 121412.5355},
     140: {49342: 1658002.7254},
 }
-_BUILT_IN_BASE = 100  # MVA
 
 
 class UnitOutput(NamedTuple):
@@ -82,6 +81,7 @@ def dispatch(
     demand: float | None = None,
     *,
     losses: PathLike | None = None,
+    demand_unit: str | None = None,
     loss_base: float | str | None = None,
     loss_sheet: str | None = None,
     columns: Mapping[str, str] | None = None,
@@ -100,6 +100,7 @@ def dispatch(
     Args:
         demand: in MW. That of a MATPOWER or PYPOWER case defaults to the load at its buses.
         losses: a file of the coefficients B, and perhaps B0 and B00, in the order of the units.
+        demand_unit: "W", "kW", "MW" or "GW", for a table in another unit than MW.
         loss_base: the MVA on which those are per unit, or "MW" if they are for outputs in MW.
         loss_sheet: their worksheet.
         columns: what headers mean, such as `{"a": "constant", "c": "quadratic", "loss": "ignore"}`.
@@ -108,13 +109,12 @@ def dispatch(
         sheet: the worksheet to read.
     """
     fleet = read_units(_path("table", table), columns, decimal, encoding, sheet)
-    demand, coefficients = fleet.load if demand is None else demand, None
-    fleet = _in_unit_of(demand, fleet, table)
+    demand = fleet.load if demand is None else _in_megawatts(demand, demand_unit, fleet, table)
+    coefficients = None
     if losses is not None:
-        typical = _typical_outputs(fleet.units, demand)
-        path = _path("losses", losses)
+        path, typical = _path("losses", losses), _typical_outputs(fleet.units, demand)
         coefficients = read_losses(
-            path, loss_base, typical, decimal, encoding, loss_sheet, MEGAWATTS.get(fleet.power, 1)
+            path, loss_base, fleet.names, typical, decimal, encoding, loss_sheet
         )
     elif (loss_base, loss_sheet) != (None, None):
         raise InputError("loss_base and loss_sheet describe a loss table: give it with losses=.")
@@ -129,7 +129,7 @@ def built_in(size: int, demand: float | None = None) -> Dispatch:
         fleet = read_units(path, None, None, None, None)
     if (data / f"loss{size}.csv").is_file():
         with importlib.resources.as_file(data / f"loss{size}.csv") as path:
-            losses = read_losses(path, _BUILT_IN_BASE, fleet.units.pmax, None, None)
+            losses = read_losses(path, None, fleet.names, fleet.units.pmax)
     problem = Dispatch(fleet, demand, losses, f"dispatch{size}")
     problem.optimum = optima.get(problem.demand)
     problem.accuracy = None if problem.optimum is None else 0.01
@@ -151,29 +151,24 @@ def _path(name: str, value: Any) -> Path:
     return Path(os.path.expanduser(value))
 
 
-def _in_unit_of(demand: Any, fleet: Fleet, table: PathLike) -> Fleet:
-    """In MW, unless the demand can be met only in the table's own unit."""
-
-    def meets(units: Units) -> bool:
-        return bool(units.pmin.sum() <= _checks.real_number("demand", demand) <= units.pmax.sum())
-
-    if fleet.power == "MW":
-        return fleet
-    converted = fleet.in_megawatts() if fleet.power in MEGAWATTS else None
-    if converted and (demand is None or not meets(fleet.units)):
-        return converted
-    if converted and meets(converted.units):
-        note = "It is converted to MW, and the demand is taken to be in MW."
-    else:
-        converted = fleet
-        note = f"The demand is taken in {fleet.power} too, as is every output that is labelled MW."
-    warnings.warn(f"{table} is in {fleet.power} throughout. {note}", stacklevel=3)
-    return converted
+def _in_megawatts(demand: Any, unit: str | None, fleet: Fleet, table: PathLike) -> float:
+    """Refuse a demand without a unit that the table could meet in its own unit of power."""
+    demand = _checks.real_number("demand", demand)
+    if unit is not None:
+        return times(demand, MEGAWATTS[_checks.one_of("demand_unit", unit, MEGAWATTS)])
+    own = times(demand, MEGAWATTS[fleet.power])
+    if own != demand and fleet.units.pmin.sum() <= own <= fleet.units.pmax.sum():
+        raise InputError(
+            f"{table} is in {fleet.power}, so demand={demand:g} may be in {fleet.power} or in MW. "
+            f"Say which with demand_unit={fleet.power!r} or 'MW' "
+            f"(--option demand_unit={fleet.power}). Outputs are reported in MW."
+        )
+    return demand
 
 
-def _typical_outputs(units: Units, demand: Any) -> Float[np.ndarray, " D"]:
+def _typical_outputs(units: Units, demand: float | None) -> Float[np.ndarray, " D"]:
     """All units at one share of their range, which adds up to the demand if there is one."""
     room, share = units.pmax - units.pmin, 0.5
     if demand is not None and room.any():
-        share = (_checks.real_number("demand", demand) - units.pmin.sum()) / room.sum()
+        share = (demand - units.pmin.sum()) / room.sum()
     return units.pmin + np.clip(share, 0.1, 1) * room

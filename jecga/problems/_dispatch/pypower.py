@@ -1,13 +1,16 @@
-"""Reading a PYPOWER case file from its syntax tree. It is never run."""
+"""Reading the matrices that a PYPOWER case file writes out. Its code is never run or followed."""
 
 import ast
+import math
 import re
 import warnings
+from collections.abc import Container
+from typing import Any
 
 from jecga._checks import InputError
-from jecga.problems._dispatch.case_code import UNKNOWN, Workspace
-from jecga.problems._dispatch.cases import Case, case_from
+from jecga.problems._dispatch.cases import MATRICES, Case, Matrix, case_from, code_refusal
 
+_LOAD_COLUMNS = r"\w+\['bus'\]\[[^()]*, \[?((PD|QD|2|3)(, )?)+\]?\]"
 _GENERATORS = r"""["']gen(cost)?["']\s*[\]:]|\bgen(cost)?\s*=\s*(\w+\.)?(as)?array\("""
 
 
@@ -25,90 +28,113 @@ def is_case(text: str) -> bool:
 
 def read_case(text: str, name: str) -> Case:
     """PYPOWER calls the function that has the file's `name`."""
-    tree, reader = _tree(text), _Reader(text)
-    space = reader.space
-    functions = {node.name: node for node in tree.body if isinstance(node, ast.FunctionDef)}
+    body, lines = _tree(text).body, text.split("\n")
+    functions = {node.name: node for node in body if isinstance(node, ast.FunctionDef)}
     makers = [
-        each
-        for each, node in functions.items()
-        if re.search(_GENERATORS, "\n".join(reader.lines[node.lineno - 1 : node.end_lineno]))
+        node
+        for node in functions.values()
+        if re.search(_GENERATORS, "\n".join(lines[node.lineno - 1 : node.end_lineno]))
     ]
     if name not in functions and len(makers) > 1:
-        raise InputError(
-            f"it has the PYPOWER cases {', '.join(makers)}: name the file after the one to read."
-        )
+        listed = ", ".join(node.name for node in makers)
+        raise InputError(f"it has the PYPOWER cases {listed}: name the file after the one to read.")
+    body = [node for node in body if not isinstance(node, ast.FunctionDef)]
+    if maker := functions.get(name, makers[0] if makers else None):
+        del functions[maker.name]  # calling it makes another case, and changes none
+        body += [maker] if maker.decorator_list else maker.body
     try:
-        reader.follow(tree.body, True)
-        if function := functions.get(name) or (makers and functions[makers[0]]):
-            reader.call(function)
-    except RecursionError:
-        raise InputError("this PYPOWER case is nested too deeply: simplify it.") from None
-    found = [reader.returned] if isinstance(reader.returned, dict) else space.variables.values()
-    cases = [each for each in found if isinstance(each, dict) and "gen" in each]
-    fields = cases[0] if len({id(case) for case in cases}) == 1 else space.variables
-    if reader.lost or "gen" not in fields:
-        raise InputError(
-            "jecga finds no generators that it can read in this PYPOWER case without running it. "
-            "Write it out with savecase."
-        )
-    return case_from("PYPOWER", fields, space.unfollowed)
+        return _case_in(body, dict.fromkeys(functions), lines)
+    except (RecursionError, OverflowError):
+        raise InputError("this PYPOWER case is too deep or too large: simplify it.") from None
 
 
-class _Reader:
-    def __init__(self, text: str) -> None:
-        self.space, self.lines = Workspace(matlab=False), text.split("\n")
-        self.returned: object = None
-        self.lost = False  # whether it is unknown what the function returns
-
-    def call(self, function: ast.FunctionDef) -> None:
-        arguments = function.args
-        pairs = zip(arguments.args[::-1], arguments.defaults[::-1], strict=False)
-        keywords = zip(arguments.kwonlyargs, arguments.kw_defaults, strict=True)
-        for argument, default in (*pairs, *keywords):
-            self.space.variables[argument.arg] = self.space.value(default) if default else UNKNOWN
-        self.lost = bool(function.decorator_list)
-        self.follow(function.body, True)
-
-    def follow(self, statements: list[ast.stmt], sure: bool) -> bool:
-        """Whether the function has returned."""
-        space = self.space
-        for node in statements:
-            space.statement = self.lines[node.lineno - 1]
+def _case_in(body: list[ast.stmt], known: dict[str, Any], lines: list[str]) -> Case:
+    """`known` has the names through which code can reach a matrix, and what they hold."""
+    load_code, returned = "", None
+    for node in body:
+        line = lines[node.lineno - 1]
+        try:
             match node:
-                case ast.Assign() | ast.AugAssign() | ast.AnnAssign():
-                    space.follow(node, sure)
-                case ast.Return(value=ast.Tuple()) if sure:
-                    return True  # the first version of the format, with a variable for each matrix
-                case ast.Return(value=value):
-                    self.returned = value and space.value(value)
-                    self.lost |= not sure or not isinstance(self.returned, dict)
-                    return sure
-                case ast.If(test=ast.Compare(left=ast.Name(id="__name__"))):
+                case ast.If(test=ast.Compare(left=ast.Name(id="__name__")), orelse=[]):
                     pass
-                case ast.If(test=test, body=body, orelse=others):
-                    truth = space.truth(test)
-                    if truth is None:
-                        self.follow([*body, *others], False)
-                    elif self.follow(body if truth else others, sure):
-                        return True
-                case ast.For() | ast.While():
-                    if isinstance(node, ast.For):
-                        space.forget_in(node.iter)
-                        space.assign(node.target, UNKNOWN)
-                    # Twice, since a pass may use what the one before it has set.
-                    self.follow([*node.body, *node.body, *node.orelse], False)
-                case ast.Try(body=body, handlers=handlers, orelse=others, finalbody=last):
-                    caught = [each for handler in handlers for each in handler.body]
-                    self.follow([*body, *caught, *others, *last], False)
-                case ast.FunctionDef(name=name):
-                    space.own_functions.add(name)
-                case ast.Expr(value=value):
-                    space.value(value)
-                case ast.Assert() | ast.Raise():
-                    pass
+                case ast.Return(value=ast.Tuple(elts=items)):  # the first version of the format
+                    _check_harmless(*(i for i in items if not isinstance(i, ast.Name)), known=known)
+                    break
+                case ast.Return(value=ast.expr() as value):
+                    if not isinstance(returned := _literal(value, known), dict):
+                        raise LookupError
+                    break
+                case ast.Assign(targets=[ast.Name(id=name)], value=value):
+                    found = _literal(value, known)
+                    if isinstance(found, dict | list) or name in known:
+                        known[name] = found
+                case ast.Assign(
+                    targets=[ast.Subscript(ast.Name(id=name), ast.Constant(str(key)))], value=value
+                ) if key in MATRICES and isinstance(known.get(name), dict):
+                    known[name][key] = _literal(value, known)
+                case ast.Assign([target], value) | ast.AugAssign(target, _, value) if re.fullmatch(
+                    _LOAD_COLUMNS, ast.unparse(target)
+                ):
+                    calls = (each for each in ast.walk(value) if isinstance(each, ast.Call))
+                    _check_harmless(*calls, known=known)
+                    load_code = line
                 case _:
-                    space.forget_in(node)
-        return False
+                    _check_harmless(node, known=known)
+        except LookupError:
+            raise code_refusal("PYPOWER", "may change its matrices", line) from None
+    cases = [own for own in known.values() if isinstance(own, dict) and "gen" in own]
+    fields = returned or (cases[0] if len(cases) == 1 else known)
+    matrices = {name: _matrix(fields[name], name) for name in MATRICES if name in fields}
+    return case_from("PYPOWER", matrices, load_code)
+
+
+def _literal(node: ast.expr, known: dict[str, Any]) -> Any:
+    """Return what is written out, with NaN for whatever would have to be computed."""
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return float(number)
+        case ast.UnaryOp(ast.USub(), ast.Constant(value=int() | float() as number)):
+            return -float(number)
+        case ast.Name(id=name) if known.get(name) is not None:
+            return known[name]
+        case ast.List(items) | ast.Tuple(items) if ast.Starred not in map(type, items):
+            return [_literal(item, known) for item in items]
+        case ast.Dict(keys, items) if all(isinstance(key, ast.Constant) for key in keys):
+            fields = dict(zip((getattr(key, "value", "") for key in keys), items, strict=True))
+            _check_harmless(*(fields[key] for key in fields if key not in MATRICES), known=known)
+            return {key: _literal(fields[key], known) for key in MATRICES if key in fields}
+        case ast.Call(ast.Name(id="dict"), [], keywords) if all(each.arg for each in keywords):
+            names: list[Any] = [ast.Constant(each.arg) for each in keywords]
+            return _literal(ast.Dict(names, [each.value for each in keywords]), known)
+        case ast.Call(ast.Name(id=name) | ast.Attribute(attr=name), [rows, *kinds], keywords) if (
+            name in ("array", "asarray")
+            and all("float" in ast.unparse(kind) for kind in (*kinds, *keywords))
+        ):
+            return _literal(rows, known)
+        case ast.Call(ast.Attribute(rows, "astype"), [ast.Name(id="float")]):
+            return _literal(rows, known)
+    _check_harmless(node, known=known)
+    return math.nan
+
+
+def _check_harmless(*nodes: ast.AST, known: Container[str]) -> None:
+    """Raise LookupError if this code returns, or can reach a matrix that dispatch needs."""
+    for node in nodes:
+        match node:
+            case ast.Subscript(ast.Name(), ast.Constant(str(key))) if key not in MATRICES:
+                pass
+            case ast.Name(id=name) if name in known:
+                raise LookupError
+            case ast.Return():
+                raise LookupError
+            case _:
+                _check_harmless(*ast.iter_child_nodes(node), known=known)
+
+
+def _matrix(rows: Any, name: str) -> Matrix:
+    if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
+        return f"{name} = ..."
+    return [[cell if isinstance(cell, float) else math.nan for cell in row] for row in rows]
 
 
 def _tree(text: str) -> ast.Module:

@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from jecga import _checks
 from jecga._checks import InputError, shown
-from jecga.problems._dispatch.measures import without_measures
+from jecga.problems._dispatch.measures import key_of, split_label
 
 _SPELLINGS = {
     "unit": "unit units unitname unitno unitnumber unitid name gen genno generator generatorname "
@@ -45,30 +44,21 @@ _ADVICE = {
     r".*zone.*|.*prohibit.*|poz.*": "prohibited zones go in a column zones, as 210-240; 350-380",
     r"status|inservice|online|available": "all rows are dispatched: remove units that are off",
 }
-_MEASURE = r"\(.*\)|\[.*\]|[\s,/_](in )?mw((/|_per_)hr?)?$|\s\$/.*|[\s_](usd|eur)[\s_/].*"
-_LONGEST_HEADER = 200
 _HOW = "with columns={{{0!r}: {1!r}}} (--option 'columns.{0}={1}')"
 
 
-def is_header(cells: Sequence[Any], overrides: Mapping[str, str]) -> bool:
-    roles = {overrides.get(_key(cell)) or _named_role(_key(cell)) for cell in cells}
-    letters = {_LETTERS.get(_key(cell)) for cell in cells}
-    return {"pmin", "pmax"} <= roles or {"a", "b", "c"} <= letters
-
-
-def has_known(cells: Sequence[Any], overrides: Mapping[str, str]) -> bool:
-    """Whether any of them names a quantity."""
-    roles = {
-        overrides.get(key) or _named_role(key) or _LETTERS.get(key) for key in map(_key, cells)
-    }
-    return bool(roles - {None, "unit", "ignore"})
+def quantities_in(cells: Sequence[str], overrides: Mapping[str, str]) -> set[str]:
+    """Return the roles and the letters that these cells name, if they are headers."""
+    keys = (key if key in overrides else _stem(key) for key in map(key_of, cells))
+    roles = (overrides.get(key) or _named_role(key) or _LETTERS.get(key) for key in keys)
+    return {role for role in roles if role and role not in ("unit", "ignore")}
 
 
 def checked_overrides(columns: Any) -> dict[str, str]:
     if columns is not None and not isinstance(columns, Mapping):
         raise InputError(f"columns={shown(columns)} is no mapping: write {{'a': 'constant'}}.")
     return {
-        _key(header): _checks.one_of("column role", role, _SPELLINGS)
+        key_of(str(header)): _checks.one_of("column role", role, _SPELLINGS)
         for header, role in (columns or {}).items()
     }
 
@@ -79,10 +69,20 @@ def assign_roles(headers: Mapping[int, str], overrides: Mapping[str, str]) -> di
     The letters a and c keep their names, for `settle_letters`. Each column of zones has a role of
     its own, which starts with "zones".
     """
-    keys = {column: _key(header) for column, header in headers.items()}
+    keys = {column: key_of(header) for column, header in headers.items()}
     for key in overrides:
         if key not in keys.values():
             raise _checks.unknown("header in columns", key, keys.values())
+    for column, key in keys.items():
+        if key in overrides or key == _stem(key):
+            continue
+        if quantities_in([key], {}) - {"fuel"}:
+            raise InputError(
+                f"column {headers[column]!r} has a remark, a factor or a unit that jecga does not "
+                "read. Write only a factor and a unit after the name, as in 'pmax (kW)', 'up (MW)' "
+                "or 'a (x 1e-3 $/MW^2h)', and convert the numbers if need be."
+            )
+        keys[column] = _stem(key)
     letters = {_LETTERS.get(key) for key in keys.values() if key not in overrides}
     obstacles, unknown = [], []
     if {"d", "e", "f"} <= letters:
@@ -146,7 +146,7 @@ def settle_letters(
         abs(values["a"]).sum() > abs(values["c"]).sum() > 0 or _dwarfs(values["a"], values)
     ):
         raise swapped("a", "c", "quadratic", "constant")
-    valve = [_key(header_of.get(role, "")) for role in VALVE]
+    valve = [key_of(header_of.get(role, "")) for role in VALVE]
     lettered = all(key in _LETTERS and key not in overrides for key in valve)
     if lettered and abs(values["frequency"]).sum() > 10 * abs(values["amplitude"]).sum() > 0:
         raise swapped("amplitude", "frequency", "amplitude", "frequency")
@@ -161,8 +161,8 @@ def _settle_by_names(roles: dict[str, int], headers: Mapping[int, str]) -> list[
     """Give lone letters their roles, and say what prevents that."""
     for letter in "ac":
         # A unit such as $/MW^2h gives the quadratic term away.
-        unit = unicodedata.normalize("NFKC", headers[roles[letter]]) if letter in roles else ""
-        if re.search(r"W\)?\s*(\^|\*\*)?\s*2", unit, re.IGNORECASE) and "quadratic" not in roles:
+        squared = letter in roles and split_label(headers[roles[letter]])[1].exponent == -2
+        if squared and "quadratic" not in roles:
             roles["quadratic"] = roles.pop(letter)
     letters = [letter for letter in "ac" if letter in roles]
     missing = [role for role in ("quadratic", "constant") if role not in roles]
@@ -182,7 +182,7 @@ def _settle_by_names(roles: dict[str, int], headers: Mapping[int, str]) -> list[
 def _about_unknown(headers: list[str], open_roles: list[str]) -> str:
     notes = []
     for header in headers:
-        key = _key(header)
+        key = key_of(header)
         advice = [text for pattern, text in _ADVICE.items() if re.fullmatch(pattern, key)]
         # Only a slip of the finger: Qmin is one letter from pmin, and another quantity.
         alike = [role for role in open_roles if role[0] == key[:1]]
@@ -200,19 +200,6 @@ def _named_role(key: str) -> str | None:
     return "zones" if re.fullmatch(r"(prohibited)?(zone|poz)\d+", key) else _ROLES.get(key)
 
 
-def _key(header: Any) -> str:
-    """'P_max (MW)' becomes 'pmax'."""
-    text = unicodedata.normalize("NFKC", str(header)).casefold()[:_LONGEST_HEADER]
-    bare = re.sub(_MEASURE, "", text)
-    if isinstance(header, str) and _has_role(short := _letters_only(without_measures(header))):
-        return short
-    bound = re.fullmatch(r"p\s*[(\[](min|max)[)\]].*", text)
-    return "p" + bound[1] if bound else _letters_only(bare) or {"#": "no"}.get(text, text)
-
-
-def _letters_only(text: str) -> str:
-    return re.sub(r"[\W_]", "", text)
-
-
-def _has_role(key: str) -> bool:
-    return key in _LETTERS or _named_role(key) not in (None, "unit", "ignore", "fuel")
+def _stem(key: str) -> str:
+    """Return what stands before any bracket or stroke."""
+    return re.split(r"[(\[/*]", key)[0]

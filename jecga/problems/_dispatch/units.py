@@ -1,27 +1,29 @@
 """Reading a table of generating units, as people save them."""
 
-import itertools
-import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jecga import _checks
 from jecga._checks import MAX_DIM, InputError
-from jecga.problems._dispatch import matpower, pypower, unit_columns, unit_scales
-from jecga.problems._dispatch.cases import Case
-from jecga.problems._dispatch.measures import MEGAWATTS
+from jecga._tables import UNDECODED, Row, Table, is_number, read_text, readings
+from jecga.problems._dispatch import cases, matpower, pypower, unit_columns
+from jecga.problems._dispatch.measures import DECIMAL_OPTION, times
 from jecga.problems._dispatch.operation import BLANK, Span, allowed_segments, parse_zones
-from jecga.problems._dispatch.sheets import Grid, decimal_mark, grids, parse_number
 from jecga.problems._dispatch.unit_columns import RAMPS, USUAL_MEANING, VALVE
-
-Row = tuple[int, list[Any]]  # with its number
+from jecga.problems._dispatch.unit_rows import (
+    check_remarks,
+    check_totals,
+    column_measure,
+    find_table,
+    sort_rows,
+)
+from jecga.problems._dispatch.unit_scales import factors_of
 
 
 class Units(NamedTuple):
@@ -39,280 +41,135 @@ class Fleet(NamedTuple):
     units: Units
     segments: list[list[Span]]  # the outputs that each unit may have
     load: float | None = None  # if the file gives one
-    power: str = "MW"  # the unit of all these numbers
-
-    def in_megawatts(self) -> "Fleet":
-        size = MEGAWATTS[self.power]
-        columns = self.units._asdict().items()
-        times = np.vectorize(_times)
-        units = Units(*(times(x, size ** unit_scales.EXPONENTS.get(r, 1)) for r, x in columns))
-        segments = [[(_times(a, size), _times(b, size)) for a, b in own] for own in self.segments]
-        return self._replace(units=units, segments=segments, power="MW")
+    power: str = "MW"  # the unit in which the file gives the limits; the numbers here are in MW
 
 
 def read_units(
     path: Path, columns: Any, decimal: str | None, encoding: str | None, sheet: str | None
 ) -> Fleet:
     overrides = unit_columns.checked_overrides(columns)
-    if decimal is not None:
-        _checks.one_of("decimal", decimal, ".,")
-    readings = list(grids(path, encoding, sheet))
-    try:
-        if readings and (case := _case_in(readings[-1].text, path)):
-            fleet = _parse(case.table, {}, ".")[0]._replace(load=case.load)
-            warnings.warn(
-                f"{path} is a {case.kind} case. Its generators in service are dispatched, and its "
-                f"network is ignored: no line limits, voltages or losses come from it.{case.note}",
-                stacklevel=3,
-            )
-            return fleet
-        table, transposed, titles = _table_among(readings, overrides)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    try:
-        fleet, notes = _parse(table, overrides, decimal, titles)
-    except InputError as error:
-        note = " (read transposed, so that rows and columns have changed places)" * transposed
-        raise InputError(f"{path}{note}: {error}") from None
-    for note in notes:
-        warnings.warn(f"{path} {note}", stacklevel=3)
-    if "\ufffd" in "".join(fleet.names):
-        raise InputError(f"{path} is not UTF-8: give its encoding= (--option encoding=cp1252).")
-    return fleet
+    tables = list(readings(path, encoding, sheet))
+    text = read_text(path, encoding) if tables and tables[0].sheet is None else ""
+    with Table(str(path), []).naming():
+        case = _case_in(text, path)
+    if case is None:
+        return _fleet(*find_table(tables, overrides, str(path)), overrides, decimal)
+    fleet = _fleet(Table(str(path), case.rows, header=cases.HEADER), [], {}, ".")
+    warnings.warn(
+        f"{path} is a {case.kind} case. Its generators in service are dispatched, and its "
+        f"network is ignored: no line limits, voltages or losses come from it.{case.note}",
+        stacklevel=3,
+    )
+    return fleet._replace(load=case.load)
 
 
-def _case_in(text: str, path: Path) -> Case | None:
+def _case_in(text: str, path: Path) -> cases.Case | None:
     if path.suffix.lower() == ".py" or (not matpower.is_case(text) and pypower.is_case(text)):
         return pypower.read_case(text, path.stem)
     return matpower.read_case(text) if matpower.is_case(text) else None
 
 
-def _table_among(
-    readings: list[Grid], overrides: Mapping[str, str]
-) -> tuple[Grid, bool, list[str]]:
-    """From its header on, whether it had a column for each unit, and the lines around it."""
-
-    def known(cells: list[Any], _: list[Any]) -> bool:
-        return unit_columns.is_header(cells, overrides)
-
-    def familiar(cells: list[Any], below: list[Any]) -> bool:
-        return _heads_numbers(cells, below) and unit_columns.has_known(cells, overrides)
-
-    # The last kinds of header will be refused, but by name.
-    for is_header, transposed in (
-        *itertools.product((known, familiar), (False, True)),
-        (_heads_numbers, False),
-    ):
-        found = [
-            table
-            for grid in readings
-            if (table := _from_header(grid.transposed() if transposed else grid, is_header))
-        ]
-        if len(found) > 1 and found[0].sheet is not None:
-            raise InputError(
-                f"it has unit tables on the sheets {', '.join(repr(g.sheet) for g in found)}: "
-                "choose one with sheet= (--option sheet=NAME)."
-            )
-        if found:
-            (start, corner), kind = found[0].rows[0], found[0][1:3]
-            whole = next(grid for grid in readings if grid[1:3] == kind)
-            titles = [
-                _joined(cells)
-                for number, cells in whole.rows
-                if (sum(cell != "" for cell in cells) == 1 if transposed else number < start)
-            ]
-            if transposed and not unit_columns.has_known(corner[:1], overrides):
-                titles.append(str(corner[0]))
-                corner[0] = "unit"  # it was a word such as "Parameter", above the quantities
-            return found[0], transposed, titles
-    raise InputError(
-        "it has no header row: it needs columns named pmin, pmax, a, b and c, and may have unit, e "
-        "and f. Name other headers with columns= (--option columns.X=pmin)."
-    )
-
-
-def _from_header(grid: Grid, is_header: Callable[[list[Any], list[Any]], bool]) -> Grid | None:
-    rows = [cells for _, cells in grid.rows]
-    for start, cells in enumerate(rows):
-        if is_header(cells, [cell for row in rows[start + 1 : start + 3] for cell in row]):
-            return grid._replace(rows=grid.rows[start:])
-    return None
-
-
-def _heads_numbers(cells: list[Any], below: list[Any]) -> bool:
-    def numbers(row: list[Any]) -> int:
-        return sum(any(parse_number(cell, mark) is not None for mark in ".,") for cell in row)
-
-    return sum(cell != "" for cell in cells) >= 3 and not numbers(cells) and numbers(below) >= 3
-
-
-def _parse(
-    grid: Grid, overrides: Mapping[str, str], decimal: str | None, titles: Sequence[str] = ()
-) -> tuple[Fleet, list[str]]:
-    """And warnings about what had to be assumed."""
-    (_, header), *rest = grid.rows
-    headers = {column: str(cell) for column, cell in enumerate(header) if cell != ""}
-    roles = unit_columns.assign_roles(headers, overrides)
+def _fleet(
+    table: Table, titles: Sequence[str], overrides: Mapping[str, str], decimal: str | None
+) -> Fleet:
+    headers = {column: name for column, name in enumerate(table.header) if name}
+    with table.naming():
+        roles = unit_columns.assign_roles(headers, overrides)
     name_column = roles.pop("unit", 0 if 0 not in headers else None)
     fuel_column = roles.pop("fuel", None)
-    rows = [(number, cells + [""] * (len(header) - len(cells))) for number, cells in rest]
-    corner = headers.get(name_column, "") if name_column is not None else ""
-    rows, scales = _scaled(rows, header, roles, name_column, [*titles, corner])
-    zone_columns = {roles.pop(r): scales.factors[r] for r in list(roles) if r.startswith("zones")}
-    if not 1 <= len(rows) <= MAX_DIM:
-        raise InputError(f"it has {len(rows)} units below its header: give 1 to {MAX_DIM:,}.")
-    numeric = [cells[column] for _, cells in rows for column in roles.values()]
-    decimal = decimal or decimal_mark(numeric, grid.delimiter, "a number is ambiguous")
-    table = []
-    for number, cells in rows:
-        for column, cell in enumerate(cells):
-            if cell != "" and column not in headers and column > min(headers):
-                raise InputError(
-                    f"row {number} has {cell!r} in column {column + 1}, which has no header. Name "
-                    "the column or empty it; if numbers hold commas, separate cells by semicolons."
-                )
-        table.append(_numbers(number, cells, roles, headers, decimal))
-    if _ends_in_totals(table):
-        del table[-1], rows[-1]
-    table = [
-        _converted(number, unit, scales.factors, headers[roles["pmin"]])
-        for (number, _), unit in zip(rows, table, strict=True)
-    ]
-    values = {
-        role: np.array([row[role] for row in table]) for role in table[0] if role not in RAMPS
-    }
-    unit_columns.settle_letters(values, {r: headers[c] for r, c in roles.items()}, overrides)
+    kinds = sort_rows(table, roles, name_column)
+    table = table._replace(rows=kinds.units)
+    if not 1 <= len(table.rows) <= MAX_DIM:
+        raise table.error(
+            f"it has {len(table.rows)} units below its header: give 1 to {MAX_DIM:,}."
+        )
+    table.check_widths()
+    zones = {role: column for role, column in roles.items() if role.startswith("zones")}
+    numeric = {role: column for role, column in roles.items() if role not in zones}
+    evidence = table._replace(rows=[*kinds.measures, *kinds.units])
+    table = table._replace(decimal=_decimal(evidence, numeric.values(), zones.values(), decimal))
+    meant = {USUAL_MEANING.get(role, role): column for role, column in roles.items()}
+    with table.naming():
+        measures = {role: column_measure(table, c, kinds.measures) for role, c in meant.items()}
+        factors = factors_of(measures, {role: headers[c] for role, c in meant.items()})
+    power = measures["pmax"].power or "MW"
+    corner = [] if name_column is None else [table.header[name_column]]
+    check_remarks(table, [*titles, *corner, *kinds.notes], power)
+    written = [_numbers(table, row, numeric) for row in table.rows]
+    unnamed = name_column is not None and table.rows[-1].cell(name_column) == ""
+    check_totals(table, kinds.totals, numeric, written, unnamed)
+    converted, segments = [], []
+    for row, own in zip(table.rows, written, strict=True):
+        unit = {role: times(x, factors[USUAL_MEANING.get(role, role)]) for role, x in own.items()}
+        with table.naming(row):
+            spans = [_zones(table, row, column, factors[role]) for role, column in zones.items()]
+            segments.append(allowed_segments(unit, [zone for cell in spans for zone in cell]))
+        converted.append(unit)
+    values = {r: np.array([unit[r] for unit in converted]) for r in numeric if r not in RAMPS}
+    with table.naming():
+        unit_columns.settle_letters(values, {r: headers[c] for r, c in roles.items()}, overrides)
     values = {USUAL_MEANING.get(role, role): column for role, column in values.items()}
-    names = [
-        str(index if name_column is None or cells[name_column] == "" else cells[name_column])
-        for index, (_, cells) in enumerate(rows, 1)
-    ]
-    fuels = [cells[fuel_column] for _, cells in rows if fuel_column is not None]
-    name, copies = Counter(names).most_common(1)[0]
-    if copies > 1 and (fuels or header in [cells for _, cells in rest]):
+    names = _names(table, name_column)
+    _check_fuels(table, names, fuel_column)
+    units = Units(**dict.fromkeys(Units._fields, np.zeros(len(names))) | values)
+    return Fleet(names, units, segments, power=power)
+
+
+def _decimal(
+    table: Table, numeric: Collection[int], zones: Collection[int], decimal: str | None
+) -> str:
+    """Zones show a decimal point too. Their commas may separate, and so show nothing."""
+    rows = []
+    for row in table.rows:
+        ends = re.findall(r"\d+\.\d+", " ".join(str(row.cell(column)) for column in zones))
+        rows.append(Row(row.line, [*map(row.cell, numeric), *ends]))
+    width = max(len(row.cells) for row in rows)
+    return table._replace(rows=rows).with_decimal(range(width), decimal, DECIMAL_OPTION).decimal
+
+
+def _numbers(table: Table, row: Row, roles: Mapping[str, int]) -> dict[str, float]:
+    """A unit may leave its whole valve term blank, or both of its ramp limits."""
+    blank = {
+        role for role in (*VALVE, *RAMPS) if role not in roles or row.cell(roles[role]) in BLANK
+    }
+    unused = VALVE * (set(VALVE) <= blank) + RAMPS * (set(RAMPS[1:]) <= blank)
+    values = {r: table.number(row, c, finite=True) for r, c in roles.items() if r not in unused}
+    return {role: 0.0 for role in VALVE if role in roles} | values
+
+
+def _zones(table: Table, row: Row, column: int, factor: float) -> list[Span]:
+    if (zones := parse_zones(cell := str(row.cell(column)), table.decimal)) is None:
         raise InputError(
+            f"column {table.header[column]!r} holds {cell!r}. Write zones as text, each from low "
+            "to high, such as 210-240; 350-380."
+        )
+    return [(times(start, factor), times(end, factor)) for start, end in zones]
+
+
+def _names(table: Table, column: int | None) -> list[str]:
+    names = ["" if column is None else str(row.cell(column)) for row in table.rows]
+    for row, name in zip(table.rows, names, strict=True):
+        if UNDECODED in name:
+            raise table.error(
+                f"the name {name!r} cannot be decoded. Give the file's code page with encoding= "
+                "(--option encoding=cp1252 for Western European Windows).",
+                row,
+            )
+        if re.match(r"(#|%|//) ?\D", name) and not all(own[:1] == name[0] for own in names):
+            raise table.error(f"{name!r} may be commented out. Remove the row, or its mark.", row)
+    return [name or str(number) for number, name in enumerate(names, 1)]
+
+
+def _check_fuels(table: Table, names: list[str], column: int | None) -> None:
+    name, copies = Counter(names).most_common(1)[0]
+    if copies > 1 and (column is not None or table.repeats_header):
+        raise table.error(
             f"unit {name!r} has {copies} rows, as for several fuels or several tables. Keep one "
             "row for each unit, and one table in the file."
         )
-    if any(parse_number(fuel, decimal) is not None for fuel in fuels):
-        raise InputError(
+    if column is not None and any(is_number(row.cell(column)) for row in table.rows):
+        raise table.error(
             "its fuel column holds numbers, which jecga would not use. Multiply prices into the "
             "cost terms, then skip it with columns={'fuel': 'ignore'} "
             "(--option columns.fuel=ignore)."
         )
-    segments = [
-        _segments(row, unit, [(headers[c], cells[c], f) for c, f in zone_columns.items()], decimal)
-        for (row, cells), unit in zip(rows, table, strict=True)
-    ]
-    units = Units(**dict.fromkeys(Units._fields, np.zeros(len(names))) | values)
-    return Fleet(names, units, segments, power=scales.power), scales.notes
-
-
-def _scaled(
-    rows: list[Row],
-    header: list[Any],
-    roles: Mapping[str, int],
-    name_column: int | None,
-    titles: list[str],
-) -> tuple[list[Row], unit_scales.Scales]:
-    """The rows of the units, and what the header and the other rows say about their numbers."""
-    units: list[Row] = []
-    below, remarks = [], list(titles)
-    for number, cells in rows:
-        name = "" if name_column is None else cells[name_column]
-        own = [cells[column] for column in roles.values()]
-        describes_unit = _describes_unit(cells, header)
-        # Without names, a note stands in a column of numbers.
-        is_note = not describes_unit and cells[0] != ""
-        if not units and not is_note and unit_scales.gives_measures(name, own):
-            below.append(cells)
-        elif describes_unit:
-            units.append((number, cells))
-        elif sum(cell != "" for cell in cells) == 1:
-            remarks.append(_joined(cells))
-    meant = {USUAL_MEANING.get(role, role): column for role, column in roles.items()}
-    headers = {role: str(header[column]) for role, column in meant.items()}
-    measures = {
-        role: unit_scales.column_measure(headers[role], [cells[column] for cells in below])
-        for role, column in meant.items()
-    }
-    scales = unit_scales.scales_of(measures, headers)
-    scales.notes.extend(unit_scales.check_remarks(remarks, measures.values()))
-    return units, scales
-
-
-def _times(number: float, factor: float) -> float:
-    """Rounded, so that 0.07 GW is 70 MW, and a demand at the very limit can be met."""
-    return number if factor == 1 else float(f"{number * factor:.15g}")
-
-
-def _joined(cells: list[Any]) -> str:
-    return " ".join(str(cell) for cell in cells if cell != "")
-
-
-def _converted(
-    row: int, written: Mapping[str, float], factors: Mapping[str, float], pmin_header: str
-) -> dict[str, float]:
-    values = {r: _times(x, factors.get(USUAL_MEANING.get(r, r), 1)) for r, x in written.items()}
-    if not all(map(math.isfinite, values.values())):
-        raise InputError(f"row {row} is too large once its factors are applied: correct them.")
-    if values["pmin"] > values["pmax"]:
-        raise InputError(
-            f"row {row}, column {pmin_header!r}: pmin {values['pmin']:g} is above pmax "
-            f"{values['pmax']:g}. Correct or swap them."
-        )
-    return values
-
-
-def _segments(
-    row: int, values: Mapping[str, float], cells: list[tuple[str, Any, float]], decimal: str
-) -> list[Span]:
-    """Each cell of zones comes with its header and its factor."""
-    zones = []
-    for header, cell, factor in cells:
-        if (own := parse_zones(cell, decimal)) is None:
-            raise InputError(
-                f"row {row}, column {header!r} holds {str(cell)!r}: write zones as text, each from "
-                "low to high, such as 210-240; 350-380."
-            )
-        zones += [(_times(start, factor), _times(end, factor)) for start, end in own]
-    try:
-        return allowed_segments(values, zones)
-    except InputError as error:
-        raise InputError(f"row {row}: {error}") from None
-
-
-def _describes_unit(cells: list[Any], header: list[Any]) -> bool:
-    """False for empty rows, notes, labelled totals and a repeated header."""
-    filled = [str(cell) for cell in cells if cell != ""]
-    if not filled or cells == header or re.fullmatch(r"(?i)(grand )?(total|sum)s?:?", filled[0]):
-        return False
-    return len(filled) > 1 or not re.match(
-        r"(?i)#|\*|(notes?|sources?)\b|.*[:.]( |$)|(\S+ ){4}", filled[0]
-    )
-
-
-def _ends_in_totals(table: list[dict[str, float]]) -> bool:
-    *units, last = table
-    sums = {role: sum(unit[role] for unit in units) for role in ("pmin", "pmax", "linear")}
-    return len(units) > 1 and all(math.isclose(last[r], sums[r], rel_tol=1e-4) for r in sums)
-
-
-def _numbers(
-    row: int, cells: list[Any], roles: Mapping[str, int], headers: Mapping[int, str], decimal: str
-) -> dict[str, float]:
-    values = dict.fromkeys(VALVE, 0.0)
-    has_valve = any(cells[roles[role]] not in BLANK for role in VALVE if role in roles)
-    has_ramp = any(cells[roles[role]] not in BLANK for role in RAMPS[1:] if role in roles)
-    for role, column in roles.items():
-        if (role in VALVE and not has_valve) or (role in RAMPS and not has_ramp):
-            continue
-        value = parse_number(cells[column], decimal)
-        if value is None or not math.isfinite(value):
-            found = "is empty" if cells[column] == "" else f"holds {str(cells[column])!r}"
-            raise InputError(
-                f"row {row}, column {headers[column]!r} {found}: "
-                f"put a plain number there, such as 7{decimal}92."
-            )
-        values[role] = value
-    return values
