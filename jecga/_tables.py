@@ -77,14 +77,17 @@ class Table(NamedTuple):
     def check_widths(self) -> None:
         """Refuse a cell that has no header, as when a comma in a number has split it."""
         named = [column for column, name in enumerate(self.header) if name]
+        gaps = [column for column in range(named[0], named[-1]) if not self.header[column]]
         shortest = min((len(row.cells) for row in self.rows), default=0)
         for row in self.rows:
-            stray = [cell for cell in row.cells[named[-1] + 1 :] if cell != ""]
+            stray = [
+                cell for cell in (*map(row.cell, gaps), *row.cells[named[-1] + 1 :]) if cell != ""
+            ]
             # If the last cell was empty, the shift shows only in the number of commas.
             longer = self.delimiter == "," and len(row.cells) > max(len(self.header), shortest)
             if stray or (longer and is_number(row.cell(named[-1]))):
                 raise self.error(
-                    f"it has more cells than the header, up to {row.filled[-1]!r}. Name that "
+                    f"it has more cells than the header names, up to {row.filled[-1]!r}. Name each "
                     "column or empty it. If numbers hold commas, separate cells by semicolons.",
                     row,
                 )
@@ -109,7 +112,7 @@ class Table(NamedTuple):
         examples: dict[str, tuple[Row, str]] = {}  # by the marks under which they are numbers
         for row in self.rows:
             for cell in map(row.cell, columns):
-                if isinstance(cell, str) and ("," in cell or "." in cell):
+                if isinstance(cell, str) and ("," in cell or ("." in cell and "." not in examples)):
                     marks = "".join(m for m in ".," if parse_number(cell, m) is not None)
                     # Where commas separate the cells, nobody groups digits by points.
                     if marks != ".," or self.delimiter != "," or "," in cell:
@@ -212,6 +215,7 @@ def readings(path: Path, encoding: str | None = None, sheet: str | None = None) 
 
 def read_text(path: Path, encoding: str | None = None, errors: str = "replace") -> str:
     """Read UTF-8, UTF-16 or UTF-32, or the `encoding` if given, with plain line ends."""
+    check_exists(path)
     data = path.read_bytes()
     try:
         text = data.decode(str(encoding or json.detect_encoding(data)), errors)
@@ -226,6 +230,11 @@ def parse_number(cell: Cell, decimal: str) -> float | None:
     """Return the cell's value under that decimal mark, or None if it is no number that way."""
     if not isinstance(cell, str):
         return float(cell)
+    if decimal == "." and "_" not in cell:
+        try:
+            return float(cell)  # as nearly all of a long log is, and much faster
+        except ValueError:
+            pass
     text = cell.replace("\u2212", "-").removeprefix("'")
     if not (match := _NUMBERS[decimal].fullmatch(text)):
         return None

@@ -96,6 +96,8 @@ def test_every_schedule_is_feasible(read, algorithm, quick_compile):
         CLEAN.encode("utf-16"),
         CLEAN + "Summe,250,1200,0.008322,23.74,949,650,0.1365\n",
         CLEAN.encode("utf-16-be"),
+        "pmin and pmax are in MW and a b c d e f are costs\n" + CLEAN,
+        "sep=;\n" + CLEAN.replace(",", ";").replace("\n", ";\n"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -128,7 +130,8 @@ def test_a_legacy_code_page_is_read_and_never_guessed(read):
 
 def test_workbooks(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "units.xlsx"
-    book.active.append(["Read me"])
+    for name in ROWS[0]:
+        book.active.append([name, "what it means"])
     sheet = book.create_sheet("winter")
     for row in [["Units"], [], ROWS[0], *([name, *map(float, rest)] for name, *rest in ROWS[1:])]:
         sheet.append(row)
@@ -239,6 +242,8 @@ def test_an_ambiguous_number_is_questioned_and_can_be_settled(read):
         (CLEAN.replace("River,", '"River,'), 850, "row 3 opens a quotation mark"),
         ("Quarry,1,2,3,4,5,6,7\n" + CLEAN, 850, "row 1: it has numbers above the header"),
         ("pmin;pmax;b;zones\n0;2000;1;1.200-1.300\n", 850, "'1.200' could be"),
+        (with_header("unit,pmin,pmax,a,b,c,,notes"), 850, "row 2: it has more cells"),
+        ("Costs in $/MWh\npmin (kW),pmax (kW),b\n0,9000,20\n", 5, "'MWh' outside the columns'"),
         ("", 850, "no header row"),
     ],
 )

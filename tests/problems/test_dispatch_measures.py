@@ -176,6 +176,8 @@ def test_titles_and_notes_without_a_factor(read, title):
         ("All limits in kW\n" + table(["pmin", "pmax", *"abcef"]), "outside the columns'"),
         (table() + "Note: values are per unit\n", "outside the columns' headers"),
         (table(below=["", "hp", "hp"]), "holds 'hp'"),
+        (table(below=["", "MW", "MW at 10 C"]), "holds 'MW at 10 C'"),
+        (table().replace("G1", "Scale"), "holds '20.0' in a row of units or factors"),
         (table(below=["", "kW"]), "two different factors or units"),
         ("Fixed costs in thousands\n" + table(), "outside the columns' headers"),
         (table() + "Note: a is x 1e-3\n", "outside the columns' headers"),

@@ -18,7 +18,7 @@ DECIMAL_OPTION = " Or give the decimal mark with decimal='.' or ',' (--option de
 NUMBER_RUN = r"(\d[\d.,]*+[ ,;|]++-?){2}\d"  # such as a row under another delimiter
 _LONGEST = 200
 _CURRENCIES = {"$": "usd", "us$": "usd", "\u20ac": "eur", "\xa3": "gbp", "\u20b9": "inr"}
-_CURRENCIES |= {"rs": "inr", "mmbtu": "mbtu"}
+_CURRENCIES |= {"rs": "inr", "rs.": "inr", "mmbtu": "mbtu"}
 _CODES = "usd|eur|gbp|inr|\xa5|cny|jpy|chf|sek|nok|dkk|pln|czk|rub|brl|aud|cad|krw|zar|mbtu"
 _WORDS = {"thousand": 1e3, "million": 1e6}
 _MEASURE = re.compile(  # of a label without its spaces and brackets
@@ -37,9 +37,9 @@ _SCALING = re.compile(
     r"""10\ ?\^ | \b1(\.0*)?e[-+]?\d | '000 | \$000 | (?<!\d)/\ ?100+\b | \(%\)
     | (?<!\d)(?<!\d\ )(\bx|\*|\btimes|\bby)\ ?(10+|0[.,]0*1)\b | \b(in|of)\ 1[,.\ ]?000\b(?!\ ?MW)
     | (?<!\d\ )\b(hundred|thousand|[mb]illion|lakh|crore)(th)?s?\b | \bper\ ?cent | \bin\ %
-    | \b(k|mm?)\ ?([$\u20ac\xa3]|usd|eur) | [$\u20ac\xa3][km]\b | \bcents?\b | \xa2
+    | \b([kt]|mm?)\ ?([$\u20ac\xa3]|usd|eur) | [$\u20ac\xa3][km]\b | \bcents?\b | \xa2
     | \b10+\ ?([$\u20ac\xa3]|usd|eur) | ([$\u20ac\xa3w]/|\bper\ )(day|year|min)
-    | (?<!\d\ )\b(?P<power>[kg]w)h?2?\b | \b(kilo|giga)watt | \bp\.?u\b | \bper[\ -]unit\b""",
+    | (?<!\d\ )\b(?P<power>[kmg]w)h?2?\b | \b(kilo|giga|)watt | \bp\.?u\b | \bper[\ -]unit\b""",
     re.IGNORECASE | re.VERBOSE,
 )
 

@@ -1,7 +1,6 @@
 """Economic dispatch: valve points (Chen & Chen 2010, section 6), losses, ramps and zones."""
 
 import importlib.resources
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,8 +11,9 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jecga import _checks
-from jecga._checks import InputError, shown
-from jecga._files import PathLike
+from jecga._checks import InputError
+from jecga._cpu import on_cpu
+from jecga._files import PathLike, absolute
 from jecga._problem import Problem
 from jecga.problems._dispatch.balance import Network, balance, balance_in, delivered
 from jecga.problems._dispatch.loss_table import read_losses
@@ -71,7 +71,7 @@ class Dispatch(Problem):
     def schedule(self, outputs: Float[np.ndarray, " D"] | ArrayLike) -> list[UnitOutput]:
         """A solution, unit by unit."""
         power = self._check_rows(np.asarray(outputs, float)[None])[0]
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_cpu():
             costs = np.asarray(_unit_costs(power, self.args[0]))
         return list(map(UnitOutput, self.unit_names, power.tolist(), costs.tolist()))
 
@@ -108,11 +108,11 @@ def dispatch(
         encoding: the code page of a file that is not Unicode.
         sheet: the worksheet to read.
     """
-    fleet = read_units(_path("table", table), columns, decimal, encoding, sheet)
+    fleet = read_units(absolute("table", table), columns, decimal, encoding, sheet)
     demand = fleet.load if demand is None else _in_megawatts(demand, demand_unit, fleet, table)
     coefficients = None
     if losses is not None:
-        path, typical = _path("losses", losses), _typical_outputs(fleet.units, demand)
+        path, typical = absolute("losses", losses), _typical_outputs(fleet.units, demand)
         coefficients = read_losses(
             path, loss_base, fleet.names, typical, decimal, encoding, loss_sheet
         )
@@ -143,12 +143,6 @@ def _unit_costs(power: Any, units: Units) -> Float[Array, " D"]:
 
 def _cost(power: Vector, units: Units, *_: Any) -> Scalar:
     return _unit_costs(power, units).sum()
-
-
-def _path(name: str, value: Any) -> Path:
-    if not isinstance(value, str | os.PathLike):
-        raise InputError(f"{name}={shown(value)} is not the name of a file: give a table's path.")
-    return Path(os.path.expanduser(value))
 
 
 def _in_megawatts(demand: Any, unit: str | None, fleet: Fleet, table: PathLike) -> float:

@@ -23,7 +23,7 @@ from jecga.problems._dispatch.unit_columns import quantities_in
 _SEARCHED = 200  # rows in which the header is sought, and rows of a table that is transposed
 _TOTAL = (
     r"(?i)((grand|sub|system) ?)?(totals?|totale|sums?|summe|suma|somme|gesamt|average|mean)"
-    r"( \(?[kMG]W\)?)? ?:?"
+    r"( capacity)?( \(?[kMG]W\)?)? ?:?"
 )
 _NOTE = r"(?i)(notes?|sources?)\b"
 _SENTENCE = r"#|\*|.*[:.]( |$)|(\S+ ){4}"
@@ -48,7 +48,9 @@ def find_table(
             words = [cell for cell in row.filled if not is_number(cell)]
             named = quantities_in(words, overrides)
             # A header that names nothing is found too, so that it can be refused by name.
-            rank = {"pmin", "pmax"} <= named, len(named), table.delimiter != " " and len(words)
+            heads = any(map(_has_numbers, table.rows[index + 1 : index + 4]))
+            limits = {"pmin", "pmax"} <= named
+            rank = limits, heads, len(named), table.delimiter != " " and len(words)
             candidates += [(rank, table, index, titles)] * (len(words) > 2 or len(named) > 1)
     if not candidates:
         raise InputError(
@@ -56,13 +58,13 @@ def find_table(
             "have unit, e and f. Name other headers with columns= (--option columns.X=pmin)."
         )
     _, table, index, titles = max(candidates, key=lambda candidate: candidate[0])
-    if len(sheets := {own.sheet: None for rank, own, *_ in candidates if rank[0]}) > 1:
+    if len(sheets := {own.sheet: None for rank, own, *_ in candidates if all(rank[:2])}) > 1:
         raise InputError(
             f"{name} has unit tables on the sheets {', '.join(map(repr, sheets))}: choose one with "
             "sheet= (--option sheet=NAME)."
         )
     for row in table.rows[:index]:
-        if table.delimiter != " " and sum(map(is_number, row.cells)) > 2:
+        if table.delimiter != " " and _has_numbers(row):
             raise table.error("it has numbers above the header: move or remove them.", row)
     titles = [*titles, *(" ".join(row.filled) for row in table.rows[:index])]
     table = table.below(index)
@@ -101,9 +103,13 @@ def column_measure(table: Table, column: int, rows: Iterable[Row]) -> Measure:
         )
     for cell in (row.cell(column) for row in rows):
         factor = parse_number(cell, table.decimal)
-        own = Measure(factor) if factor and factor > 0 else measure_of(str(cell))
+        is_round = factor and factor > 0 and math.log10(factor) % 1 == 0
+        own = Measure(factor) if is_round else measure_of(str(cell))
         if own is None and not re.fullmatch(_NO_UNIT, str(cell)):
-            raise InputError(f"{label} has the factor {cell!r}: give a number above 0.")
+            raise InputError(
+                f"{label} holds {cell!r} in a row of units or factors: write a unit "
+                "such as MW or $/MWh, or a power of ten."
+            )
         measure = combined(measure, own or Measure(), label)
     return measure
 
@@ -150,12 +156,16 @@ def check_totals(
         )
 
 
+def _has_numbers(row: Row) -> bool:
+    return sum(map(is_number, row.cells)) > 2
+
+
 def _gives_units(row: Row, columns: Iterable[int]) -> bool:
     cells = [str(row.cell(column)) for column in columns]
     words = [cell for cell in cells if not re.fullmatch(_NO_UNIT, cell)]
     if not words:
         return set(row.cells) <= set(BLANK)
-    return not any(is_number(word) or measure_of(word) is None for word in words)
+    return not any(map(is_number, words)) and any(map(measure_of, words))
 
 
 def _transposed(table: Table) -> tuple[Table, list[str]]:

@@ -48,11 +48,11 @@ def read_units(
     path: Path, columns: Any, decimal: str | None, encoding: str | None, sheet: str | None
 ) -> Fleet:
     overrides = unit_columns.checked_overrides(columns)
-    tables = list(readings(path, encoding, sheet))
-    text = read_text(path, encoding) if tables and tables[0].sheet is None else ""
+    text = read_text(path, encoding)
     with Table(str(path), []).naming():
         case = _case_in(text, path)
     if case is None:
+        tables = list(readings(path, encoding, sheet))
         return _fleet(*find_table(tables, overrides, str(path)), overrides, decimal)
     fleet = _fleet(Table(str(path), case.rows, header=cases.HEADER), [], {}, ".")
     warnings.warn(
