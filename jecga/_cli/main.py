@@ -169,7 +169,6 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     _add_device(study)
     cluster = study.add_argument_group("several processes (under SLURM, no flag is needed)")
-    cluster.add_argument("--coordinator", metavar="HOST:PORT", help="accepted, and not needed")
     cluster.add_argument("--processes", type=_count, help="how many there are")
     cluster.add_argument("--process-id", type=_count, help="which one this is, from 0")
 
