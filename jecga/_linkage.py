@@ -16,11 +16,20 @@ class SteadyGroups(NamedTuple):
     """For runs that model one set of groups. It stands for counts that are never built unasked."""
 
     labels: Int[np.ndarray, "runs D"]  # the lowest variable of each one's group
-    generations: Int[np.ndarray, " runs"]
+    generations: Int[np.ndarray, " runs"]  # 0 where the groups were not measured
 
 
 Counts: TypeAlias = Int[np.ndarray, "runs D D"]
 Linkage: TypeAlias = SteadyGroups | Counts
+
+
+def steady_groups(
+    labels: Int[np.ndarray, "runs D"], measured: Any, generations: Any
+) -> SteadyGroups:
+    """Return groups that count however short their run was, but only where they were measured."""
+    measured = np.broadcast_to(measured, len(labels))
+    labels = np.where(measured[:, None], labels, np.arange(labels.shape[1]))
+    return SteadyGroups(labels, measured * np.maximum(generations, _MIN_MODELS))
 
 
 def blank(runs: int, dim: int, steady: bool) -> Linkage:
@@ -78,6 +87,8 @@ def shares(linkage: Linkage, variables: Int[np.ndarray, " n"]) -> Float[np.ndarr
 
 
 def described(groups: list[list[int]]) -> str:
+    if not groups:
+        return "not measured"
     sizes = sorted(len(group) for group in groups if len(group) > 1)
     if not sizes:
         return "no variables linked"
@@ -87,15 +98,10 @@ def described(groups: list[list[int]]) -> str:
 
 
 def groups_of(linkage: Linkage) -> list[list[list[int]]]:
-    return [_listed(labels) for labels in labels_of(linkage)]
-
-
-def labels_of(linkage: Linkage) -> Int[np.ndarray, "runs D"]:
-    """Equal within a group, and rising with each group's lowest variable."""
-    if not isinstance(linkage, SteadyGroups):
-        return np.array([_consensus(counts) for counts in linkage])
-    labels, generations = linkage
-    return np.where(generations[:, None] >= _MIN_MODELS, labels, np.arange(labels.shape[1]))
+    """Return each run's groups. A run that has measured too little has none."""
+    if isinstance(linkage, SteadyGroups):
+        return [_listed(own) if n >= _MIN_MODELS else [] for own, n in zip(*linkage, strict=True)]
+    return [_listed(_consensus(own)) if own[0, 0] >= _MIN_MODELS else [] for own in linkage]
 
 
 def _consensus(counts: Int[np.ndarray, "D D"]) -> Int[np.ndarray, " D"]:

@@ -25,6 +25,7 @@ from jecga._kernels import draw
 from jecga._kernels.control import pick, when
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
+from jecga._linkage import SteadyGroups, steady_groups
 from jecga._run.algorithm import CONVERGED, Algorithm, Learned, Phase, Proposal
 from jecga._run.ledger import Ledger
 from jecga._run.limits import Judged
@@ -118,7 +119,11 @@ class Constrained(Algorithm):
         return state._replace(phase=phase, search=search)
 
     def learned(self, state: State) -> Learned:
-        return self.search.learned(state.search)
+        """The probes see a ranking by feasibility, in which even separate terms interact."""
+        learned = self.search.learned(state.search)
+        if not isinstance(groups := learned.together, SteadyGroups):
+            return learned
+        return Learned._make([steady_groups(groups.labels, False, 0), learned.overflow])
 
     def reached_target(self, state: State, task: Task, ledger: Ledger) -> Bool[Array, ""]:
         return self.search.reached_target(state.search, task, ledger)

@@ -8,6 +8,7 @@ rounding that is measured in the values. A root or a logarithm over the sum is u
 
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -82,8 +83,11 @@ class BisectionProbes(Search[Context]):
             ended=jnp.int32(0),
         )
 
-    def reported_groups(self) -> Int[np.ndarray, "R D"]:
-        return np.asarray(self.groups)
+    def reported_groups(self) -> tuple[Int[np.ndarray, "R D"], Bool[np.ndarray, " R"]]:
+        """Return each run's groups, and whether they were measured and not merely assumed."""
+        own = jax.device_get(self)  # on a device, each operation would be compiled
+        cut_short = own.finished & ~own.round.over & ~own.round.near_best
+        return own.groups, own.informed & ~cut_short
 
     def start(self, start: Start, context: Context) -> Self:
         def again(old: Self) -> Self:

@@ -42,9 +42,18 @@ class PairwiseProbes(Search[Context]):
     def finished(self) -> Bool[Array, ""]:
         return (self.test >= 0) & (self.sweeps_left == 0)
 
-    def reported_groups(self) -> Int[np.ndarray, "R D"]:
-        own = jax.device_get(self)  # on a device, each operation would be compiled
-        return own.groups * own.finished[..., None]
+    def reported_groups(self) -> tuple[Int[np.ndarray, "R D"], Bool[np.ndarray, " R"]]:
+        """Return each run's groups, and whether they were measured and not merely assumed."""
+        groups, values = jax.device_get((self.groups, self.sweep.values))
+        changed = np.arange(groups.shape[-1] + 1)
+        # A sweep links all variables if it lacks one of these values, and so does its rounding
+        # if they have all of float32's digits and no more.
+        alone = values[..., changed * (changed + 1) // 2]
+        told = (abs(alone) < np.finfo(values.dtype).max).all(axis=-1)
+        digits = np.frexp(np.where(np.isfinite(values), values, 0))[0]
+        fits_24, fits_16 = ((digits * 2**bits % 1 == 0).all(axis=-1) for bits in (24, 16))
+        blurred = fits_24 & ~fits_16 & (values.dtype == np.float64) & ~groups.any(axis=-1)
+        return groups, (told & ~blurred) | (groups.shape[-1] == 1)
 
     def able(self, context: Context) -> Bool[Array, ""]:
         return ~self.finished
@@ -67,7 +76,9 @@ class PairwiseProbes(Search[Context]):
             further = jnp.any(groups != old.groups) * jnp.minimum(allowed // total, _SWEEPS)
             left = jnp.maximum(old.sweeps_left - 1, further.astype(np.int32))
             left = jnp.where(jnp.any(groups > 0), left, 0)
-            return type(self)(Sweep.draw(context.key, context.space), jnp.int32(0), left, groups)
+            # The old values stay until new ones replace them, to show what was measured.
+            following = Sweep.draw(context.key, context.space)._replace(values=old.sweep.values)
+            return type(self)(following, jnp.int32(0), left, groups)
 
         told = self._replace(sweep=sweep, test=self.test + batch.counted.sum(dtype=np.int32))
         told = when(told.test == total, conclude, told)

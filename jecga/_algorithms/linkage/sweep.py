@@ -39,11 +39,11 @@ class Sweep(NamedTuple):
 
     base: Float[Array, " D"]
     other: Float[Array, " D"]
-    values: Float[Array, " T"]
+    values: Float[Array, " T"]  # infinite until they are told
 
     @classmethod
     def draw(cls, key: PRNGKeyArray, space: Space) -> "Sweep":
-        return cls(*far_apart(key, space), jnp.zeros(sweep_cost(space.dim)))
+        return cls(*far_apart(key, space), jnp.full(sweep_cost(space.dim), jnp.inf, float))
 
     def points(self, tests: Int[Array, " N"]) -> Float[Array, "N D"]:
         j = ((jnp.sqrt(8.0 * tests + 2) - 1) / 2).astype(np.int32)

@@ -27,7 +27,7 @@ from jecga._algorithms.searches.model import ModelSearch
 from jecga._kernels import draw
 from jecga._kernels.control import straight_line, when
 from jecga._kernels.target import for_gpu
-from jecga._linkage import SteadyGroups
+from jecga._linkage import steady_groups
 from jecga._run.algorithm import Algorithm, Learned, Phase, Proposal, check_budget
 from jecga._run.ledger import Ledger, open_ledger
 from jecga._run.limits import Judged
@@ -131,7 +131,9 @@ class ParallelAuto(Algorithm):
 
     def learned(self, state: State) -> Learned:
         probes = state.team_of(RestartSlots.probes, BlockSlots.probes)
-        groups = SteadyGroups(probes.reported_groups()[:, 0], np.asarray(state.generations))
+        labels, measured = (each[:, 0] for each in probes.reported_groups())
+        measured = measured & (state.ranking is None)  # see `Constrained.learned`
+        groups = steady_groups(labels, measured, np.asarray(state.generations))
         return Learned._make([groups, np.zeros(len(groups.labels), bool)])
 
     def _ask(

@@ -28,7 +28,7 @@ from jecga._algorithms.schedule import Schedule
 from jecga._kernels import draw
 from jecga._kernels.control import when, when_cheap
 from jecga._kernels.fuse import kernel_of
-from jecga._linkage import SteadyGroups
+from jecga._linkage import steady_groups
 from jecga._run.algorithm import Algorithm, Learned, Phase, Proposal, check_budget
 from jecga._run.ledger import Ledger, open_ledger
 from jecga._run.task import Task
@@ -106,7 +106,7 @@ class Auto(Algorithm):
 
     def learned(self, state: State) -> Learned:
         probes: Any = state.of(self.scheduler.probes)
-        groups = SteadyGroups(probes.reported_groups(), np.asarray(state.generations))
+        groups = steady_groups(*probes.reported_groups(), np.asarray(state.generations))
         return Learned._make([groups, np.zeros(len(groups.labels), bool)])
 
     def _ask(
