@@ -49,6 +49,16 @@ def portable_value(value: Any) -> Any:
     return np.asarray(value) if jax and isinstance(value, jax.Array) else value
 
 
+class Call:
+    """Unpickling it makes the call, and gives the result."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.reduced = function, arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.reduced
+
+
 def portable_error(error: Exception | None) -> Exception | None:
     """With its traceback as text, since pickling drops that. Not all errors can be unpickled."""
     if error is None:

@@ -1,7 +1,7 @@
 """The program of a worker process, which `workers.py` runs as a script.
 
-It reads pickles from its input: `sys.path`, a function, and then the arguments of each call. It
-answers the function and each call with a pickled `Outcome`.
+It reads pickles from its input: `sys.path`, a snapshot of a function, and then the arguments of
+each call. It answers the function and each call with a pickled `Outcome`.
 
 Where processes can fork, the process that was started stays behind as a guard. It runs no code of
 the user's, so it can always clear up, even if a call holds Python's lock or the parent is killed.
@@ -38,25 +38,27 @@ def main(parent: int, output: int) -> None:
 
 def _serve(requests: IO[bytes], replies: IO[bytes]) -> None:
     sys.path[:] = pickle.load(requests)
-    import cloudpickle
-
+    from jecga._calls import generators, pickling, snapshot
     from jecga._calls.attempts import Attempt, Outcome
 
     def reply(outcome: Any) -> None:
         try:
-            message = cloudpickle.dumps(outcome)
+            message = pickling.dumps(outcome, shared)
         except Exception as error:
-            message = cloudpickle.dumps(Outcome(None, outcome.seconds, error))
+            message = pickling.dumps(Outcome(None, outcome.seconds, error), shared)
         sys.stdout.flush()  # or a later kill would lose what it has printed
         pickle.dump(message, replies)
         replies.flush()
 
-    loaded: Any = Attempt(pickle.loads)(pickle.load(requests))
+    loaded: Any = Attempt(snapshot.restored)(*pickle.load(requests))
+    shared: list[Any] = []
     reply(Outcome(None, loaded.seconds, loaded.error))
     while loaded.error is None:
-        attempt, shared = loaded.returned
-        point, args = pickle.loads(pickle.load(requests))
-        reply(attempt(point, *(shared if args is None else args)))
+        (attempt, first_args), shared = loaded.returned
+        message, stream = pickle.load(requests)
+        (point, args), copied = pickling.loads(message, shared)
+        generators.reseed(copied, stream)
+        reply(attempt(point, *(first_args if args is None else args)))
 
 
 def _guard(worker: int, parent: int, stops: list[int]) -> NoReturn:

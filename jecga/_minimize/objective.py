@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from jecga._batch.cache import mmap_limit
 from jecga._calls.attempts import Attempt, Outcome
 from jecga._checks import InputError
+from jecga._forks import guarded
 from jecga._minimize.compiled import Compiled
 from jecga._minimize.constraints import Constraints
 from jecga._minimize.plain import PlainCall, in_float64
@@ -104,8 +105,11 @@ class Objective:
         if self.mapper is None or self.plain:
             return [Attempt(self.call)(point) for point in points]
         self.others += len(points)
-        attempt = Attempt(functools.partial(in_float64, copy.copy(self.call)))
-        return list(self.mapper(attempt, list(points)))
+        return list(self.mapper(self._for_mapper, list(points)))
+
+    @functools.cached_property
+    def _for_mapper(self) -> Attempt:
+        return Attempt(guarded(functools.partial(in_float64, copy.copy(self.call)), self.mapper))
 
     def _timed(self, x: np.ndarray) -> Any:
         _watch.make_room()
