@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import itertools
+import os
 import sqlite3
 import threading
 import types
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from scipy.optimize import NonlinearConstraint
 from support import assert_same_runs, small
 
 import jecga
@@ -120,6 +122,31 @@ def test_a_folder_without_digests_gets_them_when_it_goes_on(tmp_path, quick_comp
     run(lambda x, _: x @ x, tmp_path, 2, budget=200)
     with pytest.raises(InputError, match=r"args\[0\] holds other numbers"):
         run(lambda x, _: x @ x, tmp_path, 1, budget=200)
+
+
+def test_minimize_knows_its_args_and_its_paths_outlast_a_constraint_that_changes_folder(
+    tmp_path, monkeypatch, quick_compile
+):
+    def solve(wall):
+        monkeypatch.chdir(tmp_path)
+        limit = NonlinearConstraint(lambda x: os.chdir(tmp_path / "case") or x[0], -1, 1)
+        options = {"checkpoint": "night", "log": "~/log.csv", "algorithm": ALGORITHM, "budget": 120}
+        args = pd.DataFrame({"name": ["east"], "at": [wall]}), calls
+        return jecga.minimize(objective, [(-1, 1)] * 2, args, constraints=limit, **options)
+
+    def objective(x, walls, log):
+        log.append(x)
+        return x @ x + (x[0] > walls.at[0, "at"])
+
+    (tmp_path / "case").mkdir()
+    monkeypatch.setenv("HOME", str(tmp_path))
+    calls = []
+    assert solve(2).fun == solve(2).fun
+    assert len(calls) < 140
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["case", "log.csv", "night"]
+    assert not any((tmp_path / "case").iterdir())
+    with pytest.raises(InputError, match="holds other numbers"):
+        solve(3)
 
 
 def down(x):

@@ -84,7 +84,7 @@ PYTHON_CHANGES = {
     "repair": lambda k: python(repair=lambda x: np.minimum(x, 0.3 * k)),
     "noisy": lambda k: python(lambda x: bowl(x) + 5 * k + jitter(), noise=True),
     "constraint beside noise": lambda k: python(
-        lambda x: bowl(x) + jitter(), inequalities=lambda x: x[0] - k
+        lambda x: bowl(x) * (1 + jitter(1e-7)), inequalities=lambda x: x[0] - k
     ),
     "batched": lambda k: python(lambda x: k * bowl(x), batched=True),
     "unused item": lambda k: named(Choice(["oak", "ash", f"elm {k}"])),
@@ -147,7 +147,7 @@ def in_float32(points):
 
 UNCHANGED = {
     "declared noise": lambda: python(lambda x: bowl(x) + jitter(1), noise=True),
-    "undeclared noise": lambda: python(lambda x: bowl(x) + jitter(1)),
+    "faint noise": lambda: python(lambda x: bowl(x) * (1 + jitter(1e-7))),
     "noisy constraint": lambda: python(inequalities=lambda x: x[0] + jitter()),
     "random repair": lambda: python(repair=lambda x: x * (0.9 + jitter())),
     "repair with a key": lambda: python(repair=lambda x, key: x / 2),

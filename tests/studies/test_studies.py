@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, start_cli
+from support import ROOT, assert_same_runs, start_cli
 
 import jecga
 from jecga import InputError
@@ -294,6 +294,30 @@ def test_a_marker_on_a_file_system_without_locks_is_explained(tmp_path, monkeypa
     (tmp_path / "locks" / "process-lock.0-marker").write_text("1\nanother-node\n")
     with pytest.raises(InputError, match=r"no locks \(flock\).*delete .*locks"):
         run_study(STUDY, tmp_path)
+
+
+def test_a_problem_file_may_change_folder_and_its_data_is_known_again(tmp_path, monkeypatch):
+    (tmp_path / "case").mkdir()
+    (tmp_path / "p.py").write_text(
+        "import os, pathlib, types, jecga\n"
+        "home = pathlib.Path(__file__).parent\n"
+        "os.chdir(home / 'case')\n"
+        "wall = types.SimpleNamespace(at=float((home / 'wall').read_text()))\n"
+        "cost = lambda x, wall: x @ x + (x[0] > wall.at)\n"
+        "problem = jecga.Problem.from_python(cost, -1, 1, dim=2, args=(wall,))\n"
+    )
+    study = {"problems": ["p.py"], "algorithms": ["sod"], "seeds": 1, "budget": 50}
+
+    def run(wall):
+        monkeypatch.chdir(tmp_path)
+        (tmp_path / "wall").write_text(wall)
+        return run_study(study | {"settings": {"population_size": 10}}, "out")
+
+    assert_same_runs(*run("2").values(), *run("2").values())
+    assert (tmp_path / "out" / "runs.csv").exists()
+    assert not any((tmp_path / "case").iterdir())
+    with pytest.raises(InputError, match=r"args\[0\]\.at holds other numbers"):
+        run("3")
 
 
 def test_problem_files_get_their_own_neighbours_and_run_once(tmp_path, capsys):

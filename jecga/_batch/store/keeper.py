@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from jecga._batch.store.shelf import Shelf
 from jecga._batch.tally import Tally
-from jecga._batch.update import Update
+from jecga._batch.update import Update, states_from
 from jecga._run.engine import Run
 
 _FLUSH_SECONDS = 0.5
@@ -114,11 +114,7 @@ class Keeper:
 
     def _unsaved(self, states: Mapping[int, Run], updates: Mapping[int, Update]) -> dict[int, Run]:
         """By their numbers, each from its update if it has one."""
-        states = dict(states)
-        for update in {id(update): update for update in updates.values()}.values():
-            states |= {
-                row: run for row, run in update.states().items() if updates.get(row) is update
-            }
+        states = {**states, **states_from(updates)}
         return {int(self.numbers[row]): run for row, run in states.items() if not self.saved[row]}
 
     def _flush(self) -> None:
