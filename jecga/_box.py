@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jecga._checks import MAX_DIM, InputError, shown, whole_number
+from jecga._user.labels import check_bare
 
 
 class Box(NamedTuple):
@@ -40,6 +41,8 @@ def unzipped(bounds: Any) -> tuple[Any, Any]:
 
 
 def checked_box(lower: Any, upper: Any, dim: Any, start: Any, integer: Any) -> Box:
+    check_bare(lower=lower, upper=upper, start=start, integer=integer)
+    _check_one_reading(lower, upper)
     if upper is UNSET:
         lower, upper = unzipped(lower)
         if dim is not None and np.shape(lower) == (1,):  # as `Bounds` keeps a scalar
@@ -125,6 +128,32 @@ def as_numbers(name: str, value: Any, for_none: float = np.nan) -> np.ndarray:
     if np.isnan(values).any():
         raise InputError(f"{name}={shown(value)} holds NaN: give a number for every variable.")
     return values
+
+
+def _check_one_reading(lower: Any, upper: Any) -> None:
+    """For two variables, two (min, max) pairs have the same shape as a lower and an upper side."""
+    if upper is UNSET:  # in the form that `curve_fit` and `least_squares` take
+        rows = lower if isinstance(lower, tuple) else ()
+        doubtful = not any(isinstance(row, tuple) for row in rows)
+    else:
+        rows = lower, upper
+        doubtful = all(isinstance(row, tuple) for row in rows)
+    if not doubtful or len(rows) != 2 or any(np.array(row, object).shape != (2,) for row in rows):
+        return
+    first, second = (as_numbers("bounds", row, np.inf) for row in rows)
+    as_sides, as_pairs = first < second, np.array([first[0] <= first[1], second[0] <= second[1]])
+    if upper is UNSET:
+        ambiguous = as_sides.all() and as_pairs.all() and first[1] != second[0]
+    else:  # nobody is likely to hold a variable fixed in this way
+        ambiguous = (first == second)[np.isfinite(first)].any() and np.diff(
+            [first, second]
+        ).min() > 0
+    if ambiguous:
+        raise InputError(
+            f"The bounds {shown(rows)} may be two (min, max) pairs, or a lower and an upper side. "
+            "Give pairs as one list, [(min, max), (min, max)], or sides as two, lower=[...], "
+            "upper=[...]."
+        )
 
 
 def _dimension(given: dict[str, np.ndarray], dim: Any) -> int:

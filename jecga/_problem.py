@@ -4,32 +4,53 @@ import contextlib
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jecga._box import UNSET, Box, checked_box, confined, ordinary_point
 from jecga._calls.calling import Caller, Calling
 from jecga._calls.columns import Columns
-from jecga._calls.evaluator import filled_order, submitter
+from jecga._calls.evaluator import filled_order, first_answer
 from jecga._checks import MAX_GENES, InputError, flag, real_number, shown, whole_number
 from jecga._cpu import on_cpu, preferring_cpu
 from jecga._forks import check_not_stranded, fork_early
 from jecga._kernels.lapack import without_deadlocks
-from jecga._user.data import DataSets, as_arrays
+from jecga._keywords import refuse_unknown
+from jecga._user.data import DataSets, as_arrays, key_order
 from jecga._user.functions import PointFunction
 from jecga._user.joint import Joint, constraint_values
 from jecga._user.modes import in_64_bits
 from jecga._user.naming import Naming
+from jecga._user.tolerances import USUAL, default_tolerances, is_tiny
 
 Constraints = Callable[..., Any] | Sequence[Callable[..., Any]] | None
 _MOST_CONSTRAINTS = 100_000
 _SIZING_TRIES = 16
+_SIZE_POINTS = 5  # from which the size of an equality's terms is judged
+_INSTEAD = {
+    "bounds": "give them as the second argument, or as lower= and upper=",
+    "lb xl": "give lower=",
+    "ub xu": "give upper=",
+    "x0 p0 init initial": "give run_batch initial=",
+    "constraints": "give inequalities=, which must be at most 0, and equalities=",
+    "integrality": "give integer=",
+    "params": "give variables=",
+    "tol atol": "give run_batch a target=; tolerance= is for equalities",
+    "maxiter maxfev max_nfev budget": "give run_batch a budget=",
+    "seed rng": "give run_batch its seeds",
+    "method strategy popsize": "give run_batch an algorithm=, such as jecga.preset(...)",
+    "callback": "give it to run_batch",
+    "vectorized": "give Problem.from_python batched=True, for a row of each point",
+    "batched executor workers timeout on_error": "it is for Problem.from_python",
+    "kwargs kws": "bind them with functools.partial",
+    "in_axes": "give it to with_args",
+}
 
 
 class Definition(NamedTuple):
@@ -65,6 +86,7 @@ class Problem:
         inequalities: `g(x, *args)` returns a number or a vector, all of which must be at most 0.
             A list of such functions will also do. NaN means infeasible.
         equalities: the same, for values that must be within `tolerance` of 0.
+        tolerance: by default 1e-4, and less for an equality whose values are all small.
     """
 
     def __init__(
@@ -86,8 +108,10 @@ class Problem:
         name: str | None = None,
         inequalities: Constraints = None,
         equalities: Constraints = None,
-        tolerance: float = 1e-4,
+        tolerance: float | None = None,
+        **unknown: Any,
     ) -> None:
+        refuse_unknown(Problem, unknown, _INSTEAD)
         if isinstance(lower, Mapping) and variables is None:
             lower, variables = UNSET, lower
         self.variables, self._naming = variables, None if variables is None else Naming(variables)
@@ -112,7 +136,8 @@ class Problem:
         self._objective = self._named(PointFunction.objective(objective, self.noise))
         self._repair = None if repair is None else self._named(PointFunction.repair(repair))
         self.inequalities, self.equalities = inequalities, equalities
-        self.tolerance = real_number("tolerance", tolerance, 0)
+        self._scales = tolerance is None
+        self.tolerance = USUAL if tolerance is None else real_number("tolerance", tolerance, 0)
         self._constraints = tuple(
             self._named(PointFunction.constraint(role, function))
             for role, given in (("inequalities", inequalities), ("equalities", equalities))
@@ -203,7 +228,17 @@ class Problem:
     def _set_args(self, args: Any, in_axes: Any = None) -> None:
         if not isinstance(args, tuple):
             raise InputError(f"args={shown(args)} is not a tuple: write args=(data,).")
-        self.args = args if isinstance(self, PythonProblem) else as_arrays(args)
+        self.args = args
+        if not isinstance(self, PythonProblem):
+            self.args, ordered = (
+                as_arrays(args),
+                functools.partial(dataclasses.replace, order=key_order(args)),
+            )
+            self._objective, self._repair = (
+                ordered(self._objective),
+                self._repair and ordered(self._repair),
+            )
+            self._constraints = tuple(map(ordered, self._constraints))
         self._data = DataSets.of(self.args, in_axes)
         self._check_functions(self._args_of(0))
 
@@ -233,6 +268,16 @@ class Problem:
     def _sized_constraints(self) -> tuple[PointFunction, ...]:
         """Those that return any values."""
         return tuple(constraint for constraint in self._constraints if constraint.size)
+
+    def _sample(self, equality: PointFunction) -> Float[np.ndarray, "n m"]:
+        """Return its values at a few points, which show the size of its terms."""
+        points = np.array(self._trial_points(_SIZE_POINTS))
+        with jax.enable_x64(True), preferring_cpu(equality.portable):
+            return np.asarray(_evaluate(equality, 0, points, self._args_of(0)))
+
+    def _trial_points(self, count: int) -> list[Float[np.ndarray, " D"]]:
+        drawn = (np.random.default_rng(seed).uniform(*self.start) for seed in range(count))
+        return [confined(point, self._box) for point in drawn]
 
     def _check_rows(self, points: Any) -> Any:
         if points.ndim != 2 or points.shape[1] != self.dim:
@@ -270,33 +315,34 @@ class PythonProblem(Problem):
 
     def _sized_constraints(self) -> tuple[PointFunction, ...]:
         if self._constraints and not self._sized:
-            point, sized = self._ordinary_point(), []
-            args = self._first_args
-            if self._calling.batched:
-                point, args = point[None], args if self._data is None else self._data.args([0])
-            for constraint in self._constraints:
-                values = self._some_values(constraint, point, args)
-                sized.append(dataclasses.replace(constraint, size=values.shape[1]))
-            self._constraints, self._sized = tuple(sized), True
+            points = [self._ordinary_point(), *self._trial_points(_SIZING_TRIES)[1:]]
+            first = [self._values_of(each, points) for each in self._constraints]
+            self._constraints = tuple(
+                dataclasses.replace(each, size=values.shape[1])
+                for each, values in zip(self._constraints, first, strict=True)
+            )
+            self._sized, self._samples = True, dict(zip(self._constraints, first, strict=True))
         return super()._sized_constraints()
 
-    def _some_values(self, constraint: PointFunction, point: np.ndarray, args: Any) -> np.ndarray:
-        """At other points too, if a failure is to be skipped."""
-        for seed in range(1, _SIZING_TRIES if self._calling.skips else 0):
-            with contextlib.suppress(Exception):
-                return self._first_values(constraint, point, args)
-            point = confined(np.random.default_rng(seed).uniform(*self.start), self._box)
-        return self._first_values(constraint, point, args)
+    def _sample(self, equality: PointFunction) -> Float[np.ndarray, "n m"]:
+        """Calls may be dear, so more are made only if the first value is small."""
+        rows = [self._samples[equality]]
+        if len(rows[0]) == 1 and is_tiny(rows[0]).any():
+            rows += [np.full(rows[0].shape, np.nan) for _ in range(1, _SIZE_POINTS)]
+            for row, point in zip(rows[1:], self._trial_points(_SIZE_POINTS)[1:], strict=True):
+                with contextlib.suppress(Exception):  # it may need a repaired point
+                    row[:] = self._values_of(equality, [point])
+            self._samples[equality] = np.concatenate(rows)
+        return self._samples[equality]
 
-    def _first_values(self, constraint: PointFunction, point: np.ndarray, args: Any) -> np.ndarray:
-        """From where its other calls will be made."""
-        values_at = functools.partial(constraint_values, constraint, self._calling.batched)
-        if not self._calling.pooled:
-            return values_at(point, args)
-        plain = self._calling.executor is not None
-        with submitter(Caller(values_at, (args,), self._calling), None, 1) as submit:
-            answer = submit(point, 0).result()
-        return answer if plain else answer.result()
+    def _values_of(self, constraint: PointFunction, points: list[np.ndarray]) -> np.ndarray:
+        """Return its values at the first of the points, or if failures are skipped at another."""
+        args, batched = self._first_args, self._calling.batched
+        if batched:
+            points = [point[None] for point in points]
+            args = args if self._data is None else self._data.args([0])
+        values_at = functools.partial(constraint_values, constraint, batched)
+        return first_answer(Caller(values_at, (args,), self._calling), points)[1]
 
     def _ordinary_point(self) -> Float[np.ndarray, " D"]:
         point = ordinary_point(self._box)
@@ -337,7 +383,7 @@ def as_it_stands(problem: Problem, precision: str = "float64") -> Problem:
     return problem
 
 
-def overruns(problem: Problem, points: Float[np.ndarray, "n D"], runs: Int[Any, " n"]) -> list[str]:
+def overruns(problem: Problem, points: Float[np.ndarray, "n D"], runs: Iterable[int]) -> list[str]:
     """Say for each run's answer how it rests on an index out of range, or give "" for it."""
     functions = [each for each in problem._functions if each.indexes]
 
@@ -345,7 +391,7 @@ def overruns(problem: Problem, points: Float[np.ndarray, "n D"], runs: Int[Any, 
         found = (each.overrun(point, problem._args_of(run)) for each in functions)
         return next(filter(None, found), "") if np.isfinite(point).all() else ""
 
-    return list(map(at, np.asarray(points, float), runs)) if functions else [""] * len(runs)
+    return list(map(at, np.asarray(points, float), runs)) if functions else [""] * len(points)
 
 
 def caller_of(problem: Problem) -> Caller:
@@ -406,6 +452,14 @@ def constraint_counts(problem: Problem) -> tuple[int, int]:
         )
     equalities = sum(each.size for each in constraints if each.role == "equalities")
     return count - equalities, equalities
+
+
+def tolerances_of(problem: Problem) -> Float[np.ndarray, " E"]:
+    """Return how closely each equality must be met."""
+    if not problem._scales:
+        return np.full(constraint_counts(problem)[1], problem.tolerance)
+    equalities = (each for each in problem._sized_constraints() if each.role == "equalities")
+    return np.concatenate([[], *(default_tolerances(problem._sample(each)) for each in equalities)])
 
 
 def definition(problem: Problem) -> Definition:

@@ -55,7 +55,8 @@ class Result:
     """One entry for each seed, in their order. Values are in the objective's own sign.
 
     A `status` says why the run ended: "budget", "target" or "converged"; "infeasible" if no point
-    met the constraints; "no_finite_value"; "bin_overflow" if its bin table was ever too small;
+    met the constraints; "no_finite_value"; "bad_index" if its answer rests on an array index that
+    is out of range; "bin_overflow" if its bin table was ever too small;
     "stopped" or "not_started" if the batch was cut short, and "max_time" if its time limit did
     that.
 
@@ -102,9 +103,10 @@ class Result:
     def error(self) -> Float[np.ndarray, " runs"]:
         """How far each value falls short of the optimum; NaN if either is unknown.
 
-        It is infinite for a point that is not feasible.
+        It is infinite for a point that is not feasible, or that rests on a bad index.
         """
-        return errors_of(self, np.where(self.violation > 0, np.inf, self.best_fitness))
+        void = (self.violation > 0) | (self.status == "bad_index")
+        return errors_of(self, np.where(void, np.inf, self.best_fitness))
 
     @property
     def best_run(self) -> int:
@@ -203,7 +205,9 @@ def errors_of(result: Result, values: Float[np.ndarray, "..."]) -> Float[np.ndar
 def losses_of(result: Result) -> Float[np.ndarray, " runs"]:
     """The best values, turned so that lower is better, with failed and infeasible ones last."""
     signed = -result.best_fitness if result.info["maximize"] else result.best_fitness
-    return np.where(np.isfinite(signed) & result.feasible, signed, np.inf)
+    return np.where(
+        np.isfinite(signed) & result.feasible & (result.status != "bad_index"), signed, np.inf
+    )
 
 
 def feasible_values(result: Result) -> Float[np.ndarray, " runs"]:

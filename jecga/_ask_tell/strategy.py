@@ -22,14 +22,25 @@ from jecga._kernels import draw
 from jecga._kernels.lapack import without_deadlocks
 from jecga._kernels.order import argmin
 from jecga._kernels.target import for_either
+from jecga._keywords import refuse_unknown
 from jecga._run.algorithm import Algorithm
 from jecga._run.ledger import to_fitness
 from jecga._run.task import space_of
+from jecga._user.labels import check_bare
 from jecga._user.values import given_numbers, given_values
 from jecga.parts import Evaluated, Space
 
 T = TypeVar("T")
 Params = Evolution | Portfolio
+_INSTEAD = {
+    "bounds": "give them as the first argument, or as lower= and upper=",
+    "population_size popsize": "give algorithm=jecga.preset(..., population_size=...)",
+    "solution num_dims": "give dim=",
+    "x0 mean": "give the starting points to init",
+    "integrality": "give integer=",
+    "seed rng": "give init, ask and tell a key",
+    "maximize": "it minimizes, so tell it the negated values",
+}
 
 
 class AskTellState(NamedTuple):
@@ -55,7 +66,7 @@ class AskTell:
 
     def __init__(
         self,
-        lower: Any,
+        lower: Any = UNSET,
         upper: Any = UNSET,
         *,
         algorithm: str | Algorithm = "sod",
@@ -63,7 +74,9 @@ class AskTell:
         start: tuple[ArrayLike, ArrayLike] | None = None,
         integer: ArrayLike = False,
         budget: int | None = None,
+        **unknown: Any,
     ) -> None:
+        refuse_unknown(AskTell, unknown, _INSTEAD)
         self._box = checked_box(lower, upper, dim, start, integer)
         algorithm = as_algorithm(algorithm)
         self.num_dims: int = len(self._box.lower)
@@ -85,6 +98,7 @@ class AskTell:
         if params is not None and not isinstance(params, Params):
             given, params = [*given, params], None
         points, fitness, *_ = *given, None, None
+        check_bare(population=points, fitness=fitness)
         initial = None if points is None else self._starting_points(points)
         values = None if initial is None or fitness is None else given_values("fitness", fitness)
         if initial is not None and values is not None and values.shape != initial.shape[:1]:
@@ -94,7 +108,9 @@ class AskTell:
             )
         state = _init(self._params(params), self._space(), key, initial, self._budget)
         if initial is not None and values is not None:
-            state, _ = _with_best(state, *_failed_at_nan(initial, values, self._space()))
+            # A point that has to be moved into the space does not take its value along.
+            moved = (self._space().confine(initial) != initial).any(axis=1)
+            state, _ = _with_best(state, initial, jnp.where(moved, jnp.nan, values))
         return state
 
     def ask(
@@ -116,6 +132,7 @@ class AskTell:
 
         They may have been repaired meanwhile. NaN, None or a masked value marks a failure.
         """
+        check_bare(population=population, fitness=fitness)
         population = jnp.asarray(given_numbers("population", population), float)
         fitness = given_values("fitness", fitness)
         wanted = self.population_size, self.num_dims

@@ -22,10 +22,12 @@ from jecga._forks import check_not_stranded
 from jecga._problem import (
     Problem,
     PythonProblem,
+    as_it_stands,
     calling_of,
     constraint_counts,
     definition,
     start_workers,
+    tolerances_of,
 )
 from jecga._run.algorithm import Algorithm
 from jecga._run.limits import Limits
@@ -85,6 +87,7 @@ class Job:
             )
         check_not_stranded()
         precision = _checks.one_of("precision", precision, ["float64", "float32"])
+        problem = as_it_stands(problem, precision)
         budget = USUAL_BUDGET * problem.dim if budget is None else budget
         budget = _checks.whole_number("budget", budget, 1, MAX_BUDGET)
         target = _checked_target(target, problem, precision)
@@ -122,7 +125,7 @@ class Job:
             "levels": padded_levels(problem, real),
             "initial": initial,
             "args": () if isinstance(problem, PythonProblem) else shared,
-            "limits": Limits.of(*counts, problem.tolerance, real) if any(counts) else None,
+            "limits": Limits.of(counts[0], tolerances_of(problem), real) if any(counts) else None,
             "unordered": naming.unordered if naming is not None and naming.is_discrete else None,
             "repaired": None if repair is None else np.True_,
             "known": known,

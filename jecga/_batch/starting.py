@@ -9,7 +9,14 @@ from jaxtyping import Bool, Float
 from jecga import _files
 from jecga._calls.log_reader import read_log
 from jecga._checks import InputError
-from jecga._problem import Problem, as_points, columns_of, constraint_counts, definition
+from jecga._problem import (
+    Problem,
+    as_points,
+    columns_of,
+    constraint_counts,
+    definition,
+    tolerances_of,
+)
 from jecga._run.limits import Limits
 from jecga._run.task import Known
 from jecga._user.agreement import agree
@@ -91,7 +98,7 @@ def _ranked(
             "Known values cannot hold for every run, since each has its own data: give only the "
             "points, as initial=."
         )
-    limits = Limits.of(*constraint_counts(problem), problem.tolerance, np.float64)
+    limits = Limits.of(constraint_counts(problem)[0], tolerances_of(problem), np.float64)
     losses = np.where(problem.maximize, -1, 1) * answers[:, 0]
     failed, violation = ~np.isfinite(losses), limits.excess(answers[:, 1:], np).sum(axis=1)
     order = np.lexsort((losses, violation, failed))

@@ -18,7 +18,7 @@ from jecga._batch.programs.placement import Placement, place
 from jecga._batch.repeats import Repeats, awaited
 from jecga._batch.update import Update
 from jecga._calls.record import Record
-from jecga._problem import Problem, constraint_counts, definition
+from jecga._problem import Problem, constraint_counts, definition, overruns
 from jecga._result import PLAIN_FIELDS, History, Hits, Result, keep_naming, linkage_of
 
 
@@ -94,9 +94,12 @@ class Tally:
         self.hits[rows] = np.where(reached, trace.hits[:, level], np.inf)
         task = self.job.task
         missed = task.sign * repeats.value - task.optimum > task.target
+        bad = np.zeros(len(rows), bool)
+        bad[finished] = self._rests_on_overrun(rows[finished])
         conditions = {
             "not_started": ~ledger.has_a_point,
             "stopped": ~finished,
+            "bad_index": bad,
             "unrepeatable": repeats.differs > 0,
             "infeasible": self.violation[rows] > 0,
             "no_finite_value": ~np.isfinite(ledger.best_value),
@@ -107,6 +110,9 @@ class Tally:
         }
         self.status[rows] = np.select(list(conditions.values()), list(conditions), "budget")
         self.finished[rows] = finished  # last, since a finished run is stored for good
+
+    def _rests_on_overrun(self, rows: Int[np.ndarray, " n"]) -> list[bool]:
+        return list(map(bool, overruns(self.job.problem, self.best_solution[rows], rows)))
 
     def restore(self, rows: Int[np.ndarray, " n"], result: Result) -> None:
         """Enter runs that had finished before."""
@@ -120,7 +126,8 @@ class Tally:
         self.finished[rows] = True
 
     def note_time_limit(self) -> None:
-        self.status[~self.finished] = "max_time"
+        (rows,) = np.nonzero(~self.finished)
+        self.status[rows] = np.where(self._rests_on_overrun(rows), "bad_index", "max_time")
 
     def spent(self, rows: Int[np.ndarray, " W"]) -> int:
         """The budget that these runs have used, or no longer need."""

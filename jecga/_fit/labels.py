@@ -1,62 +1,14 @@
-"""The labels and units that pandas, xarray, astropy, pint and unyt attach to numbers.
+"""A fit pairs bare numbers by position, so it refuses labels and units that say otherwise."""
 
-A fit pairs bare numbers by their positions. So it refuses input of which these say otherwise.
-"""
-
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jecga._checks import InputError, shown
+from jecga._user.labels import Axis, axes_of, parts_in, unit_of
 
 _PURE_NUMBERS = "", "dimensionless"
-
-
-class Axis(NamedTuple):
-    owner: str
-    name: Any  # as xarray gives it, or None
-    labels: list[Any]  # empty if it has none
-
-    @property
-    def is_numbered(self) -> bool:
-        """Whether the labels are 0, 1, 2 and so on, which pandas gives when there are no others."""
-        return self.labels == list(range(len(self.labels)))
-
-    def conflicts_with(self, other: "Axis") -> bool:
-        """Tell whether pairing by labels would differ from pairing by positions."""
-        if self.labels == other.labels:
-            return False
-        shared = set(self.labels) & set(other.labels)
-        if self.is_numbered or other.is_numbered:  # other labels may be numbers by chance
-            return len(shared) == len(self.labels) == len(other.labels)
-        pairs = zip(self.labels, other.labels, strict=False)
-        return any(one != two and (one in shared or two in shared) for one, two in pairs)
-
-
-def parts_in(owner: str, given: Any) -> Iterator[tuple[str, Any]]:
-    """Yield all that nested dicts, lists and tuples hold but bare numbers, with where it is."""
-    if not isinstance(given, Mapping | list | tuple):
-        yield owner, given
-        return
-    for key, part in given.items() if isinstance(given, Mapping) else enumerate(given):
-        if not isinstance(part, float | int):
-            yield from parts_in(f"{owner}[{key!r}]", part)
-
-
-def axes_of(owner: str, given: Any) -> list[Axis]:
-    """Return the axes of a labelled array or table, and none for anything else."""
-    if hasattr(given, "axes") and hasattr(given, "iloc"):
-        # pandas's NA cannot be compared.
-        listed = ([None if type(x).__name__ == "NAType" else x for x in own] for own in given.axes)
-        return [Axis(owner, None, labels) for labels in listed]
-    if hasattr(given, "dims") and hasattr(given, "coords") and hasattr(given, "shape"):
-        coords = given.coords
-        return [
-            Axis(owner, dim, np.asarray(coords[dim]).tolist() if dim in coords else [])
-            for dim in given.dims
-        ]
-    return []
 
 
 def check_labels(shape: tuple[int, ...], given: dict[str, Any], correlated: bool = False) -> None:
@@ -89,12 +41,8 @@ def check_labels(shape: tuple[int, ...], given: dict[str, Any], correlated: bool
 
 
 def _check_pair(one: Axis, other: Axis, paired: bool) -> None:
-    if paired and one.conflicts_with(other):
-        raise InputError(
-            f"The index labels of {one.owner}, {shown(one.labels)}, are in another order than "
-            f"those of {other.owner}, {shown(other.labels)}: align them, as with .reindex(), or "
-            "give .to_numpy() of each to pair the values by position."
-        )
+    if paired:
+        one.check_order(other)
     if not paired and one.name is not None and one.name == other.name:
         raise InputError(
             f"The dimension {one.name!r} is not the same axis in {one.owner} as in {other.owner}: "
@@ -125,18 +73,6 @@ def order_of(names: Sequence[str], axis: Axis) -> list[int]:
             f"{', '.join(names)}: label it with those names, or give .to_numpy() in their order."
         )
     return list(range(len(names)))
-
-
-def unit_of(given: Any) -> Any:
-    """Return the unit that an array or a number carries, or None."""
-    dtype = getattr(given, "dtype", None)
-    if hasattr(given, "attrs"):  # its other attributes may be columns or coordinates
-        inner = unit_of(given.data) if hasattr(given, "dims") else getattr(dtype, "units", None)
-        return given.attrs.get("units") if inner is None else inner
-    if getattr(dtype, "kind", None) in ("m", "M"):  # the "unit" of dates is their resolution
-        return None
-    unit = getattr(given, "unit", None)
-    return getattr(given, "units", None) if unit is None else unit
 
 
 def units_in(owner: str, given: Any) -> dict[str, Any]:

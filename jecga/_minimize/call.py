@@ -37,6 +37,7 @@ from jecga._problem import PythonProblem
 from jecga._run.algorithm import Algorithm
 from jecga._run.task import Task
 from jecga._user.agreement import OTHER_MODE, SAME_MODE
+from jecga._user.modes import in_64_bits
 
 _PATIENCE = 0.15  # of the budget: see `ledger.settled`
 # Up to so many, a step's time goes into calling it, and optimizing its code would only add a wait.
@@ -128,7 +129,7 @@ def minimize(
         budget = min(budget, USUAL_BUDGET * len(box.lower))
     users_x64 = bool(jax.config.values["jax_enable_x64"])
     with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.enable_x64(True))  # also for a function that uses JAX
+        stack.enter_context(in_64_bits())  # also for a function that uses JAX
         if _checks.flag("cache", cache):
             stack.enter_context(keeping_traces())
         if compile:

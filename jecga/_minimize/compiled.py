@@ -58,13 +58,14 @@ class Compiled:
                 args=(passed,),
                 **roles,
             )
+            job = Job.checked(problem, "auto")
         except InputError as error:
             raise InputError(
                 f"{error}\nOr leave out compile=True, to have it simply called."
             ) from error
-        traced = definition(problem).objective
+        self.problem, traced = problem, definition(problem).objective
         self.function = traced.constraints[0] if traced.constraints else traced
-        self.device = place(Job.checked(problem, "auto"), 1).devices[0]
+        self.device = place(job, 1).devices[0]
         self.args = jax.device_put(problem.args, self.device)
 
     @contextlib.contextmanager

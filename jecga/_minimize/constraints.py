@@ -16,11 +16,10 @@ from jecga._minimize.compiled import Compiled
 from jecga._minimize.plain import PlainCall
 from jecga._user.functions import check_constraint_kinds
 from jecga._user.joint import constraint_array
+from jecga._user.tolerances import TIGHT, unit_for
 from jecga._user.values import given_numbers
 
 Points = Float[np.ndarray, "... D"]
-TOLERANCE = 1e-8  # of equalities
-_SMALL = 1e-3  # the tolerance of an equality whose numbers are smaller shrinks with them
 _SIZING_TRIES = 16
 _KINDS = optimize.NonlinearConstraint, optimize.LinearConstraint, optimize.Bounds
 
@@ -132,8 +131,8 @@ class Constraints:
         values, self.equal = np.concatenate([[], *first]), self.lower == self.upper
         self.kept = kept.astype(bool) & ~self.equal  # as in SciPy
         # A target of 0 says nothing of the size. Any other must stay above the terms' rounding.
-        size = np.fmax(abs(self.lower), abs(values) * np.where(self.lower == 0, 1, TOLERANCE))
-        self.unit = np.where(self.equal & (size > 0), np.minimum(size / _SMALL, 1), 1)
+        size = np.fmax(abs(self.lower), abs(values) * np.where(self.lower == 0, 1, TIGHT))
+        self.unit = unit_for(np.where(self.equal, size, 0))
         self.below, self.above = (~self.equal & np.isfinite(e) for e in (self.lower, self.upper))
         self._last = point.tobytes(), values[None]
 
@@ -143,7 +142,7 @@ class Constraints:
     def as_keywords(self) -> dict[str, Any]:
         """For a `Problem`."""
         both = {"inequalities": self._inequalities, "equalities": self._equalities}
-        return {**both, "tolerance": TOLERANCE} if self else {}
+        return {**both, "tolerance": TIGHT} if self else {}
 
     def answers(self, points: Float[np.ndarray, "n D"], values: Any) -> Any:
         """Known values of `fun`, each followed by those of the problem's constraints there."""
@@ -174,7 +173,7 @@ class Constraints:
         excess[..., self.below] = below.clip(0)
         excess[..., self.above] = np.maximum(excess[..., self.above], above)
         excess[..., self.equal] = np.where(
-            abs(equal) > TOLERANCE, abs(equal) * self.unit[self.equal], 0
+            abs(equal) > TIGHT, abs(equal) * self.unit[self.equal], 0
         )
         return excess
 

@@ -16,10 +16,10 @@ class Limits(NamedTuple):
     upper: Float[Array, " M"]
 
     @classmethod
-    def of(cls, inequalities: int, equalities: int, tolerance: float, real: Any) -> "Limits":
-        band = real(tolerance)
-        band = np.nextafter(band, real(0)) if float(band) > tolerance else band
-        sides = np.repeat([[-np.inf, -band], [0, band]], [inequalities, equalities], axis=1)
+    def of(cls, inequalities: int, tolerances: Float[np.ndarray, " E"], real: Any) -> "Limits":
+        band = tolerances.astype(real)
+        band = np.where(band > tolerances, np.nextafter(band, real(0)), band)
+        sides = np.c_[np.repeat([[-np.inf], [0]], inequalities, axis=1), [-band, band]]
         return cls._make(sides.astype(real))
 
     def excess(self, values: Any, xp: Any = jnp) -> Any:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jecga._checks import InputError, shown
+from jecga._user.labels import check_bare
 
 
 def is_key(value: Any) -> bool:
@@ -26,6 +27,11 @@ def as_arrays(args: tuple[Any, ...]) -> tuple[Any, ...]:
                 f"{where} has masked entries, and JAX would ignore the mask: pass "
                 ".filled(np.nan), or the data and the mask as two arrays."
             )
+        if isinstance(leaf, np.matrix):
+            raise InputError(
+                f"{where} is a numpy.matrix, for which * multiplies matrices, and in JAX it does "
+                "not: pass np.asarray of it, and write @."
+            )
         array = np.asarray(leaf)
         if array.dtype.kind not in "biufc":
             raise InputError(
@@ -36,7 +42,22 @@ def as_arrays(args: tuple[Any, ...]) -> tuple[Any, ...]:
             return leaf
         return array.astype(array.dtype.newbyteorder("="), copy=False)  # as from a FITS file
 
+    check_bare(args=args)
     return jax.tree.map_with_path(converted, args)
+
+
+def key_order(node: Any) -> Any:
+    """Return the order of the keys in nested dicts, which JAX sorts wherever it maps over them."""
+    if type(node) is dict:
+        return {key: key_order(part) for key, part in node.items()}
+    return list(map(key_order, node)) if type(node) in (list, tuple) else None
+
+
+def reordered(node: Any, order: Any) -> Any:
+    """Return the same nest with its dicts in the order that `key_order` gave."""
+    if isinstance(order, dict):
+        return {key: reordered(node[key], inner) for key, inner in order.items()}
+    return node if order is None else type(node)(map(reordered, node, order))
 
 
 def digest_of(arrays: Iterable[Any], digest: Any = None) -> str:
@@ -52,9 +73,10 @@ def merged(shared: tuple[Any, ...], own: Any) -> tuple[Any, ...]:
     """The two halves of `DataSets`, put together again."""
     if own is None:
         return shared
-    return jax.tree.map(
+    both = jax.tree.map(
         lambda a, b: a if b is None else b, shared, own, is_leaf=lambda x: x is None
     )
+    return reordered(both, key_order(shared))
 
 
 def axes_of(own: Any) -> Any:
@@ -105,11 +127,16 @@ class DataSets(NamedTuple):
                 else np.moveaxis(np.asanyarray(leaf), axis, 0)
             )
 
+        def converted(leaf: Any, axis: Any) -> Any:
+            return None if axis is None or isinstance(leaf, np.ndarray) else leaf
+
+        check_bare(args=jax.tree.map(converted, args, axes))
         mapped = jax.tree.map_with_path(leading, args, axes)
         if len(set(lengths.values())) > 1 or 0 in lengths.values():
             listed = ", ".join(f"{where} has {length}" for where, length in lengths.items())
             raise InputError(f"The mapped axes must all hold one entry for each run, but {listed}.")
         shared = jax.tree.map(lambda leaf, axis: leaf if axis is None else None, args, axes)
+        shared = reordered(shared, key_order(args))
         return cls(shared, mapped, next(iter(lengths.values()))) if lengths else None
 
     def own(self, rows: Any) -> tuple[Any, ...]:

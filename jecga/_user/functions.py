@@ -17,7 +17,7 @@ from jecga._cpu import OWN_KERNELS, preferring_cpu
 from jecga._kernels.lapack import FACTORIZATIONS, can_portion
 from jecga._user import indices, modes, tracing
 from jecga._user.callbacks import with_wide_callbacks
-from jecga._user.data import axes_of, merged
+from jecga._user.data import axes_of, merged, reordered
 from jecga._user.naming import Naming
 from jecga._user.signatures import signature_of
 
@@ -31,6 +31,7 @@ class PointFunction:
     key_at: int | str | None  # the key's position, or its keyword
     takes_args: bool
     naming: Naming | None = None
+    order: Any = None  # of the keys of any dicts in `args`, as the user wrote them
     callbacks: bool = False  # it calls back to the host
     factorizes: bool = False
     portable: bool = True  # it has no kernel that a CPU may lack
@@ -83,7 +84,7 @@ class PointFunction:
     def __call__(self, point: Any, key: Any, args: tuple[Any, ...]) -> Any:
         """For a JAX array or a NumPy one, and for a repair with a result of the same kind."""
         named = point if self.naming is None else self.naming.variables(point)
-        arguments, keywords = self._arguments(named, key, args)
+        arguments, keywords = self._arguments(named, key, reordered(args, self.order))
         result = modes.call_in(self.x64, self.function, *arguments, **keywords)
         if self.naming is None or self.role != "repair":
             return result
@@ -166,7 +167,7 @@ class PointFunction:
         # A bound method is made anew at each access, and its owner may be unhashable.
         owner = getattr(self.function, "__self__", None)
         function = getattr(self.function, "__func__", self.function)
-        calling = self.role, self.key_at, self.takes_args, self.x64, self.indexes
+        calling = str(self.order), self.role, self.key_at, self.takes_args, self.x64, self.indexes
         return id(owner), id(function), calling, self.code, self.constants, self.constraints
 
     def __hash__(self) -> int:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from jecga._kernels.jaxprs import Jaxpr, core
+from jecga._user.data import key_order, reordered
 
 _DRAWS = "random_bits", "random_gamma"
 _users_mode = contextvars.ContextVar[bool]("the user's 64-bit mode")
@@ -71,7 +72,8 @@ def call_in(
         return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) if numeric else leaf
 
     with jax.enable_x64(False):
-        arguments, keywords = jax.tree.map(narrowed, (arguments, keywords))
+        given = arguments, keywords
+        arguments, keywords = reordered(jax.tree.map(narrowed, given), key_order(given))
         return function(*arguments, **keywords)
 
 

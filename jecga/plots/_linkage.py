@@ -40,7 +40,7 @@ def linkage(result: Result, run: int | None = None) -> Figure:
     linked = [group for group in groups if len(group) > 1]
     figure, (left, right) = panels(2, height=4.2)
     figure.suptitle(f"{heading}\n{_linkage.described(groups)}", fontsize=10, parse_math=False)
-    shown = np.concatenate(groups or [range(dim)])[:: -(-dim // _MOST_CELLS)]
+    shown = np.concatenate(groups or [list(range(dim))])[:: -(-dim // _MOST_CELLS)]
     _matrix(left, _linkage.shares(learned, shown), dim, "variables, sorted by group")
     _members(right, linked, dim)
     return figure

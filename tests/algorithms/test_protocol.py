@@ -44,7 +44,7 @@ def started(dim, kind, key):
         context, key_fn=lambda: key, ledger=ledger, incumbent=point, incumbent_fitness=value
     )
     if kind is SqpSearch:
-        limits = Limits.of(1, 0, 1e-4, np.float64)
+        limits = Limits.of(1, np.zeros(0), np.float64)
         context = dataclasses.replace(context, task=context.task._replace(limits=limits))
     search, step = kind.init(context), jnp.full((), 0.1, float)
     if dim > 100:

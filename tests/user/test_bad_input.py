@@ -120,8 +120,8 @@ def test_names_and_shapes(call, message):
         call()
 
 
-def test_float32_warns_of_a_target_too_fine():
-    with pytest.warns(UserWarning, match="finer than float32"):
+def test_float32_refuses_a_target_too_fine():
+    with pytest.raises(InputError, match="finer than float32"):
         Job.checked(problems.cec2005(1), "sod", target=1e-8, precision="float32")
 
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from everyday_jax import DIM, GRID, overrun_in, own_jvp, runge_kutta
 from jax import lax
-from support import needs_internals
+from support import needs_internals, small
 
+import jecga
 from jecga import Choice, InputError, Problem, Real
 from jecga._problem import as_it_stands, definition, overruns
 
@@ -112,3 +113,24 @@ def test_a_function_without_a_doubtful_index_needs_no_program():
         variables={"x": Real(0, 1, shape=3), "gain": Choice([1, 5])},
     )
     assert not definition(problem).objective.indexes
+
+
+@needs_internals
+def test_an_answer_that_drops_a_job_is_no_success():
+    def longest(machines, shift):
+        return jnp.zeros(2).at[machines.astype(int) + shift].add(jnp.array([3.0, 2, 2])).max()
+
+    problem = Problem(longest, 0, 1, dim=3, integer=True, args=(0,))
+    problem = problem.with_args(np.array([0, 1]), in_axes=0, optimum=4)
+    result = jecga.run_batch(problem, [0, 0], algorithm=small("sod", local_search=None), budget=500)
+    assert (result.status == "bad_index").tolist() == [False, True]
+    assert (result.best_fitness.tolist(), result.error.tolist()) == ([4, 0], [0, np.inf])
+    assert result.best_run == 0
+
+
+@needs_internals
+def test_nor_is_it_in_minimize():
+    options = {"algorithm": small("sod"), "budget": 1000, "integrality": True, "compile": True}
+    found = jecga.minimize(lambda x: -looked_up(x) - x[0], [(0, 4)], **options)
+    assert not found.success
+    assert "index 4 is out of bounds" in found.message

@@ -106,7 +106,8 @@ class Auto(Algorithm):
 
     def learned(self, state: State) -> Learned:
         probes: Any = state.of(self.scheduler.probes)
-        groups = steady_groups(*probes.reported_groups(), np.asarray(state.generations))
+        labels, measured = probes.reported_groups()
+        groups = steady_groups(labels, measured, np.asarray(state.generations))
         return Learned._make([groups, np.zeros(len(groups.labels), bool)])
 
     def _ask(
