@@ -1,5 +1,6 @@
 """`fit` itself."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jecga import _checks
+from jecga._batch.cache.folder import private_jax_cache
 from jecga._batch.devices import Request, devices_of, requested
 from jecga._batch.progress import progress_bar
 from jecga._checks import MAX_BUDGET, InputError, shown
@@ -65,10 +67,13 @@ def fit(
     absolute_sigma = _checks.flag("absolute_sigma", absolute_sigma)
     compile = _checks.flag("compile", compile)
     seed = checked_seed(0 if seed is None else seed)
-    driver = prepared(model, x, y, bounds, sigma, absolute_sigma, p0, budget, seed, compile, device)
-    residuals, data = driver.residuals, driver.residuals.data
-    with residuals.model.scope():
-        found = _gathered(driver)
+    with private_jax_cache() if compile else contextlib.nullcontext():
+        driver = prepared(
+            model, x, y, bounds, sigma, absolute_sigma, p0, budget, seed, compile, device
+        )
+        residuals, data = driver.residuals, driver.residuals.data
+        with residuals.model.scope():
+            found = _gathered(driver)
     if not data.batch and found.status[0] == "no_finite_value":
         error = residuals.model.error
         raise InputError(

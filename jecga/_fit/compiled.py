@@ -11,7 +11,6 @@ from jaxtyping import Float
 from jecga._batch.devices import Request
 from jecga._batch.programs.compiling import compiler_options
 from jecga._checks import InputError
-from jecga._fit.model import OTHER_IN_64_BITS
 from jecga._fit.residuals import Traced
 from jecga._kernels.lapack import without_deadlocks
 from jecga._kernels.target import tracing_for
@@ -49,8 +48,6 @@ class Programs:
     def _check(self) -> None:
         """It passes the guards of `Problem`."""
         ranges = self.residuals.ranges
-        if not self.residuals.model.x64:
-            raise InputError(f"{OTHER_IN_64_BITS} Or {_REMEDY}.")
 
         def model(point: Any) -> Any:
             return jnp.sum(self.residuals.predicted(point))

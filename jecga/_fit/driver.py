@@ -17,6 +17,7 @@ from jecga._fit.compiled import Programs
 from jecga._fit.data import Weighted
 from jecga._fit.levenberg_marquardt import chosen, data_size
 from jecga._fit.model import LONG_RUN, MOST_CHECKS, scope
+from jecga._fit.overruns import IndexCheck
 from jecga._fit.residuals import Linearized, Plain, Residuals, Traced
 from jecga._fit.stopping import Stopping, has_a_pattern, has_converged
 from jecga._fit.uncertainty import Uncertainty, rivals_among
@@ -68,11 +69,12 @@ class Driver:
         self.residuals, self.request, self.absolute_sigma = residuals, request, absolute_sigma
         self.programs = Programs(residuals, request) if isinstance(residuals, Traced) else None
         self.budget = budget - (1 + _LAST_STEPS) * last_calls(residuals)
+        # For checks: of the answer and its indices, that the model has not changed, and of outages.
         self.budget -= MOST_CHECKS + 2 + (0 if self.programs else budget // LONG_RUN)
         self.draws = functools.cache(functools.partial(rounds.draws_for, residuals, seed))
         self.tabulated, self.best_in = self._step(opening.tabulated), self._step(opening.best_in)
         self.restarted, self.descended = self._step(rounds.restarted), self._step(rounds.descended)
-        self.linearized = self._step(_linearized)
+        self.linearized, self.check_indices = self._step(_linearized), IndexCheck(residuals)
         # For where JAX's derivatives are not finite. These are compiled only if that happens.
         rough = Traced(residuals.model, residuals.data, residuals.layout)
         self.descended_by_differences = self._step(rounds.descended, rough)
@@ -132,11 +134,12 @@ class Driver:
         data, bad_sigma = residuals.data.block(first, stop)
         used = np.sum(data.weights > 0, axis=1)
         sound = ~bad_sigma & (used >= residuals.dim)
-        with scope(device, residuals.model.x64):
+        with scope(device):
             state, settled = self._searched(self._first_state(first, data, sound), data, sound)
             found = np.isfinite(state.best_value)
             exact, errors = self._finished(state, data, found)
             found = np.isfinite(state.best_value)
+            state.spent[found] += self.check_indices(state.best, data, found)
             chi_square = np.where(found, state.best_value, np.nan)
             freedom = np.where(used > residuals.dim, used - residuals.dim, np.nan)
             variance = np.ones(len(used)) if self.absolute_sigma else chi_square / freedom

@@ -5,8 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from jecga import _checks
 from jecga._checks import InputError
+from jecga._keywords import refuse_unknown
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -49,29 +49,17 @@ def with_keywords_checked(fit: F) -> F:
 
     @functools.wraps(fit)
     def checked(*positional: Any, **keywords: Any) -> Any:
-        foreign = [name for name in keywords if name not in own]
-        advice = [
-            f"fit takes no {name}=: {instead}."
-            for name in foreign
-            for names, instead in _INSTEAD.items()
-            if name in names.split()
-        ]
-        if foreign and not advice:
+        refuse_unknown(fit, [name for name in keywords if name not in own], _INSTEAD)
+        if len(positional) + ("bounds" in keywords) > own.index("bounds") + 1:
             raise InputError(
-                f"{_checks.unknown('keyword', foreign[0], own)} Predictors go in x=, and guesses "
-                "of the parameters in p0=."
+                "fit takes model, x, y and bounds by position, unlike curve_fit: give p0= and "
+                "sigma= by name."
             )
-        if len(positional) > (needed := own.index("bounds") + 1):
-            advice.append("fit takes model, x, y and bounds in order: give p0= and sigma= by name.")
-        elif len(positional) < needed and "bounds" not in keywords:
-            advice.append(
+        if len(positional) <= own.index("bounds") and "bounds" not in keywords:
+            raise InputError(
                 "fit needs bounds=, a list with a (min, max) pair for each parameter. With p0=, a "
                 "pair may be (None, None)."
             )
-        elif len(positional) == needed and "bounds" in keywords:
-            advice.append("fit's fourth argument is bounds, unlike curve_fit's: give p0= by name.")
-        if advice:
-            raise InputError("\n".join(advice))
         return fit(*positional, **keywords)
 
     return cast(F, checked)

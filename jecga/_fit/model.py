@@ -17,24 +17,21 @@ from jecga._fit.labels import units_in
 from jecga._fit.parameters import Parameters
 from jecga._minimize.plain import asks_for_jax
 from jecga._user.agreement import OTHER_MODE, SAME_MODE, agree
+from jecga._user.modes import in_64_bits, mode_for, users_mode
 
 TRIES = 40  # points, to find those at which the model has values
 LONG_RUN = 50  # of failed calls, after which a call that once worked is made again
-MOST_CHECKS = 4  # the calls of `check_at`
+MOST_CHECKS = 6  # the calls of `check_at`
 _NUDGE = 2e-6  # relative: what the rounding of a few operations in 32 bits comes to
-OTHER_IN_64_BITS = (
-    "The model gives other values in JAX's 64-bit mode, which fit uses, than in yours. A fixed "
-    "random key, for one, draws other numbers there: give jax.random a dtype, or begin your "
-    'program with jax.config.update("jax_enable_x64", True).'
-)
+_OUR_MODE = contextlib.nullcontext()
 
 
 @contextlib.contextmanager
-def scope(device: Any = None, x64: bool = True) -> Iterator[None]:
+def scope(device: Any = None) -> Iterator[None]:
     """Set what a fit needs of JAX, for this thread only. With no device, the user's stays."""
     with (
         contextlib.nullcontext() if device is None else jax.default_device(device),
-        jax.enable_x64(x64),
+        in_64_bits(),
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -46,7 +43,7 @@ def scope(device: Any = None, x64: bool = True) -> Iterator[None]:
 class Model:
     """It gets NumPy arrays in JAX's 64-bit mode, unless the user's own call gives other values.
 
-    Make it outside `scope()`, and call it inside its own.
+    Call it inside its `scope()`.
     """
 
     device: Any = None
@@ -63,7 +60,7 @@ class Model:
         self.calls, self.checks = 0, 0  # the second are the calls that no search has counted
         self.returned: Any = None  # by the last call
         self.error: ArithmeticError | None = None  # the last that it raised
-        self._users_x64 = bool(jax.config.values["jax_enable_x64"])
+        self._users_x64 = users_mode()
         self._needs_jax, self._failures = False, 0
         self._first: tuple[np.ndarray, np.ndarray] | None = None  # call that worked, and its values
 
@@ -77,7 +74,7 @@ class Model:
         return self.x if self.own_x is None else self.own_x
 
     def scope(self) -> contextlib.AbstractContextManager[None]:
-        return scope(self.device, self.x64)
+        return scope(self.device)
 
     def __call__(self, values: Float[np.ndarray, " P"]) -> np.ndarray:
         """Call it for the search, which ends if the model has stopped working."""
@@ -90,14 +87,18 @@ class Model:
                 self.check_unchanged()
         return predicted
 
+    def result_at(self, values: Float[np.ndarray, " P"], x: Any) -> Any:
+        self.calls += 1
+        with _OUR_MODE if self.x64 else jax.enable_x64(False):
+            if self._needs_jax:
+                return self.parameters.call(self.function, as_jax(x), jnp.asarray(values))
+            # It may change its arguments.
+            return self.parameters.call(self.function, data.copied(x), values.copy())
+
     def at(self, values: Float[np.ndarray, " P"], x: Any) -> np.ndarray:
         """An overflow in Python's own arithmetic gives NaN, as NumPy's would."""
-        self.calls += 1
         try:
-            if self._needs_jax:
-                self.returned = self.parameters.call(self.function, as_jax(x), jnp.asarray(values))
-            else:  # it may change its arguments
-                self.returned = self.parameters.call(self.function, data.copied(x), values.copy())
+            self.returned = self.result_at(values, x)
         except ArithmeticError as error:
             self.error = error
             return np.array(np.nan)
@@ -129,7 +130,11 @@ class Model:
     def check_at(self, values: Float[np.ndarray, " P"]) -> None:
         """Refuse an answer at which the user's own call would give other values."""
         if not self._is_users(values, self.at(values, self.given)):
-            raise InputError(OTHER_IN_64_BITS)
+            raise InputError(
+                "At the best fit, the model gives other values in JAX's 64-bit mode, which fit "
+                "uses, than in yours. A fixed random key, for one, draws other numbers there: give "
+                'jax.random a dtype, or begin with jax.config.update("jax_enable_x64", True).'
+            )
 
     def check_unchanged(self) -> None:
         """Repeat the first call that worked, which shows an outage or a change of the model."""
@@ -172,6 +177,9 @@ class Model:
         self._check_repeated(values, ours, self.at(values, self.given))
         if users is None or users.shape != ours.shape:
             return users is None
+        with contextlib.suppress(Exception):  # it need not be traceable
+            if mode_for(lambda: self.result_at(values, self.given)) is False:
+                return False
         # With a large phase, for one, rounding to 32 bits changes the values much.
         box, shares = self.parameters.box, np.random.default_rng(0).uniform(1, 3, len(values))
         nudge = _NUDGE * shares * abs(values) * np.where(values < box.upper, 1, -1)

@@ -16,6 +16,7 @@ from jecga._fit.data import Data, Weighted
 from jecga._fit.model import Layout, Model, as_jax
 from jecga._kernels.control import separately
 from jecga._kernels.target import for_gpu
+from jecga._user.modes import call_in
 
 T = TypeVar("T")
 _NEAR_ZERO = 1e-3  # of a range that holds 0: the size of a parameter that is smaller
@@ -168,11 +169,15 @@ class Traced(Residuals):
 
     def predicted(self, point: Sequence[Any] | Float[Any, " D"]) -> Float[Any, " M"]:
         """The numbers are kept apart, so that JAX sees which of them a term does not depend on."""
-        parameters = self.model.parameters
+        model, parameters = self.model, self.model.parameters
+
+        def called(values: list[Any]) -> Any:
+            return parameters.call(model.function, as_jax(model.given), values)
+
         values = [jnp.asarray(value) for value in parameters.box.lower]
         for place, value in zip(self.layout.order, point, strict=True):
             values[place] = value
-        returned = parameters.call(self.model.function, as_jax(self.model.given), values)
+        returned = call_in(model.x64, called, values)
         return self.data.flattened(jnp.asarray(returned), jnp).astype(float)
 
     def _around(

@@ -112,9 +112,11 @@ def test_every_keyword_of_scipy_and_lmfit_is_told_what_takes_its_place():
     for name in (theirs | set(LMFIT.split())) - keywords_of(jecga.fit):
         with pytest.raises(InputError, match=f"fit takes no {name}=: "):
             fit(**{name: 1})
-    with pytest.raises(InputError, match=r"(?s)model=.*x=.*y=.*budget=.*needs bounds="):
-        jecga.fit(f=decay, xdata=T, ydata=Y, maxfev=9)
-    with pytest.raises(InputError, match="give p0= by name"):
+    with pytest.raises(InputError, match="give the function as model="):
+        jecga.fit(f=decay, xdata=T, ydata=Y)
+    with pytest.raises(InputError, match="needs bounds="):
+        jecga.fit(decay, T, Y, p0=[1, 1])
+    with pytest.raises(InputError, match="give p0= and sigma= by name"):
         jecga.fit(decay, T, Y, [1, 1], bounds=BOUNDS)
     with pytest.raises(InputError, match="Did you mean 'sigma'"):
         fit(sigmas=1)

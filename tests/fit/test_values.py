@@ -59,16 +59,45 @@ def scenario(t, height, rate):
     return height * jax.random.uniform(jax.random.key(3), t.shape) * jnp.exp(-rate * t)
 
 
-def test_a_fixed_key_draws_the_users_own_numbers():
+BOTH_WAYS = pytest.mark.parametrize("compile", [False, pytest.param(True, marks=pytest.mark.slow)])
+
+
+@BOTH_WAYS
+def test_a_fixed_key_draws_the_users_own_numbers(compile):
     with jax.enable_x64(False):
         y = np.asarray(scenario(T, 3, 0.7)) + NOISE[0]
-        found = jecga.fit(scenario, T, y, BOUNDS, budget=400)
+        found = jecga.fit(scenario, T, y, BOUNDS, budget=400, compile=compile)
         own = scenario(T, *found.parameters)
-        np.testing.assert_allclose(found.parameters, [3, 0.7], rtol=0.02)
-        np.testing.assert_array_equal(found.predict(), own)
-        assert found.chi_square == pytest.approx(np.sum((np.asarray(own) - y) ** 2))
-        with pytest.raises(InputError, match="64-bit"):
-            jecga.fit(scenario, T, y, BOUNDS, compile=True)
+    np.testing.assert_allclose(found.parameters, [3, 0.7], rtol=0.02)
+    np.testing.assert_array_equal(found.predict(), own)
+    assert found.chi_square == pytest.approx(np.sum((np.asarray(own) - y) ** 2), rel=1e-4)
+
+
+def test_draws_count_even_if_they_are_small_beside_the_curve():
+    def model(t, height, rate):
+        return 100 * decay(t, height, rate, jnp) + scenario(t, 0.02, 0)
+
+    with jax.enable_x64(False):
+        y = np.asarray(model(T, 3, 0.7)) + NOISE[0]
+        found = jecga.fit(model, T, y, BOUNDS, budget=400)
+        own = np.asarray(model(T, *found.parameters))
+    assert found.chi_square == pytest.approx(np.sum((own - y) ** 2))
+
+
+@BOTH_WAYS
+def test_only_an_answer_that_rests_on_an_index_out_of_range_is_refused(compile):
+    calls = []
+
+    def stepped(t, height, step):
+        calls.append(step)
+        return height * jnp.arange(1.0, 6)[jnp.floor(step).astype(int)] * t + jnp.sin(step * t / 9)
+
+    options = {"bounds": [(0, 9), (0, 9)], "budget": 400, "compile": compile}
+    found = jecga.fit(stepped, T, stepped(T, 1, 2.5), **options)
+    np.testing.assert_allclose(found.parameters, [1, 2.5], rtol=1e-4)
+    assert compile or found.evaluations == len(np.array(calls)) - 1
+    with pytest.raises(InputError, match="index out of range"):
+        jecga.fit(stepped, T, np.array([stepped(T, 1, 2.5), stepped(T, 1, 7.5)]), **options)
 
 
 def test_a_model_that_only_rounds_badly_in_32_bits_is_fitted_in_64():
@@ -135,7 +164,7 @@ def test_a_model_that_always_fails_shows_its_error():
         jecga.fit(lambda t, height, rate: 1 / 0, T, Y, BOUNDS, budget=200)
 
 
-@pytest.mark.parametrize("compile", [False, pytest.param(True, marks=pytest.mark.slow)])
+@BOTH_WAYS
 def test_a_global_may_change_between_fits(compile):
     def model(t, height, rate):
         return gain * decay(t, height, rate, jnp if compile else np)
@@ -174,3 +203,11 @@ def test_a_fit_touches_only_the_device_that_it_is_meant_for():
             parameters, uses = machine.run(fitted, *call)
             np.testing.assert_allclose(parameters, BEST, rtol=1e-5)
             assert {card for card, *_ in uses} == cards, uses
+
+
+@pytest.mark.slow
+def test_a_compiled_fit_stays_off_a_tpu():
+    with stand_in.Machine("tpu") as machine:
+        parameters, uses = machine.run(fitted, traced, ("tpu", 0), {"compile": True})
+    np.testing.assert_allclose(parameters, BEST, rtol=1e-5)
+    assert uses == []
