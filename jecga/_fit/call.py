@@ -76,11 +76,10 @@ def fit(
             found = _gathered(driver)
     if not data.batch and found.status[0] == "no_finite_value":
         error = residuals.model.error
+        failure = "gave NaN or infinity" if error is None else f"raised {error!r}, or gave NaN,"
         raise InputError(
-            "The model gave NaN or infinity at every point that was tried: check it and its "
-            "bounds, and give y as NaN wherever a predictor is missing."
-            + f" It raised {error!r}."
-            * (error is not None)
+            f"The model {failure} at every point that was tried: check it and its bounds, and "
+            "give y as NaN wherever a predictor is missing."
         ) from error
     if unsettled := np.sum(found.status == "budget"):
         which = f"{unsettled:,} of {data.count:,} fits were" if data.batch else "The fit was"
@@ -154,8 +153,9 @@ def _gathered(driver: Driver) -> Found:
             whole = whole or Found(*(np.empty((count, *f.shape[1:]), f.dtype) for f in block))
             for table, part in zip(whole, block, strict=True):
                 table[first : first + len(part)] = part
-            if not checked and (checked := (fitted := ~np.isnan(block.chi_square)).any()):
+            if not checked and (fitted := ~np.isnan(block.chi_square)).any():
                 driver.check_at(block.points[fitted.argmax()])
+                checked = True
             first += len(block.status)
             bar.update(len(block.status))
     assert whole is not None

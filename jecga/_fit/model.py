@@ -46,6 +46,7 @@ class Model:
     Call it inside its `scope()`.
     """
 
+    # A `Fit` is stored by pickling it, and one without these fields must still predict.
     device: Any = None
     x64 = True
     own_x: Any = None  # in its own types, if the function needs those

@@ -18,6 +18,8 @@ from jecga._user.indices import may_overrun, overrun
 
 
 class IndexCheck:
+    """It compiles nothing unless the model has an index that JAX would clamp."""
+
     def __init__(self, residuals: Residuals) -> None:
         self.residuals, self._traced = residuals, jax.jit(self._of_all)
 
@@ -32,7 +34,7 @@ class IndexCheck:
             return 0
         for row in np.flatnonzero(found):
             # The model still gets numbers, so that only its operations of JAX's are traced.
-            _check(jax.jit(functools.partial(self._of_one, points[row])), data.at(row[None]))
+            _check(jax.jit(functools.partial(self._of_one, points[row])), data.at(np.array([row])))
         return 1
 
     def _of_all(self, points: Float[Any, "F D"], data: Weighted) -> Float[Any, "F 1 M"]:
