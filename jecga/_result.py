@@ -16,6 +16,7 @@ from jecga._files import PathLike, absolute, replacing
 from jecga._user.naming import Naming, variables_of
 
 FORMAT_VERSION = 2
+_UNSOUND = "unrepeatable", "bad_index"  # statuses of runs whose values show nothing
 
 
 class NewerFormat(InputError):
@@ -55,13 +56,14 @@ class Result:
     """One entry for each seed, in their order. Values are in the objective's own sign.
 
     A `status` says why the run ended: "budget", "target" or "converged"; "infeasible" if no point
-    met the constraints; "no_finite_value"; "bad_index" if its answer rests on an array index that
-    is out of range; "bin_overflow" if its bin table was ever too small;
-    "stopped" or "not_started" if the batch was cut short, and "max_time" if its time limit did
-    that.
+    met the constraints; "no_finite_value"; "unrepeatable" if a second call at its best point gave
+    another answer; "bad_index" if that answer rests on an index out of range; "sample_target" if
+    under noise a sample reached the target and the repeats did not; "bin_overflow" if its bin table
+    was ever too small; "stopped" or "not_started" if the batch was cut short, and "max_time" if
+    its time limit did that.
 
     `violation` is the sum of the amounts by which the point exceeds its inequalities, and its
-    equalities their tolerance. Under noise, a value of `auto` is a mean of repeats, with this
+    equalities their tolerance. Under noise, a value is a mean of repeats, with this
     `standard_error`; that is NaN for one sample.
     `linkage_counts[run, i, j]` counts the models that had variables i and j in one group; for
     `auto` it is built when first read. `info` holds the problem's name, the settings, the device
@@ -103,9 +105,9 @@ class Result:
     def error(self) -> Float[np.ndarray, " runs"]:
         """How far each value falls short of the optimum; NaN if either is unknown.
 
-        It is infinite for a point that is not feasible, or that rests on a bad index.
+        It is infinite for a point that is not feasible, or whose value cannot be trusted.
         """
-        void = (self.violation > 0) | (self.status == "bad_index")
+        void = (self.violation > 0) | is_unsound(self)
         return errors_of(self, np.where(void, np.inf, self.best_fitness))
 
     @property
@@ -213,6 +215,19 @@ def losses_of(result: Result) -> Float[np.ndarray, " runs"]:
 def feasible_values(result: Result) -> Float[np.ndarray, " runs"]:
     """The best values, with NaN for points that are not feasible."""
     return np.where(result.feasible, result.best_fitness, np.nan)
+
+
+def is_unsound(result: Result) -> Bool[np.ndarray, " runs"]:
+    """Tell for each run whether a check of its answer has failed."""
+    return np.isin(result.status, _UNSOUND)
+
+
+def as_sampled(result: Result) -> Result:
+    """Return a paper's noisy runs with their best samples, by which its protocol judges them."""
+    if not result.info.get("noise") or result.info["algorithm"] == "auto":
+        return result
+    samples = np.where(result.feasible, result.history.best_fitness[:, -1], result.best_fitness)
+    return dataclasses.replace(result, best_fitness=samples, linkage_counts=linkage_of(result))
 
 
 def is_constrained(result: Result) -> bool:

@@ -170,7 +170,12 @@ def exploration(study):
 
 
 def expected_values(study):
-    errors = column(study, "error").values()
+    # The protocol judges a noisy function by its best sample, with which a history ends.
+    finals = defaultdict(dict)
+    for algorithm, functions in histories(study).items():
+        for number, (_, history, _) in functions.items():
+            finals[number][algorithm] = history[:, -1].clip(0)
+    errors = finals.values()
 
     def wins(pair, judge):
         return "/".join(

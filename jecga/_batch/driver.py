@@ -17,6 +17,7 @@ from jecga import _checks, _files
 from jecga._algorithms.presets import DEFAULT
 from jecga._batch.cache.folder import persistent_cache, private_jax_cache
 from jecga._batch.devices import requested
+from jecga._batch.drivers.checks import Unrepeatable
 from jecga._batch.drivers.compiled import run_chunks
 from jecga._batch.drivers.estimates import with_estimates
 from jecga._batch.drivers.hosted import run_on_host
@@ -191,7 +192,7 @@ def run_job(
 def _with_partial_result(tally: Tally) -> Iterator[None]:
     try:
         yield
-    except Changed:  # the tally's runs are those of another problem
+    except (Changed, Unrepeatable):  # the tally's values are not the function's
         raise
     except BaseException as error:
         vars(error)["partial_result"] = tally.result()

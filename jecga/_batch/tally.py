@@ -94,12 +94,9 @@ class Tally:
         self.hits[rows] = np.where(reached, trace.hits[:, level], np.inf)
         task = self.job.task
         missed = task.sign * repeats.value - task.optimum > task.target
-        bad = np.zeros(len(rows), bool)
-        bad[finished] = self._rests_on_overrun(rows[finished])
         conditions = {
             "not_started": ~ledger.has_a_point,
             "stopped": ~finished,
-            "bad_index": bad,
             "unrepeatable": repeats.differs > 0,
             "infeasible": self.violation[rows] > 0,
             "no_finite_value": ~np.isfinite(ledger.best_value),
@@ -109,10 +106,8 @@ class Tally:
             "converged": ledger.evaluations < self.job.budget,
         }
         self.status[rows] = np.select(list(conditions.values()), list(conditions), "budget")
+        self._check_indices(rows[finished])
         self.finished[rows] = finished  # last, since a finished run is stored for good
-
-    def _rests_on_overrun(self, rows: Int[np.ndarray, " n"]) -> list[bool]:
-        return list(map(bool, overruns(self.job.problem, self.best_solution[rows], rows)))
 
     def restore(self, rows: Int[np.ndarray, " n"], result: Result) -> None:
         """Enter runs that had finished before."""
@@ -126,8 +121,12 @@ class Tally:
         self.finished[rows] = True
 
     def note_time_limit(self) -> None:
-        (rows,) = np.nonzero(~self.finished)
-        self.status[rows] = np.where(self._rests_on_overrun(rows), "bad_index", "max_time")
+        self.status[~self.finished] = "max_time"
+        self._check_indices(np.flatnonzero(~self.finished))
+
+    def _check_indices(self, rows: Int[np.ndarray, " n"]) -> None:
+        causes = overruns(self.job.problem, self.best_solution[rows], rows)
+        self.status[rows[np.array(causes, str) != ""]] = "bad_index"
 
     def spent(self, rows: Int[np.ndarray, " W"]) -> int:
         """The budget that these runs have used, or no longer need."""

@@ -14,6 +14,7 @@ class Order:
     their calls may begin meanwhile.
     """
 
+    repeats = False  # its points are evaluated again, to check them
     # To call in this process in place of the objective, wherever that is called.
     function: Callable[..., Any] | None = None
 

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
@@ -37,7 +36,7 @@ from jecga._problem import PythonProblem
 from jecga._run.algorithm import Algorithm
 from jecga._run.task import Task
 from jecga._user.agreement import OTHER_MODE, SAME_MODE
-from jecga._user.modes import in_64_bits
+from jecga._user.modes import in_64_bits, users_mode
 
 _PATIENCE = 0.15  # of the budget: see `ledger.settled`
 # Up to so many, a step's time goes into calling it, and optimizing its code would only add a wait.
@@ -123,11 +122,11 @@ def minimize(
     calling = _calling(workers, compile, vectorized, noise, timeout, on_error)
     if earlier is not None and initial is not None:
         raise InputError(f"x0={earlier} gives the starting points: leave out init.")
-    if mapper is not None and algorithm == "auto":  # a map waits for all, as SciPy's generations do
+    # A pool's map waits for all its points, so it gets as many as in a generation of SciPy's.
+    if mapper not in (None, map) and algorithm == "auto":
         algorithm = preset("auto", parallel=min(generation, _MOST_MAPPED))
     if noise and "maxiter" in given:  # a ceiling that no noisy run would stop short of
         budget = min(budget, USUAL_BUDGET * len(box.lower))
-    users_x64 = bool(jax.config.values["jax_enable_x64"])
     with contextlib.ExitStack() as stack:
         stack.enter_context(in_64_bits())  # also for a function that uses JAX
         if _checks.flag("cache", cache):
@@ -158,7 +157,7 @@ def minimize(
             job,
             task=job.task if noise else _stopping(job, "maxiter" in given),
             unoptimized=not job.algorithm.faithful and runs == 1 and problem.dim <= _FEW_VARIABLES,
-            first_check=_own_call(objective, users_x64),
+            first_check=_own_call(objective, users_mode()),
             last_check=_own_call(objective, x64=True) if compile else None,
         )
         reporter = Reporter(objective, job, runs, generation, given.get("callback"))
@@ -200,8 +199,8 @@ def _own_call(objective: Objective, x64: bool) -> OwnCall:
     )
     if x64:
         return OwnCall(context, SAME_MODE, causes)
-    # A function may rely on the 64 bits that the search gives it.
-    excused = TypeError, AssertionError, OverflowError, Warning
+    # A function may rely on 64 bits, and JAX may fail to lower a jitted one in a second mode.
+    excused = TypeError, ValueError, AssertionError, OverflowError, Warning
     return OwnCall(context, OTHER_MODE, (*causes, _MODE), excused)
 
 

@@ -19,7 +19,7 @@ from jecga._batch.programs.placement import place
 from jecga._box import Box
 from jecga._checks import InputError
 from jecga._kernels.lapack import without_deadlocks
-from jecga._problem import Problem, definition
+from jecga._problem import Problem, definition, overruns
 from jecga._user.functions import PointFunction
 
 _ROWS = 64  # of one call
@@ -73,6 +73,10 @@ class Compiled:
         """Work on its device, and multiply matrices at full precision."""
         with jax.default_device(self.device), jax.default_matmul_precision("highest"):
             yield
+
+    def overrun(self, point: Float[np.ndarray, " D"]) -> str:
+        """Say how its value there rests on an index out of range, or return "" if it does not."""
+        return overruns(self.problem, point[None], np.zeros(1, int))[0]
 
     def __call__(self, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n ..."]:
         parts = []

@@ -63,6 +63,12 @@ class Objective:
     def count_workers_call(self, answer: Float[np.ndarray, "..."]) -> None:
         self.others += not (self.constraints and self.constraints.barred(answer[1:]))
 
+    def overrun(self, point: Float[np.ndarray, " D"]) -> str:
+        """Say how a compiled function's value there rests on an index out of range, if one does."""
+        functions = self.compiled, *(each.searched for each in self.constraints.each)
+        causes = (each.overrun(point) for each in functions if isinstance(each, Compiled))
+        return next(filter(None, causes), "")
+
     @contextlib.contextmanager
     def plainly(self, x64: bool) -> Iterator[None]:
         """Have `fun` and the constraints simply called in this process, in that mode of JAX."""

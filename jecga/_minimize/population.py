@@ -29,7 +29,8 @@ class Population:
         self.evaluations = self.sorted_at = 0
 
     def add(self, order: Order) -> None:
-        self.include(order.points, order.values)
+        if not order.repeats:
+            self.include(order.points, order.values)
         self.evaluations += len(order.points)
         unsorted = max(self.size, min(_SORTED_EVERY, _MOST_NUMBERS // order.points.shape[1]))
         if self.evaluations - self.sorted_at > unsorted:
@@ -52,7 +53,8 @@ class Population:
         first = self.ranked()
         if others is None:
             return first
-        rows = np.resize(np.flatnonzero((others.points != point).any(axis=1)), self.size - 1)
+        own = np.flatnonzero((others.points == point).all(axis=1))[:1]
+        rows = np.delete(np.arange(self.size), own)[: self.size - 1]
         return Ranked(
             *(np.concatenate([a[:1], b[rows]]) for a, b in zip(first, others, strict=True))
         )

@@ -10,10 +10,9 @@ from scipy.optimize import OptimizeResult
 from jecga._batch.drivers.checks import NOISE_ADVICE
 from jecga._batch.job import Job
 from jecga._calls.order import Order
-from jecga._minimize.compiled import Compiled
 from jecga._minimize.objective import Objective
 from jecga._minimize.population import Population, Ranked
-from jecga._problem import constraint_counts, overruns
+from jecga._problem import constraint_counts
 from jecga._result import Result
 from jecga._user.signatures import signature_of
 
@@ -109,14 +108,8 @@ class Reporter:
             return False, "The callback stopped the search."
         if "max_time" in result.status:
             return False, "The search was still going when max_time ran out."
-        for each in (
-            self.objective.compiled,
-            *(own.searched for own in self.objective.constraints.each),
-        ):
-            if isinstance(each, Compiled) and (
-                cause := overruns(each.problem, found.x[None], [0])[0]
-            ):
-                return False, f"At x, {cause}"
+        if cause := self.objective.overrun(found.x):
+            return False, f"At x, {cause}"
         if "unrepeatable" in result.status:
             causes = " ".join((NOISE_ADVICE, *(check.causes if check else ())))
             return False, f"A second call at the best point gave another answer. {causes}"

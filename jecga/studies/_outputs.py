@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jecga import _files
-from jecga._result import Result, is_constrained
+from jecga._result import Result, as_sampled, is_constrained
 from jecga.plots import _curves
 from jecga.plots._canvas import render
 from jecga.studies import _tables as tables
@@ -44,6 +44,7 @@ def write_results(plan: Plan, results: Mapping[Label, Result], folder: Path) -> 
     ]
     header = "problem", "dim", "algorithm", "seed", *columns[1:]
     _files.write_csv(folder / "runs.csv", [header, *rows])
+    results = {label: as_sampled(result) for label, result in results.items()}
     write_traces(results, folder / "ioh")
 
     report = _Report(plan.title)

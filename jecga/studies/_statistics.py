@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jecga import _checks
 from jecga._checks import InputError
-from jecga._result import Result, losses_of, success_level
+from jecga._result import Result, is_unsound, losses_of, success_level
 from jecga.studies._plan import Label
 
 ALPHA = 0.05
@@ -77,8 +77,9 @@ def evaluations_to_success(result: Result) -> Float[np.ndarray, " runs"]:
     """Infinite for a run that did not succeed."""
     recorded = np.flatnonzero(result.hits.errors == success_level(result))
     if recorded.size:
-        return result.hits.evaluations[:, recorded[0]]
-    return np.where(result.status == "target", result.evaluations, np.inf)
+        return np.where(is_unsound(result), np.inf, result.hits.evaluations[:, recorded[0]])
+    reached = np.isin(result.status, ["target", "sample_target"])
+    return np.where(reached, result.evaluations, np.inf)
 
 
 def success_performance(evaluations: Float[np.ndarray, " runs"]) -> float:

@@ -144,7 +144,7 @@ def test_the_papers_estimates_are_honest_in_jax_too(tmp_path, quick_compile):
     assert np.sum(lucky.status == "sample_target") > 30
 
 
-@pytest.mark.parametrize("algorithm", ["auto", small("sod")], ids=["auto", "sod"])
+@pytest.mark.parametrize("algorithm", ["auto", small("ev-sod")], ids=["auto", "ev-sod"])
 def test_a_jax_run_that_runs_out_of_time_reports_repeats(algorithm, quick_compile):
     jecga.run_batch(bowl(1.0), [0], algorithm=algorithm, budget=3000)
     result = jecga.run_batch(bowl(1.0), [0, 1], algorithm=algorithm, budget=2e9, max_time=3)

@@ -201,7 +201,7 @@ def test_the_population_is_the_best_that_was_evaluated_and_can_start_a_search():
         return values[-1]
 
     found = jecga.minimize(cost, SQUARE, budget=2500)
-    assert found.population_energies.tolist() == sorted(values[:-1])[:30]  # the last is a repeat
+    assert found.population_energies.tolist() == sorted(values[:-1])[:30]  # but for the repeat
     assert found.population_energies.tolist() == list(map(rosen, found.population))
     assert (found.population[0] == found.x).all()
     again = jecga.minimize(rosen, SQUARE, init=found.population, maxiter=1)

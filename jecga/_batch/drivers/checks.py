@@ -33,6 +33,10 @@ NOISE_ADVICE = "If it is random, or depends on its earlier calls, give noise=Tru
 _WORKERS = "If it needs data that workers are not sent, load that inside it, or give it as args."
 
 
+class Unrepeatable(InputError):
+    """A function without declared noise gave two values at one point."""
+
+
 class Checks:
     """Adds the repeats that are due to a group's step, and judges their values."""
 
@@ -74,7 +78,7 @@ class Checks:
         own = job.last_check
         if early.any() and self.first_call is not None:
             own, self.first_call = self.first_call, None
-        order.function = own and self._here(own, order.values.shape)
+        order.repeats, order.function = True, own and self._here(own, order.values.shape)
         finished = [lane for lane in group.finished if lane not in lanes]
         return group._replace(check=order, checked=lanes, own=own, finished=finished, doubted=())
 
@@ -125,7 +129,7 @@ class Checks:
             return Repeats(1)
         return Repeats(1, now[0], np.nan, np.nan if np.isnan(now[0]) else now[1], True)
 
-    def _refusal(self, found: Repeats, runs: Run, lane: int, own: OwnCall | None) -> InputError:
+    def _refusal(self, found: Repeats, runs: Run, lane: int, own: OwnCall | None) -> Unrepeatable:
         ledger, causes = runs.ledger, [NOISE_ADVICE]
         before, now = f"{ledger.best_value[lane]:.8g}", f"{found.value:.8g}"
         if ledger.violation is not None and ledger.violation[lane] != found.violation:
@@ -134,7 +138,7 @@ class Checks:
         if own is not None:
             now += " when called as you would call it"
             causes += [_WORKERS] * self.elsewhere + [*own.causes]
-        return InputError(
+        return Unrepeatable(
             f"{self.job.problem.name} gave {before} at a point, and then {now}, so the lowest of "
             f"its values would mean nothing. {' '.join(causes)}"
         )

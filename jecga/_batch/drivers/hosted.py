@@ -122,7 +122,7 @@ def _stepping(
         group = groups[index := owners.pop(order)]
         if order is group.check:
             groups[index] = group = checks.judged(group)
-        elif job.listener is not None:
+        if job.listener is not None:
             job.listener([order.front])
         if group.check is not None and not owners.keys().isdisjoint(group.orders):
             return None

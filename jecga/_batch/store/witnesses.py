@@ -219,7 +219,8 @@ class _OfPython(Witnesses):
 
         def listener(orders: list[Order]) -> None:
             for order in orders:
-                self._hear(order)
+                if not order.repeats:
+                    self._hear(order)
             if job.listener is not None:
                 job.listener(orders)
 
