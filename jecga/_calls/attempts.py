@@ -1,5 +1,6 @@
 """One call and how it went, in a form that can come back from another process. It needs no JAX."""
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -59,15 +60,36 @@ class Call:
         return self.reduced
 
 
-def portable_error(error: Exception | None) -> Exception | None:
-    """With its traceback as text, since pickling drops that. Not all errors can be unpickled."""
+def portable_error(error: Exception | None) -> Call | None:
+    """Return what unpickles as the error, with its traceback as a note, which pickling drops."""
     if error is None:
         return None
     where = "".join(traceback.format_exception(error)) if error.__traceback__ else None
-    try:
-        error = copy.deepcopy(error)  # rebuilt as by unpickling, but its class may be a local one
-    except Exception:
-        error = RuntimeError(f"{type(error).__name__}: {error}")
+    # Pickling calls the class with the error's `args`, which need not be what `__init__` takes.
+    base = next(each for each in type(error).__mro__ if each.__module__ == "builtins")
+    state = {name: _or_text(value) for name, value in vars(error).items()}
+    for form in error, Call(_rebuilt, type(error), base, tuple(map(_or_text, error.args)), state):
+        with contextlib.suppress(Exception):
+            if str(copy.deepcopy(form)) == str(error):
+                return Call(_noted, form, where)
+    return Call(_noted, RuntimeError(f"{type(error).__name__}: {error}"), where)
+
+
+def _noted(error: Exception, where: str | None) -> Exception:
     if where is not None:
         error.add_note(f"In a worker:\n{where}")
+    return error
+
+
+def _or_text(value: Any) -> Any:
+    try:
+        return copy.deepcopy(value)  # as by pickling, but its class may be a local one
+    except Exception:
+        return repr(value)
+
+
+def _rebuilt(kind: Any, base: Any, args: tuple[Any, ...], state: dict[str, Any]) -> Exception:
+    error = base.__new__(kind, *args)
+    base.__init__(error, *args)
+    vars(error).update(state)
     return error

@@ -347,18 +347,24 @@ def test_results_and_errors_come_back_as_their_own_classes_and_change_none(write
     class Diverged(OSError):
         raised = 0
 
+        def __init__(self, step, *, lock):
+            super().__init__(f"diverged in step {step}")
+            self.step, self.lock = step, lock
+
     module = write("results", "class Result(float): pass")
 
     def cost(x):
+        import threading
+
         Diverged.raised += 1
         if x:
-            raise Diverged(f"diverged in step {x}")
+            raise Diverged(x, lock=threading.Lock())
         return module.Result(2)
 
     with started(cost) as workers:
         assert type(workers.call(0).result()) is module.Result
         error = workers.call(3).error
-    assert (type(error), str(error)) == (Diverged, "diverged in step 3")
+    assert (type(error), str(error), error.step) == (Diverged, "diverged in step 3", 3)
     assert "in cost" in error.__notes__[0]
     assert Diverged.raised == 0
     with pytest.raises(FileNotFoundError, match="no such mesh") as caught:

@@ -104,5 +104,5 @@ def test_a_workers_error_need_not_survive_pickling():
         cost, UNIT, constraints=LinearConstraint([[1, -1]], lb=0.1), budget=200, workers=2
     )
     assert found.fun == pytest.approx(0.1)
-    with pytest.raises(RuntimeError, match="Diverged: 7: too thin"):
+    with pytest.raises(Diverged, match="7: too thin"):
         jecga.minimize(cost, UNIT, budget=200, workers=2)
