@@ -11,6 +11,7 @@ from scipy import linalg
 
 from jecga._checks import InputError, shown
 from jecga._fit import labels
+from jecga._user.labels import parts_in
 
 _SYMMETRIC = 1e-6  # of the largest entry: a covariance may have been computed in 32 bits
 ONE_FOR_EACH = (
@@ -72,7 +73,7 @@ def is_rich(x: Any) -> bool:
         hasattr(part, "__array__")
         and not (type(part) in (np.ndarray, np.memmap) or hasattr(part, "columns"))
         and not isinstance(part, jax.Array | np.generic)
-        for _, part in labels.parts_in("x", x)
+        for _, part in parts_in("x", x)
     )
 
 
@@ -242,7 +243,7 @@ def as_array(name: str, given: Any) -> np.ndarray:
 
 def _bare(given: Any) -> np.ndarray:
     """Return it as an array that has lost any labels and units, but not its mask."""
-    if isinstance(given, list | tuple) and any(labels.parts_in("", given)):
+    if isinstance(given, list | tuple) and any(parts_in("", given)):
         parts = [_bare(part) for part in given]
         return np.ma.stack(parts) if any(map(np.ma.isMA, parts)) else np.array(parts)
     if hasattr(given, "to_numpy"):

@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float
 
 from jecga._box import Box, as_numbers, checked_box, unzipped
 from jecga._checks import InputError, shown
-from jecga._fit.labels import axes_of, check_units, order_of, units_in
+from jecga._fit.labels import check_units, order_of, units_in
+from jecga._user.labels import axes_of
 from jecga._user.naming import Naming
 from jecga._user.signatures import signature_of
 from jecga._user.values import unmasked

@@ -13,6 +13,7 @@ from jecga._fit import labels, report
 from jecga._fit.data import Data, as_given, as_predictors
 from jecga._fit.driver import Found
 from jecga._fit.model import Layout, Model
+from jecga._user.labels import parts_in
 
 
 class Alternative(NamedTuple):
@@ -138,7 +139,7 @@ class Fit:
         model, values = self._model, self._values(self._found.points).reshape(-1, len(self.names))
         for name, unit in labels.units_in("x", x).items():
             labels.check_units({name: unit}, "the x of the fit", model.x_units.get(name))
-        if parts := [np.shape(part) for _, part in labels.parts_in("x", x) if np.ndim(part)]:
+        if parts := [np.shape(part) for _, part in parts_in("x", x) if np.ndim(part)]:
             labels.check_labels(parts[0], {"x": x})
         x = model.given if x is None else (as_predictors if model.own_x is None else as_given)(x)
         with model.scope():
