@@ -20,8 +20,8 @@ class Columns:
         """`counts` are those of the inequalities and the equalities."""
         self.naming, self.integer, dim = naming, integer.tolist(), len(integer)
         self.answers = ["value"]
-        for kind, count in zip(("inequality", "equality"), counts, strict=True):
-            self.answers += [f"{kind}_{number}" for number in range(count)]
+        for role, count in zip(("inequality", "equality"), counts, strict=True):
+            self.answers += [f"{role}_{number}" for number in range(count)]
         names = [f"x{i}" for i in range(dim)] if naming is None else naming.names
         own = [*FIRST, *self.answers, *LAST]
         self.variables = _files.distinct(own, list(map(as_text, names)))[len(own) :]

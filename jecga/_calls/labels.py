@@ -88,6 +88,7 @@ def _plain(item: Any, depth: int) -> Any:
         return parts if isinstance(item, Sequence) else sorted(parts, key=str)
     if inspect.ismethod(item):
         return f"{inner(item.__self__)}.{item.__name__}"
+    fields: Mapping[Any, Any]
     if isinstance(item, functools.partial):
         name, fields = inner(item.func), dict(enumerate(item.args)) | item.keywords
     elif inspect.isfunction(item):

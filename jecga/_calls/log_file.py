@@ -6,6 +6,7 @@ import csv
 import io
 import itertools
 import os
+import re
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,6 +19,8 @@ from jecga._checks import InputError, shown
 from jecga._tables import is_number, parse_number
 
 _MOST_BYTES = 1 << 27  # of the rows that are remembered after they have been written
+# A lone carriage return, or a byte that is no UTF-8, unless a kill cut a line's last letter in two.
+_FOREIGN = re.compile("\r(?!\n)|[\udc80-\udcff][^\udc80-\udcff\r\n]")
 _TAIL = 200  # bytes, by which the end of the last write is known again
 
 
@@ -170,8 +173,8 @@ class LogFile:
         """Why rows cannot be appended to a file with this content, if they cannot."""
         if self._start.startswith(content):
             return None
-        whole = content[: content.rfind(b"\n") + 1]  # a kill may have cut a letter in two
-        if content.count(b"\r") > content.count(b"\r\n") or not _is_utf8(whole):
+        # A journal is never saved by hand, and a damaged line of it is merely passed over.
+        if len(self.heading) == 1 and _FOREIGN.search(content.decode(errors="surrogateescape")):
             return "is not CSV in UTF-8 with Unix or Windows line ends, as a log is"
         for row, line in zip(self.heading, io.BytesIO(content), strict=False):
             if (found := cells_of(line))[: len(row)] != list(row):
@@ -180,7 +183,8 @@ class LogFile:
                     f"{shown(found)}, and not with {shown(list(row))}"
                 )
         width = len(self.heading[-1])  # the last value and the seconds come before the error
-        rows = (cells_of(line)[width - 3 : width - 1] for line in io.BytesIO(whole) if b'"' in line)
+        quoted = (line for line in io.BytesIO(content) if b'"' in line)
+        rows = (cells_of(line)[width - 3 : width - 1] for line in quoted)
         if any(is_number(c) and parse_number(c, ".") is None for cells in rows for c in cells):
             return "has decimal commas, where a log has decimal points"
         return None
@@ -197,10 +201,6 @@ def _rescued(rows: bytes) -> str:
         except OSError:
             os.unlink(name)
     return "this exception's `rows` has them as text"
-
-
-def _is_utf8(content: bytes) -> bool:
-    return content.decode(errors="ignore").encode() == content
 
 
 def _found_and_missing(ours: list[bytes], lines: list[bytes]) -> tuple[list[bytes], list[bytes]]:

@@ -136,6 +136,21 @@ def test_a_resume_copies_only_the_rows_that_the_log_lacks(edit, tmp_path):
     assert numbers_in(files[0]) == list(range(1, 13))
 
 
+def test_a_letter_that_was_cut_and_a_damaged_journal_stop_no_resume(tmp_path):
+    files = log, calls = tmp_path / "log.csv", tmp_path / "calls.csv"
+    write(journal := opened(*files), range(3))
+    write(journal, [3], "OSError: \N{EURO SIGN}")
+    log.write_bytes(log.read_bytes()[:-2])
+    calls.write_bytes(calls.read_bytes().replace(b",2,", b",\xff,"))
+    for row in 4, 5:
+        write(journal := opened(*files), [row])
+    assert [bool(journal.recalled(0, point)) for point in POINTS[:3]] == [True, False, True]
+    np.testing.assert_array_equal(read(log)[0], POINTS[:6])
+    log.write_bytes(log.read_bytes().replace(b"OSError", "d\xe9faut".encode("cp1252")))
+    with pytest.raises(InputError, match="UTF-8"):
+        opened(log)
+
+
 def test_batches_that_share_a_log_keep_their_equal_rows(tmp_path):
     one, other = opened(log := tmp_path / "log.csv"), opened(log, tmp_path / "calls.csv")
     for row in range(12):

@@ -41,9 +41,9 @@ def keeping(
 ) -> Iterator[Keeper]:
     """With the finished runs entered in the tally. Leaving the block saves the others.
 
-    `guard` surrounds all that calls the problem or stores runs.
+    The folder is an absolute path. `guard` surrounds all that calls the problem or stores runs.
     """
-    folder, job = _files.absolute("checkpoint", folder), tally.job
+    job = tally.job
     _files.check_writable("checkpoint", folder / "runs.npz")
     refusal = f"Another batch is using checkpoint={folder}: wait for it, or use another folder."
     with _locks.locked(folder / "locks" / "batch", refusal):
