@@ -78,8 +78,12 @@ class Job:
         precision: Any = "float64",
         initial_values: Any = None,
         moved: Any = False,
+        **fields: Any,
     ) -> "Job":
-        """`moved` marks the `initial` points that are no longer where they had their values."""
+        """Check a request. `fields` are further ones of the job.
+
+        `moved` marks the `initial` points that are no longer where they had their values.
+        """
         if not isinstance(problem, Problem):
             raise InputError(
                 f"problem={shown(problem)} is not a Problem: wrap a function in "
@@ -114,7 +118,7 @@ class Job:
         # With one point to try, a run is over after it. That is short of the job's budget, and so
         # the run counts as converged.
         single = np.array_equal(space.lower, space.upper) and not problem.noise
-        fields: dict[str, Any] = {
+        task: dict[str, Any] = {
             "space": space,
             "sign": real(sign),
             "optimum": real(np.nan if problem.optimum is None else sign * problem.optimum),
@@ -130,13 +134,13 @@ class Job:
             "repaired": None if repair is None else np.True_,
             "known": known,
         }
-        job = cls(problem, algorithm, budget, target, precision, Task(**fields), starts)
+        job = cls(problem, algorithm, budget, target, precision, Task(**task), starts, **fields)
         return job if single else job._with_repeats(most=budget - max(unknown, 1))
 
     def _with_repeats(self, most: int) -> "Job":
         """Keep evaluations back: to check a Python function's value, or to estimate a noisy one."""
         if not self.problem.noise:
-            count, horizon = min(self.on_host and not self.remembers, most), None
+            count, horizon = min(self.on_host and self.may_repeat, most), None
         elif self.algorithm.faithful:  # its run is the paper's, until the repeats cut it short
             count, horizon = min(noisy_repeats(self.budget), most), np.int32(self.budget)
         else:
@@ -175,6 +179,11 @@ class Job:
         discrete = self.problem.integer.any() or self.task.unordered is not None
         repeats = self.on_host and discrete and not self.problem.noise
         return bool(repeats) and self.algorithm.remembering_revision is not None
+
+    @property
+    def may_repeat(self) -> bool:
+        """Whether a check may pay for a point twice, as it must before `minimize` succeeds."""
+        return self.first_check is not None or not self.remembers
 
     @property
     def revision(self) -> int:

@@ -151,14 +151,20 @@ def minimize(
         )
         if initial is not None and initial_values is not None:
             initial_values = limits.answers(initial, initial_values)
-        starts = {"initial": earlier or initial, "initial_values": initial_values, "moved": moved}
-        job = Job.checked(problem, algorithm, budget, **starts)
+        job = Job.checked(
+            problem,
+            algorithm,
+            budget,
+            initial=earlier or initial,
+            initial_values=initial_values,
+            moved=moved,
+            first_check=_own_call(objective, users_mode()),
+            last_check=_own_call(objective, x64=True) if compile else None,
+        )
         job = dataclasses.replace(
             job,
             task=job.task if noise else _stopping(job, "maxiter" in given),
             unoptimized=not job.algorithm.faithful and runs == 1 and problem.dim <= _FEW_VARIABLES,
-            first_check=_own_call(objective, users_mode()),
-            last_check=_own_call(objective, x64=True) if compile else None,
         )
         reporter = Reporter(objective, job, runs, generation, given.get("callback"))
         tally, stopped = Tally(dataclasses.replace(job, listener=reporter.hear), seeds), False

@@ -51,6 +51,8 @@ def test_noise_beside_integers_is_refused_but_a_jump_at_the_start_is_not():
     random, options = np.random.default_rng(0), {"problem": {"integer": [True, False]}}
     with pytest.raises(InputError, match="noise=True"):
         Counted(lambda x, _: x @ x + random.normal()).run(initial=[1, 1], **options)
+    with pytest.raises(InputError, match="noise=True"):
+        jecga.minimize(lambda x: x @ x + random.normal(), SQUARE, integrality=True, budget=300)
     jumping = Counted(lambda x, _: 100.0 * (x[1] != 1) + x[0] ** 2)
     assert jumping.run(initial=[1, 1], **options).best_fitness[0] <= 1
 

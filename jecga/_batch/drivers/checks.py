@@ -62,7 +62,7 @@ class Checks:
         early = valued & ~runs.finished & (runs.steps == _SECOND_STEP) & (not job.problem.noise)
         for lane in np.flatnonzero(early).tolist():
             self._check_given_value(runs, lane)
-            if job.remembers:  # it pays for no point twice, so a neighbour must do
+            if not job.may_repeat:  # a neighbour must do
                 points[lane], early[lane] = self._nudged(points[lane])
         if failing and not valued[0] and self.good is not None:
             points[0], valued = self.good, seated
