@@ -29,7 +29,7 @@ class Population:
         self.evaluations = self.sorted_at = 0
 
     def add(self, order: Order) -> None:
-        if not order.repeats:
+        if len(order.points) and not order.repeats:
             self.include(order.points, order.values)
         self.evaluations += len(order.points)
         unsorted = max(self.size, min(_SORTED_EVERY, _MOST_NUMBERS // order.points.shape[1]))

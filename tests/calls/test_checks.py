@@ -252,3 +252,12 @@ def test_an_answer_from_an_index_out_of_range_is_no_success():
     assert result.status[0] == "bad_index" and "0 of 1 reached" in result.summary()
     found = jecga.minimize(cost, SQUARE, x0=[0.5, 0], compile=True, **options)
     assert not found.success and "index 3" in found.message
+
+
+@pytest.mark.parametrize(("dim", "budget"), [(2, 30), (10, 800), (3, 50_000), (120, 2000)])
+def test_noise_is_noticed_early_whichever_search_opens(dim, budget):
+    random = np.random.default_rng(0)
+    counted = Counted(lambda x, _: x @ x + dim * random.normal())
+    with pytest.raises(InputError, match="noise=True"):
+        jecga.run_batch(jecga.Problem.from_python(counted, -2, 2, dim=dim), [0], budget=budget)
+    assert len(counted.points) < budget / 2

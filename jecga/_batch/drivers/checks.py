@@ -1,6 +1,6 @@
 """Calling a Python objective again at a run's best point, to see that its values can be trusted.
 
-A run does so after its first step, after a long series of failed calls, and at its end. Each such
+A run does so after its first points, after a long series of failed calls, and at its end. Each such
 call is an evaluation like any other: it is counted, logged and paid from the budget.
 """
 
@@ -23,7 +23,6 @@ from jecga._checks import InputError
 from jecga._run.engine import Run
 from jecga._user.agreement import SAME_MODE, agree
 
-_SECOND_STEP = 2
 _OUTAGE_SHARE, _OUTAGE_LIMITS = (
     0.2,
     (10, 32),
@@ -44,7 +43,8 @@ class Checks:
         self.stepper, self.job, self.caller = stepper, stepper.job, caller
         self.outage = np.clip(_OUTAGE_SHARE * self.job.budget, *_OUTAGE_LIMITS)
         self.good: Float[np.ndarray, " D"] | None = None  # a point at which a call has worked
-        calling = caller.calling
+        # The first step of `auto` is empty if it cannot afford its probes.
+        self.early_step, calling = 2 if self.job.algorithm.faithful else 3, caller.calling
         self.elsewhere = calling.workers > 0 or isinstance(calling.executor, ProcessPoolExecutor)
         # One call in this process vouches for all runs, and holds up the others only once.
         self.first_call = self.job.first_check or (OwnCall() if self.elsewhere else None)
@@ -52,14 +52,14 @@ class Checks:
     def added(self, group: Group) -> Group:
         """Return the group with an order for the repeats that are due, if there are any."""
         failing = group.failures >= self.outage
-        if not (group.age <= 1 or group.finished or failing or group.doubted):
+        if not (group.age < self.early_step or group.finished or failing or group.doubted):
             return group
         job, runs = self.job, self.stepper.runs(group)
         ledger, seated = runs.ledger, group.rows != EMPTY
         points, valued = np.array(ledger.best_point, float), seated & np.isfinite(ledger.best_value)
         if valued.any() and job.data is None:
             self.good = points[valued.argmax()].copy()
-        early = valued & ~runs.finished & (runs.steps == _SECOND_STEP) & (not job.problem.noise)
+        early = valued & ~runs.finished & (runs.steps == self.early_step) & (not job.problem.noise)
         for lane in np.flatnonzero(early).tolist():
             self._check_given_value(runs, lane)
             if not job.may_repeat:  # a neighbour must do
