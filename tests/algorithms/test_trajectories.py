@@ -21,6 +21,7 @@ SAMPLES = {
     "checkpoint-2-auto-constraints": "constraints",
     "checkpoint-2-auto-many": "many, in groups",
     "checkpoint-3-auto": "linked ripples",
+    "checkpoint-3-auto-revision-16": "small budget",
 }
 
 
