@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Self
@@ -206,17 +207,17 @@ class Problem:
         as a list of dicts. With a data set for each run, row r is evaluated on the r-th.
         """
         args = (self.args, None) if self._data is None else self._data[:2]
-        objective = self._objective
-        if not objective.built_in:  # a global that it reads may have changed
-            with in_64_bits(), on_cpu():
-                objective = objective.traced(self.dim, self._args_of(0))
+        objective = self._objective  # a global that it reads may have changed since it was traced
         with jax.default_matmul_precision("highest"):
             if isinstance(points, jax.core.Tracer):
-                return _values_at(objective, seed, self._check_rows(points), *args)
+                anew = dataclasses.replace(objective, x64=None, code=uuid.uuid4().int)
+                return _values_at(anew, seed, self._check_rows(points), *args)
             check_not_stranded()
             rows = self._check_rows(as_points(self, points, "points"))
             seed = whole_number("seed", seed, 0, 2**63 - 1)
-            with jax.enable_x64(True), preferring_cpu(objective.portable):
+            with in_64_bits(), preferring_cpu(objective.portable):
+                if not objective.built_in:
+                    objective = objective.traced(self.dim, self._args_of(0))
                 return np.array(_evaluate(objective, seed, rows, *args))
 
     def __repr__(self) -> str:

@@ -151,6 +151,7 @@ def minimize(
         )
         if initial is not None and initial_values is not None:
             initial_values = limits.answers(initial, initial_values)
+        wide = all(each.function.x64 is not False for each in objective.programs)
         job = Job.checked(
             problem,
             algorithm,
@@ -159,7 +160,7 @@ def minimize(
             initial_values=initial_values,
             moved=moved,
             first_check=_own_call(objective, users_mode()),
-            last_check=_own_call(objective, x64=True) if compile else None,
+            last_check=_own_call(objective, wide) if compile else None,
         )
         job = dataclasses.replace(
             job,

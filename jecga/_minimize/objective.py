@@ -63,10 +63,15 @@ class Objective:
     def count_workers_call(self, answer: Float[np.ndarray, "..."]) -> None:
         self.others += not (self.constraints and self.constraints.barred(answer[1:]))
 
+    @property
+    def programs(self) -> list[Compiled]:
+        """`fun` and the constraints, as far as they are compiled."""
+        functions = self.compiled, *(each.searched for each in self.constraints.each)
+        return [each for each in functions if isinstance(each, Compiled)]
+
     def overrun(self, point: Float[np.ndarray, " D"]) -> str:
         """Say how a compiled function's value there rests on an index out of range, if one does."""
-        functions = self.compiled, *(each.searched for each in self.constraints.each)
-        causes = (each.overrun(point) for each in functions if isinstance(each, Compiled))
+        causes = (each.overrun(point) for each in self.programs)
         return next(filter(None, causes), "")
 
     @contextlib.contextmanager

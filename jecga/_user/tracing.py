@@ -1,11 +1,13 @@
 """Tracing a user's function, and refusing what JAX would silently get wrong."""
 
+import functools
 import hashlib
 import random
 import re
 import textwrap
+import types
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -60,7 +62,8 @@ def traced(call: Callable[..., Any], title: str, dim: int, args: tuple[Any, ...]
     program, result, numbers = trace()
     after = _generator_states()
     text = re.sub("0x[0-9a-f]+", "", str(program))  # addresses differ from trace to trace
-    code = hash((text, numbers or uuid.uuid4()))  # with unknown numbers, it equals no other
+    # With unknown numbers, it equals no other.
+    code = hash((text, numbers or uuid.uuid4(), *_callbacks_in(program)))
     constants = digest_of(_held(array) for array in program.consts if not is_key(array))
     if before != after or code not in _reproduced:
         again, _, new_numbers = trace()
@@ -139,6 +142,28 @@ def _numbers_in(program: Program) -> str:
                 arrays += inner.consts if isinstance(inner, core.ClosedJaxpr) else []
     arrays += [operand.val for operand in operands if isinstance(operand, core.Literal)]
     return digest_of(map(_held, arrays))
+
+
+def _callbacks_in(program: Program) -> Iterator[Any]:
+    """Yield what tells its host callbacks from others, though a trace may make them anew."""
+
+    def essence(part: Any, depth: int = 2) -> Any:
+        if isinstance(part, functools.partial):
+            parts = [part.func, *part.args, *part.keywords.values()]
+        elif isinstance(part, types.MethodType):
+            parts = [part.__func__, part.__self__]
+        elif isinstance(part, types.FunctionType):
+            cells = (
+                cell.cell_contents for cell in part.__closure__ or () if cell != types.CellType()
+            )
+            parts = [part.__code__, *(part.__defaults__ or ()), *cells]
+        else:
+            return repr(part) if np.isscalar(part) else id(part)
+        return tuple(essence(each, depth - 1) for each in parts) if depth else id(part)
+
+    for equation in equations(program.jaxpr) if core else ():
+        if (callback := equation.params.get("callback")) and equation.outvars:
+            yield essence(getattr(callback, "callback_func", None))
 
 
 def _lowered(function: Callable[..., Any], given: tuple[Any, ...]) -> str | None:

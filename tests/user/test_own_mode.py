@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax, random
+from scipy.optimize import NonlinearConstraint
 from support import needs_internals, small
 
 import jecga
@@ -116,3 +117,34 @@ def test_evaluate_multiplies_at_full_precision():
         return x[0] * (jax.config.values["jax_default_matmul_precision"] == "highest")
 
     assert Problem(objective, -1, 1, dim=2).evaluate([[1, 0]]) == 1
+
+
+@needs_internals
+def test_nor_is_a_callback_that_was_replaced():
+    held = {"function": np.sin, "scale": 1.0}
+
+    def objective(x):
+        function, scale = held.values()
+        return jax.pure_callback(
+            lambda v: scale * function(v), x[0], x[0], vmap_method="sequential"
+        )
+
+    problem = Problem(objective, -1, 1, dim=2)
+    assert definition(as_it_stands(problem)).objective == definition(problem).objective
+    for held["function"], held["scale"] in (np.sin, 1.0), (np.cos, 1.0), (np.cos, 2.0):
+        expected = held["scale"] * held["function"](POINTS[:, 0])
+        np.testing.assert_allclose(problem.evaluate(POINTS), expected)
+
+
+@pytest.mark.parametrize("role", ["fun", "constraint"])
+def test_a_compiled_minimize_finds_the_users_draw(role):
+    def gap(x):
+        return x[0] - random.uniform(random.key(3))
+
+    fun, constraints = lambda x: abs(gap(x)), None
+    if role == "constraint":
+        fun, constraints = lambda x: x[0], NonlinearConstraint(gap, 0, np.inf)
+    options = {"algorithm": small("sod"), "budget": 3000, "constraints": constraints}
+    found = jecga.minimize(fun, [(-1, 1)], compile=True, **options)
+    assert found.success, found.message
+    assert abs(gap(found.x)) < 1e-6
