@@ -33,11 +33,14 @@ def test_groups_need_a_whole_sweep(algorithm):
 
 def test_one_group_is_reported_if_it_was_measured():
     assert run(lambda x: x.sum(axis=1) ** 2, 1500).linkage == [[[0, 1, 2, 3]]]
+    chain = run(lambda x: np.float32((np.diff(x) ** 2).sum(axis=1)), 1500)
+    assert chain.linkage == [[[0, 1, 2, 3]]]
 
 
 def test_failed_and_rounded_values_are_no_interaction():
     assert_claims_nothing(run(lambda x: np.where(x[:, 1] < 0.9, np.nan, coupled(x)), 1500))
     assert_claims_nothing(run(lambda x: np.float32(coupled(x)), 1500))
+    assert_claims_nothing(run(lambda x: coupled(x) + 1e-9 * np.sin(1e7 * x.prod(axis=1)), 1500))
 
 
 def test_nor_is_a_ranking_by_feasibility():

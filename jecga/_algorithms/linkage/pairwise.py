@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga._algorithms.linkage.sweep import Sweep, joined, sweep_cost
+from jecga._algorithms.linkage.sweep import Sweep, joined, reliability, sweep_cost
 from jecga._algorithms.numerics.passes import entered
 from jecga._algorithms.protocol import Context, Search, Status, Step
 from jecga._kernels.control import when
@@ -45,15 +45,8 @@ class PairwiseProbes(Search[Context]):
     def reported_groups(self) -> tuple[Int[np.ndarray, "R D"], Bool[np.ndarray, " R"]]:
         """Return each run's groups, and whether they were measured and not merely assumed."""
         groups, values = jax.device_get((self.groups, self.sweep.values))
-        changed = np.arange(groups.shape[-1] + 1)
-        # A sweep links all variables if it lacks one of these values, and so does its rounding
-        # if they have all of float32's digits and no more.
-        alone = values[..., changed * (changed + 1) // 2]
-        told = (abs(alone) < np.finfo(values.dtype).max).all(axis=-1)
-        digits = np.frexp(np.where(np.isfinite(values), values, 0))[0]
-        fits_24, fits_16 = ((digits * 2**bits % 1 == 0).all(axis=-1) for bits in (24, 16))
-        blurred = fits_24 & ~fits_16 & (values.dtype == np.float64) & ~groups.any(axis=-1)
-        return groups, (told & ~blurred) | (groups.shape[-1] == 1)
+        told, blurred = reliability(values, groups.shape[-1])
+        return groups, (told & (groups.any(axis=-1) | ~blurred)) | (groups.shape[-1] == 1)
 
     def able(self, context: Context) -> Bool[Array, ""]:
         return ~self.finished

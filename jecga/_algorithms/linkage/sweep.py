@@ -18,6 +18,7 @@ from jecga.parts._types import Space
 _SAME_EXCESSES, _CLEAR = 3, 100  # and a digit is so many times what floats blur
 _COARSEST_DIGIT = 2e-4  # of the values
 _DIGITS_OFF = 25  # four values are rounded, and those past a power of ten more coarsely
+_FAINT = 1e-6  # of the values
 
 
 def sweep_cost(dim: int) -> int:
@@ -63,6 +64,30 @@ class Sweep(NamedTuple):
         if space.integer is None:  # steps of integers are alike, and so true excesses may be too
             rounding += _printing(jnp.triu(abs(excess), 1), rounding, largest)
         return ~(abs(excess) <= rounding) | ~(largest < jnp.finfo(both.dtype).max)
+
+
+def reliability(values: Float[np.ndarray, "... T"], dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Tell, on the host, two ways in which sweeps link all variables without cause.
+
+    Returns:
+        Whether each has the values of all single changes, and whether only excesses as faint as
+        the errors of float32 or of a solver hold its variables together.
+    """
+    variable = np.arange(1, dim + 1)
+    i, j = np.minimum.outer(variable, variable), np.maximum.outer(variable, variable)
+    base, single = values[..., :1], values[..., variable * (variable + 1) // 2]
+    largest = np.maximum(abs(single), abs(base)).max(axis=-1)
+    with np.errstate(all="ignore"):
+        excess = (
+            values[..., j * (j + 1) // 2 + i] - single[..., None] - (single - base)[..., None, :]
+        )
+        excess = abs(excess) / largest[..., None, None]
+    strong = ~(excess < _FAINT) | (i == j)
+    faint = ~strong & (excess > 16 * dim**0.5 * np.finfo(values.dtype).eps)
+    reached = strong[..., 0, :]
+    while ((further := (strong & reached[..., None]).any(axis=-2)) != reached).any():
+        reached = further
+    return largest < np.finfo(values.dtype).max, faint.any(axis=(-2, -1)) & ~reached.all(axis=-1)
 
 
 def _printing(excess: Float[Array, "D D"], rounding: Array, largest: Array) -> Float[Array, ""]:
