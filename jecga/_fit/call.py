@@ -19,7 +19,7 @@ from jecga._fit.driver import Driver, Found
 from jecga._fit.keywords import with_keywords_checked
 from jecga._fit.layout import layout_of
 from jecga._fit.model import Model
-from jecga._fit.parameters import checked_parameters
+from jecga._fit.parameters import check_pairs, checked_parameters
 from jecga._fit.residuals import Automatic, Plain
 from jecga._fit.result import Fit
 from jecga._forks import check_not_stranded, note_start_of_jax
@@ -81,6 +81,8 @@ def fit(
             f"The model {failure} at every point that was tried: check it and its bounds, and "
             "give y as NaN wherever a predictor is missing."
         ) from error
+    if isinstance(bounds, list) and len(bounds) == 2:
+        check_pairs(model, bounds, bool(found.at_bound.any(axis=1).all()))
     if unsettled := np.sum(found.status == "budget"):
         which = f"{unsettled:,} of {data.count:,} fits were" if data.batch else "The fit was"
         warnings.warn(f"{which} still gaining when the budget ran out: raise it.", stacklevel=3)

@@ -86,13 +86,14 @@ def _paired(model: Callable[..., Any], bounds: Any) -> tuple[np.ndarray, np.ndar
     if np.ma.is_masked(bounds):
         raise InputError("Some bounds are masked: give numbers, or None where there is no bound.")
     if not hasattr(bounds, "lb"):
-        _check_pairs(model, bounds)
+        check_pairs(model, bounds)
     lower, upper = unzipped(bounds)
     sides = as_numbers("lower", lower, -np.inf), as_numbers("upper", upper, np.inf)
     return np.atleast_1d(sides[0]), np.atleast_1d(sides[1])
 
 
-def _check_pairs(model: Callable[..., Any], bounds: Any) -> None:
+def check_pairs(model: Callable[..., Any], bounds: Any, at_a_bound: bool = False) -> None:
+    """Refuse bounds that `curve_fit` would read otherwise, if the answer may depend on that."""
     table, listed = np.array(bounds, object), f"bounds={shown(bounds)}"
     if table.shape == (2,) and not any(map(np.ndim, table)) and len(_arguments_of(model)) == 1:
         return  # the range of the only parameter
@@ -115,10 +116,12 @@ def _check_pairs(model: Callable[..., Any], bounds: Any) -> None:
     # A list of tuples is our own form, but (0, 0) is more often lower bounds than a fixed value.
     ours = tuples and isinstance(bounds, list) and first.any()
     symmetric = first[1] == second[0]
-    if as_sides and not (as_pairs and (ours or symmetric)):
+    # Where the pairs allow less than the other reading, an answer within them suits both.
+    narrower = first[1] < second[0]
+    if as_sides and not (as_pairs and (ours or symmetric) and not (at_a_bound and narrower)):
         raise InputError(
-            f"{listed} may be curve_fit's (lower, upper), and fit takes (min, max) pairs: "
-            f"{_AS_PAIRS}. A dict of pairs by name also leaves no doubt."
+            f"{listed} may be curve_fit's (lower, upper), and fit takes (min, max) pairs: give a "
+            "dict of pairs by name, or scipy.optimize.Bounds(lower, upper), which leave no doubt."
         )
 
 

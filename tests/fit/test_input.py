@@ -88,6 +88,15 @@ def test_other_forms_of_curve_fit_are_refused(bounds):
         sides(bounds)
 
 
+def test_a_list_of_tuples_is_refused_only_if_its_reading_holds_the_answer_back():
+    for bounds in [(0.1, 0.1), (10, 20)], [(1, 2), (4, 5)], [(-1, 0), (10, 20)]:
+        with pytest.raises(InputError, match="curve_fit"):
+            fit(bounds=bounds)
+    swapped = fit(model=lambda t, rate, height: decay(t, height, rate), bounds=[(0, 1), (2, 9)])
+    np.testing.assert_allclose(swapped.parameters, BEST[::-1], rtol=1e-4)
+    assert fit(bounds=[(0, 2), (0.1, 5)]).at_bound.tolist() == [True, False]
+
+
 def test_a_guess_is_read_by_the_names_that_it_has():
     for p0 in {"rate": 1, "height": 7}, pd.Series({"rate": 1, "height": 7}), pd.Series([7, 1]):
         assert checked_parameters(decay, BOUNDS, p0).p0.tolist() == [7, 1]
