@@ -16,9 +16,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-from jaxtyping import Float
-
 from jecga import _checks
 from jecga._checks import InputError, shown
 from jecga._files import check_exists
@@ -94,7 +91,7 @@ class Table(NamedTuple):
 
     def column(self, name: str) -> int | None:
         """Find a header as it is written, or else in any letter case."""
-        for form in (tidy, lambda text: tidy(text).lstrip("'").casefold()):
+        for form in (tidy, _folded):
             found = [place for place, own in enumerate(self.header) if form(own) == form(name)]
             if len(found) > 1:
                 raise self.error(f"it has {len(found)} columns named {name!r}: keep one.")
@@ -146,12 +143,6 @@ class Table(NamedTuple):
             )
         return value
 
-    def numbers(self, columns: Sequence[int]) -> Float[np.ndarray, "rows columns"]:
-        """Read these columns under one decimal mark. Empty cells are NaN."""
-        table = self.with_decimal(columns)
-        values = [[table.number(row, column) for column in columns] for row in self.rows]
-        return np.reshape(values, (len(self.rows), len(columns)))
-
     @contextlib.contextmanager
     def naming(self, row: Row | None = None) -> Iterator[None]:
         """Put the table's name and the row before each refusal that is raised within."""
@@ -168,12 +159,12 @@ class Table(NamedTuple):
 
 def read_table(path: Path, names: Sequence[str]) -> Table:
     """Read the table below the first row that has all of these column names."""
-    wanted = {tidy(name).lstrip("'").casefold() for name in names}
+    wanted = set(map(_folded, names))
     found: list[Table] = []
     nearest: tuple[set[str], list[str]] = wanted, []
     for table in readings(path):
         for index, row in enumerate(table.rows):
-            missing = wanted - {cell.lstrip("'").casefold() for cell in row.filled}
+            missing = wanted - set(map(_folded, row.filled))
             if not missing:
                 found.append(table.below(index))
                 break
@@ -182,7 +173,7 @@ def read_table(path: Path, names: Sequence[str]) -> Table:
         if found and table.sheet is None:
             break
     if not found:
-        name = next(name for name in names if tidy(name).lstrip("'").casefold() in nearest[0])
+        name = next(name for name in names if _folded(name) in nearest[0])
         raise Table(str(path), []).error(
             f"it needs a column named {name!r}, and has {shown(nearest[1])}."
         )
@@ -253,6 +244,10 @@ def tidy(text: str) -> str:
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
     return " ".join(text.split())
+
+
+def _folded(name: str) -> str:
+    return tidy(name).lstrip("'").casefold()
 
 
 def _split(text: str, delimiter: str) -> tuple[list[Row], str]:

@@ -19,7 +19,8 @@ def read(tmp_path):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         table = read_table(path, names)
-        return table.numbers([table.column(name) for name in names]).tolist()
+        table = table.with_decimal(columns := list(map(table.column, names)))
+        return [[table.number(row, column) for column in columns] for row in table.rows]
 
     return read
 

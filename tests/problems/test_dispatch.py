@@ -118,6 +118,25 @@ def test_tables_as_people_save_them(read, content):
     assert_is_the_clean_table(read(content))
 
 
+@pytest.mark.parametrize("name", ["Total Energies 2", "Fleet Street", "All Saints", "Summit", "W"])
+def test_a_unit_may_be_named_like_a_total(read, name):
+    assert read(CLEAN.replace("River", name)).upper.tolist() == [600, 400, 200]
+
+
+def test_an_empty_first_column_makes_no_row_a_total(read):
+    assert read(",pmin,pmax,b\n,0,6,1\n,0,4,2\n,0,2,3\n", 5).upper.tolist() == [6, 4, 2]
+
+
+def test_a_unit_in_a_worksheet_s_name_is_questioned(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.title = "Limits in kW"
+    for row in ROWS:
+        book.active.append(row)
+    book.save(tmp_path / "units.xlsx")
+    with pytest.raises(InputError, match="'kW' outside the columns' headers"):
+        problems.dispatch(tmp_path / "units.xlsx", 850)
+
+
 def test_a_legacy_code_page_is_read_and_never_guessed(read):
     with pytest.raises(InputError, match="encoding=cp1252"):
         read(CLEAN.encode("cp1252"))
@@ -236,6 +255,11 @@ def test_an_ambiguous_number_is_questioned_and_can_be_settled(read):
         (with_header("unit,pmin,pmax,a,b,c,f,e"), 850, "e .* looks like the frequency"),
         (CLEAN + "All,250,1200,0.008322,23.74,949,650,0.1365\n", 850, "their total or a unit"),
         (CLEAN + ",250,1200,0.003,7.9,316,200,0.04\n", 850, "their total or a unit"),
+        (CLEAN + "Total (3 units),250,1200,0,0,0,0,0\n", 850, "row 5: it is the sum of other"),
+        (CLEAN.replace("f\n", "f\nAll,250,1200,0,8,0,0,0\n"), 850, "row 2: it is the sum"),
+        ("unit,pmin,pmax,b\nA,0,9,1\nB,0,8,2\nEast total,0,17,3\nC,0,5,1\n", 9, "row 4: it is"),
+        ("name,units,pmin,pmax,b\nA,2,0,9,1\nB,3,0,8,2\n", 9, "each row is one unit"),
+        ("unit,pmin,pmax,b,notes\nA,0,900,1,kW\nB,0,800,2,kW\n", 9, "'kW' outside the columns'"),
         (CLEAN.replace("River", "Total"), 850, "row 3: 'Total' has a cost like a unit"),
         (CLEAN.replace("River", "# River"), 850, "row 3: '# River' may be commented out"),
         (CLEAN + "St. Mary;50;200;0.004;7.9;78;150;0.06\n", 850, "row 5: column 'pmin' is empty"),

@@ -50,7 +50,7 @@ def assert_is_plain(problem):
 
 
 FACTORS = [
-    (0, 1e-3, "Pmin (kW)|pmin_kw|Pmin kW|Pmin, kW|P(min) in kW|Pmin (k W)"),
+    (0, 1e-3, "Pmin (kW)|pmin_kw|Pmin kW|Pmin, kW|P(min) in kW|Pmin (k W)|Pmin/kW"),
     (1, 1e3, "Pmax [GW]|Pmax (10^3 MW)|Pmax (1000 MW)|Pmax (x1,000 MW)"),
     (2, 1e-3, "a (x 1e-3)|a (\xd710^-3)|a \xd710⁻\xb3|a (10^{-3} $/MW\xb2h)|a*1E-03"),
     (2, 1e-3, "a (x 0.001)|a (10**-3)|c2 (x 10^(\u22123))"),
@@ -73,7 +73,7 @@ FACTORS = [
     (6, 1, "f (1/MW)|f (MW^-1)"),
 ]
 UNREAD = [
-    (0, "Pmin/kW|pmin (%)|pmin (p.u.)|pmin [10]|Pmin (winter 2020/21)|Pmin (w/o reserve)"),
+    (0, "pmin (%)|pmin (p.u.)|pmin [10]|Pmin (winter 2020/21)|Pmin (w/o reserve)"),
     (1, "pmax (MW at 10 C)|pmax at 10 C|pmax 100|pmax (100 MW)|Pmax (MW) at 1000 m|pmax (MVA)"),
     (1, "pmax (hp)|pmax (MWh)|pmax (2 x 100 MW)|pmax %|pmax ($)|pmax (MW/day)|pmax (deg)"),
     (2, "a (x 10e-3)|a (x10-3)|a (0.001)|10^-3 a|a (1)|a ($/MWh)"),
@@ -245,6 +245,7 @@ def test_each_term_of_the_losses_has_its_own_factor(read, text):
         ("B (1/MW)\n" + rows(B) + "base,100\n", "do not agree on the base"),
         (rows(np.triu(B)), "one side of its diagonal"),
         (rows(B, ["G1", "G0"]), "in the order"),
+        (rows(B, ["Unit 2", "Unit 1"]), "in the order"),
         (",2,1\n" + rows(B, "21"), "in the order"),
         ("x 1e-3\nB (x 1e-4),G0,G1\n" + rows(B), "two different factors"),
         ("B (p.u.),G0,G1\n" + rows(B), "per MW, or per unit"),

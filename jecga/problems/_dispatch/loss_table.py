@@ -160,8 +160,9 @@ class _Terms:
         """Refuse labels that name the units, or count them, in another order."""
         found = [label.casefold() for label in labels[-len(self.names) :]]
         numbers = [str(number) for number in range(1, len(self.names) + 1)]
-        orders = [name.casefold() for name in self.names], numbers
-        if found != next((own for own in orders if sorted(own) == sorted(found)), found):
+        if sorted(found) != sorted(order := [name.casefold() for name in self.names]):
+            found, order = [re.sub(r"^\D+", "", label) for label in found], numbers  # as in G2
+        if found != order and sorted(found) == sorted(order):
             raise self.table.error(
                 f"it has the units in the order {_checks.shown(labels[-len(found) :])}, and the "
                 f"unit table in the order {_checks.shown(self.names)}: give both one order."

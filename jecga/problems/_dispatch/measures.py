@@ -18,8 +18,9 @@ DECIMAL_OPTION = " Or give the decimal mark with decimal='.' or ',' (--option de
 NUMBER_RUN = r"(\d[\d.,]*+[ ,;|]++-?){2}\d"  # such as a row under another delimiter
 _LONGEST = 200
 _CURRENCIES = {"$": "usd", "us$": "usd", "\u20ac": "eur", "\xa3": "gbp", "\u20b9": "inr"}
-_CURRENCIES |= {"rs": "inr", "rs.": "inr", "mmbtu": "mbtu"}
+_CURRENCIES |= {"rs": "inr", "rs.": "inr", "mmbtu": "mbtu", "euro": "eur", "r$": "brl"}
 _CODES = "usd|eur|gbp|inr|\xa5|cny|jpy|chf|sek|nok|dkk|pln|czk|rub|brl|aud|cad|krw|zar|mbtu"
+_CODES += "|yuan|rmb|gj"
 _WORDS = {"thousand": 1e3, "million": 1e6}
 _MEASURE = re.compile(  # of a label without its spaces and brackets
     rf"""(?:in)?
@@ -84,7 +85,7 @@ def measure_of(text: str) -> Measure | None:
 @functools.lru_cache(maxsize=1024)  # the search for a header asks about each cell many times
 def split_label(label: str) -> tuple[str, Measure]:
     """Split 'P_max (kW)' into the name 'P max' and its measure. Other words stay in the name."""
-    text = _plain(label)
+    text = re.sub(r"(?i)(min|max) ?/ ?([kmg]?w)$", r"\1 (\2)", _plain(label))  # as SI writes it
     # A number that merely follows a word is no factor: it needs a bracket or a sign.
     for gap in re.finditer(r" ?(?=[(\[,*$\u20ac\xa3])| (?=\D)", text[:_LONGEST]):
         name, measure = text[: gap.start()], measure_of(text[gap.end() :])

@@ -42,6 +42,7 @@ _ADVICE = {
     r".*loss.*|b\d+|b0i|bij|bcoef.*": "transmission losses go in a table of their own, as losses=",
     r".*ramp.*": "ramp limits need the columns p0, up and down, in MW for this period",
     r".*zone.*|.*prohibit.*|poz.*": "prohibited zones go in a column zones, as 210-240; 350-380",
+    "units": "each row is one unit: repeat it for several",
     r"status|inservice|online|available": "all rows are dispatched: remove units that are off",
 }
 _HOW = "with columns={{{0!r}: {1!r}}} (--option 'columns.{0}={1}')"
@@ -97,12 +98,15 @@ def assign_roles(headers: Mapping[int, str], overrides: Mapping[str, str]) -> di
         # With one valve letter explained, the other has the remaining meaning.
         by_letter |= dict.fromkeys(valve, VALVE["amplitude" in overrides.values()])
     roles: dict[str, int] = {}
+    named = list(map(_named_role, keys.values()))
     for column, key in keys.items():
         role = overrides.get(key) or _named_role(key) or by_letter.get(_LETTERS.get(key, ""))
         if role is None:
             unknown.append(headers[column])
         elif role == "zones":
             roles[f"zones {column}"] = column
+        elif key == "units" and key not in overrides and named.count("unit") > 1:
+            unknown.append(headers[column])  # beside the names, it may count identical units
         elif role not in roles or (role == "unit" and "name" in key):
             roles[role] = column
         elif role not in ("unit", "ignore"):

@@ -4,7 +4,9 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jecga._checks import InputError
 from jecga._tables import Row, Table, is_number, parse_number
@@ -22,12 +24,13 @@ from jecga.problems._dispatch.unit_columns import quantities_in
 
 _SEARCHED = 200  # rows in which the header is sought, and rows of a table that is transposed
 _TOTAL = (
-    r"(?i)((grand|sub|system) ?)?(totals?|totale|sums?|summe|suma|somme|gesamt|average|mean)"
+    r"(?i)((grand|sub|system) ?)?(totals?|totale|sums?|summe|suma|somme|gesamt|average|avg|mean)"
     r"( capacity)?( \(?[kMG]W\)?)? ?:?"
 )
+_HINT_OF_A_TOTAL = r"(?i)\b((sub)?totals?|sums?|all|overall|combined|fleet|system|\u03c3)\b|\u2211"
 _NOTE = r"(?i)(notes?|sources?)\b"
 _SENTENCE = r"#|\*|.*[:.]( |$)|(\S+ ){4}"
-_ADDED = "pmin", "pmax", "linear", "a", "c", "quadratic", "constant"
+_ADDED = "pmin", "linear", "a", "c", "quadratic", "constant"
 _NO_UNIT = r"[(\[]?[-\u2013\u2014]?[)\]]?"
 
 
@@ -129,31 +132,38 @@ def check_totals(
     totals: list[Row],
     roles: Mapping[str, int],
     units: Sequence[Mapping[str, float]],
-    last_unnamed: bool,
+    names: Sequence[str],
 ) -> None:
     """Only its label makes a row a total. Refuse a row whose numbers speak against its label."""
-
-    def adds_up(value: float | None, role: str, others: Sequence[Mapping[str, float]]) -> bool:
-        return math.isclose(value or 0, sum(unit[role] for unit in others), rel_tol=1e-3)
-
+    terms = ["pmax", *(role for role in units[0] if role in _ADDED)]
+    numbers = np.array([[unit[role] for role in terms] for unit in units])
     for row in totals:
         pmax, linear = (parse_number(row.cell(roles[r]), table.decimal) for r in ("pmax", "linear"))
-        if pmax and linear and not adds_up(pmax, "pmax", units):
+        if pmax and linear and not _adds_up(pmax, numbers[:, 0].sum()):
             raise table.error(
                 f"{row.filled[0]!r} has a cost like a unit, and its pmax is not the sum of the "
                 "others. Rename it if it is a unit, or else remove it.",
                 row,
             )
-    *others, last = units
-    terms = [role for role in last if role in _ADDED]
     # Small tables of round numbers can add up in a few columns by chance.
-    terms = ["pmax"] if last_unnamed else terms * (len(terms) == 5)
-    if len(others) > 1 and terms and all(adds_up(last[role], role, others) for role in terms):
-        raise table.error(
-            "it is the sum of the rows above, and may be their total or a unit. Label it Total, or "
-            "else move it up a row.",
-            table.rows[-1],
-        )
+    matches = _adds_up(numbers, numbers.sum(axis=0) - numbers) & (len(units) > 2)
+    for place, (row, name) in enumerate(zip(table.rows, names, strict=True)):
+        unnamed = not name and any(names[1:2])
+        suspect = matches[place, 0] if unnamed else len(terms) == 5 and matches[place].all()
+        suspect &= place in (0, len(units) - 1)
+        if re.search(_HINT_OF_A_TOTAL, name):  # perhaps of only some rows next to it
+            sides = numbers[:place, 0][::-1], numbers[place + 1 :, 0]
+            suspect |= any(_adds_up(numbers[place, 0], side.cumsum()[1:]).any() for side in sides)
+        if suspect:
+            raise table.error(
+                "it is the sum of other rows, and may be their total or a unit. Remove it if it is "
+                "a total, or else give it a plain name and put it between two other units.",
+                row,
+            )
+
+
+def _adds_up(value: Any, total: Any) -> Any:
+    return np.isclose(value, total, rtol=1e-3, atol=0)
 
 
 def _has_numbers(row: Row) -> bool:

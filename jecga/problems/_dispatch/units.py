@@ -94,10 +94,12 @@ def _fleet(
         factors = factors_of(measures, {role: headers[c] for role, c in meant.items()})
     power = measures["pmax"].power or "MW"
     corner = [] if name_column is None else [table.header[name_column]]
-    check_remarks(table, [*titles, *corner, *kinds.notes], power)
+    cells = (cell for row in table.rows for cell in row.filled)  # as in a column of notes
+    powers = [cell for cell in cells if re.fullmatch(r"(in )?\(?([kK][Ww]|GW)\)?", cell)]
+    check_remarks(table, [table.sheet or "", *titles, *corner, *kinds.notes, *powers], power)
     written = [_numbers(table, row, numeric) for row in table.rows]
-    unnamed = name_column is not None and table.rows[-1].cell(name_column) == ""
-    check_totals(table, kinds.totals, numeric, written, unnamed)
+    names = _names(table, name_column)
+    check_totals(table, kinds.totals, numeric, written, names)
     converted, segments = [], []
     for row, own in zip(table.rows, written, strict=True):
         unit = {role: times(x, factors[USUAL_MEANING.get(role, role)]) for role, x in own.items()}
@@ -109,7 +111,7 @@ def _fleet(
     with table.naming():
         unit_columns.settle_letters(values, {r: headers[c] for r, c in roles.items()}, overrides)
     values = {USUAL_MEANING.get(role, role): column for role, column in values.items()}
-    names = _names(table, name_column)
+    names = [name or str(number) for number, name in enumerate(names, 1)]
     _check_fuels(table, names, fuel_column)
     units = Units(**dict.fromkeys(Units._fields, np.zeros(len(names))) | values)
     return Fleet(names, units, segments, power=power)
@@ -157,7 +159,7 @@ def _names(table: Table, column: int | None) -> list[str]:
             )
         if re.match(r"(#|%|//) ?\D", name) and not all(own[:1] == name[0] for own in names):
             raise table.error(f"{name!r} may be commented out. Remove the row, or its mark.", row)
-    return [name or str(number) for number, name in enumerate(names, 1)]
+    return names
 
 
 def _check_fuels(table: Table, names: list[str], column: int | None) -> None:
