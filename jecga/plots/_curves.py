@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from jecga._checks import InputError
-from jecga._result import Result, errors_of
+from jecga._result import Result, errors_of, is_unsound
 from jecga.plots._canvas import legend, line_style, panels, title
 
 _ERROR_FLOOR = 1e-8
@@ -49,6 +49,7 @@ def convergence_panels(cases: Mapping[str, Mapping[str, Result]]) -> Figure:
 
 def _band(axes: Axes, result: Result, style: dict[str, Any]) -> None:
     spent, values = result.history
+    values = np.where(is_unsound(result)[:, None], np.nan, values)
     known = result.info["optimum"] is not None
     if known:
         floor = min(result.info["target"] or _ERROR_FLOOR, _ERROR_FLOOR)

@@ -1,6 +1,7 @@
 """What a finished study leaves for its reader: runs.csv, report.html, tables and traces."""
 
 import base64
+import dataclasses
 import html
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jecga import _files
-from jecga._result import Result, as_sampled, is_constrained
+from jecga._result import History, Hits, Result, as_sampled, is_constrained, is_unsound, linkage_of
 from jecga.plots import _curves
 from jecga.plots._canvas import render
 from jecga.studies import _tables as tables
@@ -44,7 +45,7 @@ def write_results(plan: Plan, results: Mapping[Label, Result], folder: Path) -> 
     ]
     header = "problem", "dim", "algorithm", "seed", *columns[1:]
     _files.write_csv(folder / "runs.csv", [header, *rows])
-    results = {label: as_sampled(result) for label, result in results.items()}
+    results = {label: _as_judged(result) for label, result in results.items()}
     write_traces(results, folder / "ioh")
 
     report = _Report(plan.title)
@@ -56,6 +57,8 @@ def write_results(plan: Plan, results: Mapping[Label, Result], folder: Path) -> 
     counts = {"problem": len(cases), "algorithm": len(algorithms), "seed": len(plan.seeds)}
     factors = " \N{MULTIPLICATION SIGN} ".join(f"{n} {s}{'s' * (n > 1)}" for s, n in counts.items())
     report.note(f"{factors}. Each run has a row in runs.csv.")
+    if unsound := sum(is_unsound(result).sum() for result in results.values()):
+        report.note(f"{unsound} runs failed a check, as their status there says, and rank last.")
     report.table(tables.mixed_revisions(results))
     report.table(tables.overview(results))
     report.table(tables.feasibility(results))
@@ -81,6 +84,19 @@ def write_results(plan: Plan, results: Mapping[Label, Result], folder: Path) -> 
         report.table(tables.checkpoints(results, algorithm), folded=True)
     report.table(tables.provenance(results))
     report.write(folder)
+
+
+def _as_judged(result: Result) -> Result:
+    """Return the runs as a report counts them: those that failed a check have no values."""
+    result, void = as_sampled(result), is_unsound(result)
+    (spent, history), (levels, hits) = result.history, result.hits
+    return dataclasses.replace(
+        result,
+        best_fitness=np.where(void, np.nan, result.best_fitness),
+        history=History(spent, np.where(void[:, None], np.nan, history)),
+        hits=Hits(levels, np.where(void[:, None], np.inf, hits)),
+        linkage_counts=linkage_of(result),
+    )
 
 
 def write_sizing(plan: Plan, found: Mapping[Label, list[Bisection]], folder: Path) -> None:

@@ -18,6 +18,8 @@ from jecga._problem import Problem
 from jecga._run.algorithm import Algorithm
 from jecga.parts._settings import Part, count, optional, real, setting
 
+REACHED = "target", "sample_target"  # the papers judge a noisy run by its samples
+
 
 class Bisection(NamedTuple):
     """The size and its mean evaluations are None if even the upper limit failed."""
@@ -86,9 +88,9 @@ def _mean_evaluations(tally: Tally) -> float | None:
     """Over the successful runs, or None as soon as a second run has failed."""
     with driving(tally) as updates:
         for _ in updates:
-            if np.sum(tally.finished & (tally.status != "target")) > 1:
+            if np.sum(tally.finished & ~np.isin(tally.status, REACHED)) > 1:
                 return None
-    return float(tally.evaluations[tally.status == "target"].mean())
+    return float(tally.evaluations[np.isin(tally.status, REACHED)].mean())
 
 
 def bisect_population(

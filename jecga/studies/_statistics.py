@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from jecga import _checks
 from jecga._checks import InputError
-from jecga._result import Result, is_unsound, losses_of, success_level
+from jecga._result import Result, losses_of, success_level
 from jecga.studies._plan import Label
+from jecga.studies._sizing import REACHED
 
 ALPHA = 0.05
 
@@ -77,9 +78,8 @@ def evaluations_to_success(result: Result) -> Float[np.ndarray, " runs"]:
     """Infinite for a run that did not succeed."""
     recorded = np.flatnonzero(result.hits.errors == success_level(result))
     if recorded.size:
-        return np.where(is_unsound(result), np.inf, result.hits.evaluations[:, recorded[0]])
-    reached = np.isin(result.status, ["target", "sample_target"])
-    return np.where(reached, result.evaluations, np.inf)
+        return result.hits.evaluations[:, recorded[0]]
+    return np.where(np.isin(result.status, REACHED), result.evaluations, np.inf)
 
 
 def success_performance(evaluations: Float[np.ndarray, " runs"]) -> float:

@@ -58,6 +58,47 @@ def test_the_tables_hold_the_results(study):
     assert any(line.startswith("| sod | =") and line.endswith("| 1 / 0 / 0 |") for line in lines)
 
 
+def run_file(folder, code, **keys):
+    (folder / "own.py").write_text(f"import jecga, numpy as np\n{code}")
+    algorithm = {"name": "fwh", "population_size": 60, "local_search": "none"}
+    plan = {"problems": [str(folder / "own.py")], "algorithms": [algorithm]} | keys
+    (found,) = run_study(plan, folder).values()
+    return found, (folder / "tables.md").read_text()
+
+
+NOISY = """random = np.random.default_rng(0)
+objective = lambda x: 1 + random.uniform(-1, 1)
+problem = jecga.Problem.from_python(objective, -1, 1, dim=2, optimum=0, noise=True)
+"""
+
+
+def test_a_paper_s_noisy_runs_are_judged_by_their_samples(tmp_path, quick_compile):
+    result, tables = run_file(tmp_path, NOISY, seeds=5, budget=600, target=0.03)
+    assert (result.status == "sample_target").all()
+    assert f" | 2 | {np.median(result.history.best_fitness[:, -1]):.3g} (5) |" in tables
+    rows = csv.DictReader((tmp_path / "runs.csv").read_text().splitlines())
+    assert [float(row["best_fitness"]) for row in rows] == result.best_fitness.tolist()
+
+
+def test_a_noisy_sample_at_the_target_is_a_success_in_sizing(tmp_path, quick_compile):
+    sizing = {"lower": 20, "upper": 22, "runs": 4, "bisections": 1}
+    (bisection,), _ = run_file(tmp_path, NOISY, target=0.03, sizing=sizing)
+    assert bisection.population_size is not None
+
+
+def test_a_value_that_did_not_repeat_is_in_no_table(tmp_path, quick_compile):
+    code = """import itertools
+calls = itertools.count()
+objective = lambda x: -12345 if next(calls) == 400 else x @ x
+problem = jecga.Problem.from_python(objective, -1, 1, dim=2)
+"""
+    result, tables = run_file(tmp_path, code, seeds=1, budget=600)
+    assert result.status.tolist() == ["unrepeatable"]
+    traces = "".join(path.read_text() for path in tmp_path.glob("ioh/*/*/*.dat"))
+    assert "-12345" not in tables + traces
+    assert "(value) | 2 | - |" in tables
+
+
 def test_iohinspector_opens_the_traces(study):
     folder, results = study
     manager = iohinspector.DataManager()
