@@ -237,7 +237,7 @@ def _count(text: str) -> int:
     try:
         if text.isdecimal():
             return int(text)
-        if (value := float(text)) == int(value):
+        if (value := float(text)) == int(value) and not text.endswith(".000"):  # 10.000 is 1e4 too
             return int(value)
     except (ValueError, OverflowError):
         pass

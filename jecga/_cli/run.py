@@ -26,7 +26,7 @@ from jecga.problems._resolve import source_file
 _USUAL_RUNS = 25
 _SHOWN_VARIABLES = 12
 _JSON_VERSION = 2
-_ORDINARY_ENDS = "budget", "target", "converged", "bin_overflow", "max_time"
+_ORDINARY_ENDS = "budget", "target", "sample_target", "converged", "bin_overflow", "max_time"
 
 
 class _Schedule(NamedTuple):
@@ -83,7 +83,6 @@ def _failures(result: Result) -> list[str]:
 
 
 def _output_path(arguments: argparse.Namespace, problem: Problem) -> Path | None:
-    source = source_file(arguments.problem, arguments.folder)
     if arguments.out is not None:
         out = arguments.out
     elif isinstance(problem, Dispatch):
@@ -93,8 +92,10 @@ def _output_path(arguments: argparse.Namespace, problem: Problem) -> Path | None
         out = next(path for path in paths if not path.exists())
     else:
         return None
-    if source is not None and out.exists() and out.samefile(source):
-        raise InputError(f"--out {out} is the problem's own file: choose another name.")
+    for name in filter(None, [arguments.problem, arguments.losses]):
+        source = source_file(name, arguments.folder)
+        if source is not None and out.exists() and out.samefile(source):
+            raise InputError(f"--out {out} is the problem's own file: choose another name.")
     logs = (log.resolve() for log in (arguments.log, arguments.initial) if log is not None)
     if out.resolve() in logs:
         raise InputError(f"--out {out} would replace a log: choose another name.")

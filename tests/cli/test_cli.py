@@ -103,6 +103,15 @@ def test_a_dispatch_table_is_printed_and_saved_with_names_as_text(capsys, tmp_pa
     assert (tmp_path / "plant-schedule-2.csv").exists()
     assert main([*words, "--out", "plant.csv"]) == 2
     assert (tmp_path / "plant.csv").read_text() == table
+    (tmp_path / "loss.csv").write_text(losses := "3e-5,0,0\n0,9e-5,0\n0,0,9e-5\n")
+    assert main([*words, "--losses", "loss.csv", "--out", "loss.csv"]) == 2
+    assert (tmp_path / "loss.csv").read_text() == losses
+
+
+def test_a_count_that_may_have_a_thousands_point_is_refused(capsys):
+    with pytest.raises(SystemExit):
+        main(["run", "sphere", "--budget", "10.000"])
+    assert "'10.000' is not a whole number" in capsys.readouterr().err
 
 
 EXAMPLES = {
@@ -174,7 +183,7 @@ def test_paths_are_those_of_the_start_and_may_have_a_tilde(tmp_path, monkeypatch
         (["budget", "no_finite_value"], 1, True, 1),
         (["infeasible", "infeasible"], 1, False, 1),
         (["unrepeatable", "budget"], 1, False, 1),
-        (["sample_target", "budget"], 1, False, 1),
+        (["sample_target", "budget"], 1, False, 0),
     ],
 )
 def test_a_failed_answer_is_shown_and_exits_with_1(
