@@ -5,7 +5,6 @@ and those that the journal has are answered from it. The user's log only gets co
 since other batches may write there too.
 """
 
-import collections
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from jecga._calls.columns import FIRST, Columns
 from jecga._calls.log_file import LogFile, cells_of, line_of
 from jecga._checks import InputError
 
+SHORTEST_OUTAGE = 10  # failures in a row
 _VERSION = 1
 _WORTH_A_SYNC = 1  # seconds of a call
 
@@ -81,19 +81,19 @@ class Journal:
     ) -> list[Entry]:
         """Prepare to answer runs whose stored states have `spent` so many evaluations.
 
-        Returns the failures that stand. A later one stands only if the batch `skips` failures and
-        its run went on to a success: otherwise its cause may have been mended, and it is retried.
+        Returns the failures that stand. Later ones are tried again, since their cause may have been
+        mended, unless the batch `skips` them and they are not part of an outage.
         """
-        last_tries: dict[tuple[int, int], Entry | None] = {}
-        furthest: dict[int, int] = collections.defaultdict(int)  # of each run's later successes
-        for entry in reversed(entries):
-            if not entry.error:
-                furthest[entry.run] = max(furthest[entry.run], entry.number)
-            passed = entry.number <= spent[entry.run] or (
-                skips and entry.number < furthest[entry.run]
-            )
-            last_tries.setdefault(entry[:2], entry if passed or not entry.error else None)
-        standing = [entry for _, entry in sorted(last_tries.items()) if entry is not None]
+        tries = sorted({entry[:2]: entry for entry in entries}.items())  # the last of each call
+        worked = {run: number for (run, number), entry in tries if np.isfinite(entry.values[0])}
+        retried = {
+            (run, number)
+            for (run, number), entry in tries
+            if entry.error and number > max(spent[run], skips * worked.get(run, 0))
+        }
+        if skips and worked and len(retried) < SHORTEST_OUTAGE:
+            retried.clear()
+        standing = [entry for call, entry in tries if call not in retried]
         for entry in standing:
             if entry.number > spent[entry.run]:
                 self._replies.setdefault((entry.run, entry.cells), []).append(entry)

@@ -18,14 +18,15 @@ from jecga._user.signatures import signature_of
 
 _SETTLING = 1e-6  # relative gain: with more in its second half, a run was cut short
 # A search has not settled before so many evaluations for each variable, nor before so many steps
-# of `parallel` points, which its searches share.
-_LEAST_TO_SETTLE, _LEAST_STEPS = 100, 60
+# of `parallel` points, which its searches share, nor before so many generations of a population.
+_LEAST_TO_SETTLE = 100, 60, 10
 
 
 def least_to_settle(job: Job) -> int:
     """Return the fewest evaluations that show, by bringing no gain, that a search is done."""
-    parallel = job.algorithm.settings().get("parallel", 1)
-    return max(_LEAST_TO_SETTLE * job.problem.dim, _LEAST_STEPS * parallel)
+    settings = job.algorithm.settings()
+    sizes = job.problem.dim, settings.get("parallel", 0), settings.get("population_size", 0)
+    return int(np.max(np.multiply(_LEAST_TO_SETTLE, sizes)))
 
 
 class Stopped(Exception):

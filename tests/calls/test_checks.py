@@ -202,8 +202,10 @@ def test_a_settled_run_keeps_what_more_budget_finds(tmp_path):
     assert again.nfev == 4
 
 
-def test_more_budget_leaves_a_run_at_its_target_as_it_is(tmp_path):
-    options = {"problem": {"optimum": 0}, "target": 1e-3, "checkpoint": tmp_path}
+@ALGORITHMS
+def test_more_budget_leaves_a_run_at_its_target_as_it_is(algorithm, tmp_path):
+    options = {"problem": {"optimum": 0}, "target": 1e-2, "checkpoint": tmp_path}
+    options["algorithm"] = algorithm
     first = Counted(lambda x, _: x @ x).run(**options)
     second = (counted := Counted(lambda x, _: x @ x)).run(budget=350, **options)
     assert (second.status[0], second.evaluations[0]) == ("target", first.evaluations[0])
@@ -261,3 +263,44 @@ def test_noise_is_noticed_early_whichever_search_opens(dim, budget):
     with pytest.raises(InputError, match="noise=True"):
         jecga.run_batch(jecga.Problem.from_python(counted, -2, 2, dim=dim), [0], budget=budget)
     assert len(counted.points) < budget / 2
+
+
+@pytest.mark.parametrize(("offset", "scale", "x0"), [(1e6, 1, None), (0, 1e-9, [1, 1])])
+def test_noise_that_is_small_beside_the_value_or_beside_one_is_no_success(offset, scale, x0):
+    random = np.random.default_rng(0)
+    found = jecga.minimize(
+        lambda x: offset + scale * (x @ x + random.normal()), SQUARE, x0=x0, budget=300
+    )
+    assert (found.success, found.result.status[0]) == (False, "unrepeatable")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"constraints": NonlinearConstraint(np.sum, -9, 0)}, {"integrality": True}],
+    ids=["errors at infeasible points are excused", "the points run out"],
+)
+def test_nothing_hides_an_outage(options):
+    counted = Counted(lambda x, number: rosen(x) if number <= 8 else 1 / 0)
+    with pytest.raises(ZeroDivisionError, match="calls in a row failed"):
+        jecga.minimize(counted, SQUARE, on_error="skip", budget=300, **options)
+
+
+def test_a_resume_does_not_repeat_a_few_failures_that_were_skipped(tmp_path):
+    def simulate(x, number):
+        if number == 43:
+            raise KeyboardInterrupt
+        return 1 / 0 if number > 40 else rosen(x)
+
+    options = {"problem": {"on_error": "skip"}, "checkpoint": tmp_path, "log": tmp_path / "log.csv"}
+    with pytest.raises(KeyboardInterrupt):
+        Counted(simulate).run(**options)
+    result = Counted(lambda x, _: rosen(x)).run(**options)
+    assert result.info["failures"] == {"ZeroDivisionError": 2}
+    assert len((tmp_path / "log.csv").read_text().splitlines()) == 1 + 300
+
+
+def test_patience_allows_for_a_large_population():
+    options = {"algorithm": jecga.preset("sod", population_size=200), "budget": 3000}
+    runs = [jecga.minimize(rosen, [(-5, 5)] * 2, seed=seed, **options) for seed in range(10)]
+    assert min(found.nfev for found in runs) > 10 * 200
+    assert all(found.fun < 1e-3 for found in runs if found.success)

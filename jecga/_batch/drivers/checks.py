@@ -18,15 +18,14 @@ from jecga._batch.job import OwnCall
 from jecga._batch.repeats import Repeats, awaited
 from jecga._batch.update import EMPTY
 from jecga._calls.calling import Caller
+from jecga._calls.journal import SHORTEST_OUTAGE
 from jecga._calls.order import Order
 from jecga._checks import InputError
 from jecga._run.engine import Run
 from jecga._user.agreement import SAME_MODE, agree
 
-_OUTAGE_SHARE, _OUTAGE_LIMITS = (
-    0.2,
-    (10, 32),
-)  # of the budget: so many failures in a row need a look
+_OUTAGE_SHARE, _LONG_OUTAGE = 0.2, 32  # of the budget, or so many failures in a row, need a look
+_FELT, _EXACT = 1e-4, 1e-9  # a scatter of so much of the values' spread, and of their size, matters
 _NUDGE = 1e-12  # of the way to the middle of the box
 NOISE_ADVICE = "If it is random, or depends on its earlier calls, give noise=True."
 _WORKERS = "If it needs data that workers are not sent, load that inside it, or give it as args."
@@ -41,7 +40,8 @@ class Checks:
 
     def __init__(self, stepper: Stepper, caller: Caller) -> None:
         self.stepper, self.job, self.caller = stepper, stepper.job, caller
-        self.outage = np.clip(_OUTAGE_SHARE * self.job.budget, *_OUTAGE_LIMITS)
+        self.outage = np.clip(_OUTAGE_SHARE * self.job.budget, SHORTEST_OUTAGE, _LONG_OUTAGE)
+        self.spread = 0.0  # of the values of a step: the widest that was sampled
         self.good: Float[np.ndarray, " D"] | None = None  # a point at which a call has worked
         # The first step of `auto` is empty if it cannot afford its probes.
         self.early_step, calling = 2 if self.job.algorithm.faithful else 3, caller.calling
@@ -49,9 +49,16 @@ class Checks:
         # One call in this process vouches for all runs, and holds up the others only once.
         self.first_call = self.job.first_check or (OwnCall() if self.elsewhere else None)
 
+    def sample(self, order: Order) -> None:
+        """Learn from a filled order how much the objective varies."""
+        values = order.values[:, 0] if order.shape else order.values
+        if (finite := values[np.isfinite(values)]).size:
+            self.spread = max(self.spread, float(finite.max()) - float(finite.min()))
+
     def added(self, group: Group) -> Group:
         """Return the group with an order for the repeats that are due, if there are any."""
-        failing = group.failures >= self.outage
+        # A run that ends among failures may have run out of points only because of an outage.
+        failing = group.failures >= (2 if group.finished else self.outage)
         if not (group.age < self.early_step or group.finished or failing or group.doubted):
             return group
         job, runs = self.job, self.stepper.runs(group)
@@ -125,7 +132,10 @@ class Checks:
         rounding = SAME_MODE if own is None else own.rounding
         # A start of the user's may be the optimum, whose value says nothing of the terms' size.
         usual = max(first, 1) if rounding > SAME_MODE else 1 if self.job.starts else min(first, 1)
-        if agree(now, before, [usual, 1], rounding).all():
+        # Noise may be small beside the value, and yet have decided which point is the best.
+        felt = max(_FELT * max(self.spread, abs(first - abs(before[0]))), _EXACT * abs(before[0]))
+        lucky = own is None and runs.finished[lane] and abs(now[0] - before[0]) > felt
+        if agree(now, before, [usual, 1], rounding).all() and not lucky:
             return Repeats(1)
         return Repeats(1, now[0], np.nan, np.nan if np.isnan(now[0]) else now[1], True)
 
@@ -146,7 +156,7 @@ class Checks:
     def _check_given_value(self, runs: Run, lane: int) -> None:
         """A run's first call is at the best of the points whose values the user gave."""
         job, first = self.job, runs.ledger.trace.history[lane, 0]
-        if job.starts is not None and job.problem.repair is None and first < np.inf:
+        if job.starts is not None and job.problem.repair is None and first < np.finfo(first).max:
             job.starts.check_best(float(job.task.sign * first), job.problem.name)
 
     def _nudged(self, point: Float[np.ndarray, " D"]) -> tuple[Float[np.ndarray, " D"], bool]:
@@ -179,8 +189,8 @@ class Checks:
 
 def with_failures_counted(group: Group) -> Group:
     """Return a group of one run with its count of failures in a row, after its filled order."""
-    order = group.order
-    rows = range(order.needed)
-    worked = next((row for row in reversed(rows) if row not in order.errors), None)
-    failures = group.failures + len(rows) if worked is None else rows[-1] - worked
+    order, failures = group.order, group.failures
+    for row in range(order.needed):
+        # Only a value shows that the function works: `minimize` makes NaN of some errors.
+        failures = 0 if np.isfinite(order.values[row].flat[0]) else failures + (row in order.errors)
     return group._replace(failures=failures)

@@ -122,6 +122,8 @@ def _stepping(
         group = groups[index := owners.pop(order)]
         if order is group.check:
             groups[index] = group = checks.judged(group)
+        if not group.age & (group.age - 1):  # ever more rarely
+            checks.sample(order)
         if job.listener is not None:
             job.listener([order.front])
         if group.check is not None and not owners.keys().isdisjoint(group.orders):

@@ -87,7 +87,7 @@ def exchange(
 
 def _told(algorithm: Algorithm, task: Task, run: Run, buffer: Float[Array, "N+1 C"]) -> Run:
     first, stop = buffer[-1, :2].astype(np.int32)
-    answered = jnp.where(first == UNASKED, UNASKED, run.state.phase)
+    answered = jnp.where(first < 0, UNASKED, run.state.phase)  # or FINISHED, in a lone lane
 
     end = task.space.dim + math.prod(task.answer_shape)
     remembers = buffer.shape[1] > end
