@@ -1,9 +1,11 @@
 """SciPy's constraints as inequalities and equalities."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize, sparse
@@ -14,8 +16,10 @@ from jecga._calls.evaluator import filled_order, first_answer
 from jecga._checks import InputError, shown
 from jecga._minimize.compiled import Compiled
 from jecga._minimize.plain import PlainCall
+from jecga._user.agreement import OTHER_MODE, agree
 from jecga._user.functions import check_constraint_kinds
 from jecga._user.joint import constraint_array
+from jecga._user.modes import users_mode
 from jecga._user.tolerances import TIGHT, unit_for
 from jecga._user.values import given_numbers
 
@@ -104,6 +108,20 @@ def _linear(given: Any, dim: int) -> Callable[[Points], Points]:
     return lambda points: np.array([matrix @ point for point in points])
 
 
+def _check_repeatable(caller: Caller, point: Points, parts: list[np.ndarray]) -> None:
+    """Refuse constraints that give other values when they are called again, in the user's mode."""
+    again = parts
+    with contextlib.suppress(Exception), jax.enable_x64(users_mode()):
+        again = first_answer(caller, [point])[1]
+    for one, other in zip(parts, again, strict=True):
+        if one.shape == other.shape and not agree(one, other, 1, OTHER_MODE).all():
+            raise InputError(
+                f"A constraint gave {shown(one[0])} and then {shown(other[0])} at one point, so x "
+                "would meet it only by luck. noise=True is for fun alone: give the constraint's "
+                "random numbers the same seed in each call, and any from JAX a dtype too."
+            )
+
+
 class Constraints:
     """All of a call's, with their values side by side. Each is called once for a point."""
 
@@ -123,6 +141,8 @@ class Constraints:
             caller = Caller(self._parts, (), self.calling)
             point, parts = first_answer(caller, [point, *confined(others, box)])
             first = [part[0] for part in parts]
+            if not compile:  # which keeps a function's draws as they are
+                _check_repeatable(caller, point, parts)
         self.counts = [len(values) for values in first]
         sides = [each.sides(count) for each, count in zip(self.each, self.counts, strict=True)]
         self.lower, self.upper, kept = (

@@ -304,3 +304,29 @@ def test_patience_allows_for_a_large_population():
     runs = [jecga.minimize(rosen, [(-5, 5)] * 2, seed=seed, **options) for seed in range(10)]
     assert min(found.nfev for found in runs) > 10 * 200
     assert all(found.fun < 1e-3 for found in runs if found.success)
+
+
+@pytest.mark.parametrize("noise", [False, True])
+def test_a_random_constraint_is_refused_before_the_search(noise):
+    random, counted = np.random.default_rng(0), Counted(lambda x, _: x.sum())
+    limit = NonlinearConstraint(lambda x: x @ x + 0.1 * random.normal(), -9, 1)
+    with pytest.raises(InputError, match="only by luck"):
+        jecga.minimize(counted, SQUARE, constraints=limit, noise=noise)
+    assert not counted.points
+
+
+def test_a_fixed_key_is_noticed_in_a_constraint_and_in_a_run_of_one_step():
+    def drawn(x):
+        return jnp.sum(x - 9 * jax.random.uniform(jax.random.key(3)))
+
+    with pytest.raises(InputError, match="a dtype"):
+        jecga.minimize(rosen, SQUARE, constraints=NonlinearConstraint(drawn, -99, 99), budget=300)
+    with pytest.raises(InputError, match="64-bit mode"):
+        jecga.minimize(drawn, [(0, 1)] * 2, integrality=True)
+
+
+def test_stale_values_are_refused_even_if_they_leave_no_point_to_try():
+    points = np.mgrid[-2:3, -2:3].reshape(2, -1).T
+    known = {"initial": points, "initial_values": np.sum(points**2, axis=1)}
+    with pytest.raises(InputError, match="another function's"):
+        Counted(lambda x, _: (x - 2) @ (x - 2)).run(problem={"integer": True}, **known)

@@ -66,14 +66,17 @@ class Checks:
         points, valued = np.array(ledger.best_point, float), seated & np.isfinite(ledger.best_value)
         if valued.any() and job.data is None:
             self.good = points[valued.argmax()].copy()
-        early = valued & ~runs.finished & (runs.steps == self.early_step) & (not job.problem.noise)
+        # If a run is over before its early check, its last one takes that place.
+        steps = np.maximum(runs.steps, runs.finished * self.early_step)
+        early = valued & (steps == self.early_step) & (not job.problem.noise)
         for lane in np.flatnonzero(early).tolist():
             self._check_given_value(runs, lane)
             if not job.may_repeat:  # a neighbour must do
                 points[lane], early[lane] = self._nudged(points[lane])
         if failing and not valued[0] and self.good is not None:
             points[0], valued = self.good, seated
-        due = early | (valued & failing) | np.isin(np.arange(len(early)), group.doubted)
+        due = (early & ~runs.finished) | (valued & failing)
+        due |= np.isin(np.arange(len(early)), group.doubted)
         # The search has asked for its points already, and a pool may have begun a whole queue.
         asked = self.stepper.queued or np.diff(group.buffers[:, -1, :2])[:, 0]
         room = np.where(runs.finished, job.budget, job.task.budget - asked) - ledger.evaluations
@@ -107,9 +110,11 @@ class Checks:
                 found = Repeats.averaged(order.values[rows])
             else:
                 found = self._compared(order.values[rows[0]], runs, lane, group.own)
-            if finished:
+            if finished and group.own is job.last_check:
                 repeats[lane] = found
-            elif found.differs and not np.isnan(found.value):  # a failure may be a passing one
+            elif not found.differs or np.isnan(found.value):  # a failure may be a passing one
+                repeats[lane] = Repeats(int(finished))
+            else:
                 if np.array_equal(point, runs.ledger.best_point[lane]):
                     raise self._refusal(found, runs, lane, group.own)
                 doubted.append(lane)  # its neighbour may lie beyond a jump
