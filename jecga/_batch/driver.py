@@ -144,7 +144,8 @@ def absolute_paths(initial: Any, log: Any, checkpoint: Any) -> tuple[Any, Path |
 
 def start_record(tally: Tally, deadline: float, log: Any, initial: Any, checkpoint: Any) -> None:
     tally.record.deadline, problem = deadline, tally.job.problem
-    tally.record.spare_time_for_repeats(problem.noise and tally.job.on_host)
+    if problem.noise and tally.job.on_host and deadline < math.inf:
+        tally.record.seconds_to_share = max(deadline - time.time(), 0)
     if log is None:
         return
     if not tally.job.on_host:
@@ -152,8 +153,7 @@ def start_record(tally: Tally, deadline: float, log: Any, initial: Any, checkpoi
             f"log= needs a Python objective, and {problem.name} is compiled with JAX, so its calls "
             "never reach Python. Use Problem.from_python, or read the result's history."
         )
-    is_path = isinstance(initial, str | os.PathLike)
-    if checkpoint is not None and is_path and os.path.realpath(initial) == os.path.realpath(log):
+    if checkpoint is not None and isinstance(initial, Path) and initial.resolve() == log.resolve():
         raise InputError(
             f"initial={initial} would grow with the log, and the checkpoint could then not resume: "
             "give log= another name."

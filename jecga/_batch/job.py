@@ -61,7 +61,7 @@ class Job:
     precision: str
     task: Task  # in NumPy arrays
     starts: Starts | None = None
-    listener: Callable[[list[Order]], Any] | None = None  # to a Python objective's answers
+    listener: Callable[[Order], Any] | None = None  # to a Python objective's answers
     unoptimized: bool = False  # its programs compile in a third of the time, and run slower
     repeats: int = 0  # of its best point that a run ends with; the task's budget leaves them out
     first_check: OwnCall | None = None  # for the batch's first repeat

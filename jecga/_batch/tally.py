@@ -69,10 +69,8 @@ class Tally:
         )
         finished, trace = finished & ~unchecked & (not update.broken), ledger.trace
         self.best_solution[rows], self.evaluations[rows] = ledger.best_point, ledger.evaluations
-        self.best_fitness[rows] = np.where(
-            np.isnan(repeats.value), ledger.best_value, repeats.value
-        )
-        self.standard_error[rows] = repeats.standard_error
+        value = np.where(np.isnan(repeats.value), ledger.best_value, repeats.value)
+        self.best_fitness[rows], self.standard_error[rows] = value, repeats.standard_error
         if estimate is not None:
             known = jax.tree.map(lambda column: column[estimate.known], estimate)
             repeated = rows[estimate.known]

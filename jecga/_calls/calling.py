@@ -20,7 +20,7 @@ class Calling(NamedTuple):
     workers: int = 0  # processes of ours
     timeout: float | None = None
     skips: bool = False  # a call that fails, in place of ending the batch
-    on_answer: Callable[[Any], Any] | None = None  # given the values of each call on a pool
+    on_answer: Callable[..., Any] | None = None  # given each pooled call's values and error
 
     @classmethod
     def checked(

@@ -163,10 +163,8 @@ class Evaluator:
             values = host_values(returned, count, orders[0].shape)
             seconds = (time.perf_counter() - began) / count
             for order, rows in wanted:
-                order.values[rows], values = (
-                    values[: (size := len(order.runs[rows]))],
-                    values[size:],
-                )
+                size = len(order.runs[rows])
+                order.values[rows], values = values[:size], values[size:]
                 for row in () if self._plain else np.flatnonzero(rows).tolist():
                     self.record.note(order, row, Answer(order.values[row], None), seconds)
         for order in orders:
@@ -182,7 +180,7 @@ class Evaluator:
         del self._under_way[future]
         call.answer = self._enter(order, row, outcome)
         if calling.on_answer is not None:
-            calling.on_answer(call.answer.values)
+            calling.on_answer(*call.answer)
         if row < order.needed and not order.missing:
             self._filled.append(order)
         return call.answer

@@ -32,7 +32,7 @@ class Record:
         self.deadline = deadline  # by `time.time`
         self.journal = Journal()
         self.begun: collections.Counter[int] = collections.Counter()  # calls, for each run
-        self._seconds_to_share = self._longest_call = 0.0
+        self.seconds_to_share = self._longest_call = 0.0  # the first, with a noisy batch's repeats
         self._failures: collections.Counter[str] = collections.Counter()
         self._examples: dict[str, tuple[int, int, str]] = {}  # the earliest of each kind
         self._any_value, self._trusted, self._unrelated = False, False, 0
@@ -46,13 +46,8 @@ class Record:
     @property
     def out_of_time(self) -> bool:
         """Whether no more calls may begin, but for any repeats that time was spared for."""
-        spared = max(_SPARED_SHARE * self._seconds_to_share, _SPARED_CALLS * self._longest_call)
-        return time.time() > self.deadline - min(spared, self._seconds_to_share / 2)
-
-    def spare_time_for_repeats(self, spare: bool = True) -> None:
-        self._seconds_to_share = spare * max(self.deadline - time.time(), 0)
-        if math.isinf(self.deadline):
-            self._seconds_to_share = 0
+        spared = max(_SPARED_SHARE * self.seconds_to_share, _SPARED_CALLS * self._longest_call)
+        return time.time() > self.deadline - min(spared, self.seconds_to_share / 2)
 
     def check_time(self) -> None:
         if self.deadline < math.inf and self.out_of_time:

@@ -200,10 +200,8 @@ def _calling(
 
 def _own_call(objective: Objective, x64: bool) -> OwnCall:
     """Describe the plain call that checks a value, in that mode of JAX."""
-    context, causes = (
-        functools.partial(objective.plainly, x64),
-        (_TRACING,) * bool(objective.compiled),
-    )
+    context = functools.partial(objective.plainly, x64)
+    causes = (_TRACING,) * bool(objective.compiled)
     if x64:
         return OwnCall(context, SAME_MODE, causes)
     # A function may rely on 64 bits, and JAX may fail to lower a jitted one in a second mode.

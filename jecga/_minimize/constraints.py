@@ -181,9 +181,9 @@ class Constraints:
         outside = self.excess(self._both(points)) > 0
         return outside.any(axis=-1), (outside & self.kept).any(axis=-1)
 
-    def barred(self, limits: Float[np.ndarray, " C"]) -> bool:
-        """Tell whether a point with these inequalities and equalities breaks a `keep_feasible`."""
-        return bool(np.any(self.excess(limits)[self.kept] > 0))
+    def barred(self, answer: Float[np.ndarray, " 1+C"]) -> bool:
+        """Tell whether a point with this value and these constraints breaks a `keep_feasible`."""
+        return bool(np.any(self.excess(answer[1:])[self.kept] > 0))
 
     def excess(self, limits: Float[np.ndarray, "... C"]) -> Float[np.ndarray, "... M"]:
         """Return by how much each of the user's values lies outside its range: infinity for NaN."""

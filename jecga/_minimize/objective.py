@@ -60,8 +60,8 @@ class Objective:
             return np.nan if barred else host_values(self._timed(points), 1)[0]
         return np.nan
 
-    def count_workers_call(self, answer: Float[np.ndarray, "..."]) -> None:
-        self.others += not (self.constraints and self.constraints.barred(answer[1:]))
+    def count_workers_call(self, answer: Float[np.ndarray, "..."], error: Exception | None) -> None:
+        self.others += not (error is None and self.constraints and self.constraints.barred(answer))
 
     @property
     def programs(self) -> list[Compiled]:

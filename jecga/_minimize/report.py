@@ -50,9 +50,8 @@ class Reporter:
         signature = None if callback is None else signature_of(callback)
         self.parameters = [] if signature is None else list(signature.parameters.values())
 
-    def hear(self, orders: list[Order]) -> None:
-        for order in orders:
-            self.population.add(order)
+    def hear(self, order: Order) -> None:
+        self.population.add(order)
         # SciPy's first generation's worth goes to its initial population.
         while (self.nit + 2) * self.generation <= self.population.evaluations:
             self.nit += 1

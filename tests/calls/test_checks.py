@@ -1,5 +1,6 @@
 """Repeats of the best point catch noise, stale values, other modes and outages, and no more."""
 
+import os
 import sys
 import time
 import types
@@ -330,3 +331,19 @@ def test_stale_values_are_refused_even_if_they_leave_no_point_to_try():
     known = {"initial": points, "initial_values": np.sum(points**2, axis=1)}
     with pytest.raises(InputError, match="another function's"):
         Counted(lambda x, _: (x - 2) @ (x - 2)).run(problem={"integer": True}, **known)
+
+
+def test_workers_failed_calls_count_and_their_folder_stays_theirs(tmp_path, monkeypatch):
+    def simulate(x):
+        os.chdir(tmp_path / "scratch")
+        with open("calls", "a") as file:
+            file.write(".")
+        return 1 / 0 if x[1] < -1 else rosen(x)
+
+    (tmp_path / "scratch").mkdir()
+    monkeypatch.chdir(tmp_path)
+    limit = NonlinearConstraint(np.sum, -9, 1, keep_feasible=True)
+    options = {"timeout": 60, "on_error": "skip", "x0": [0, -2], "budget": 60}
+    found = jecga.minimize(simulate, SQUARE, constraints=limit, **options)
+    assert found.result.info["failures"] and os.path.samefile(".", tmp_path)
+    assert found.nfev == os.path.getsize(tmp_path / "scratch" / "calls")

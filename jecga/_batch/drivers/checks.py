@@ -96,7 +96,7 @@ class Checks:
         """Return the group with what its filled check shows. Raise if the search must not go on."""
         job, order, runs = self.job, group.check, self.stepper.runs(group)
         assert order is not None
-        if len(order.errors) == len(order.points) and group.failures >= self.outage:
+        if (failed := len(order.errors) == len(order.points)) and group.failures >= self.outage:
             order.errors[0].add_note(
                 f"jecga: {group.failures} calls in a row failed, and so did one at a point that "
                 "had worked, so on_error='skip' gave up. A checkpoint resumes from before them."
@@ -118,9 +118,7 @@ class Checks:
                 if np.array_equal(point, runs.ledger.best_point[lane]):
                     raise self._refusal(found, runs, lane, group.own)
                 doubted.append(lane)  # its neighbour may lie beyond a jump
-        failures = (
-            0 if len(order.errors) < len(order.points) else group.failures + len(order.errors)
-        )
+        failures = failed * (group.failures + len(order.errors))
         return group._replace(
             repeats=repeats, doubted=tuple(doubted), failures=failures, passed=True
         )
@@ -182,11 +180,13 @@ class Checks:
                 with contextlib.suppress(*excused), own.context():
                     returned.append(self.caller.objective(*arguments))
 
-            if (timeout := self.caller.calling.timeout) is None:
-                attempt()
-            else:  # it cannot be killed here, but it need not be waited for
-                (thread := threading.Thread(target=attempt, daemon=True)).start()
-                thread.join(timeout)
+            # One that is made for workers need not return to the folder that it was called in.
+            with contextlib.chdir(".") if self.elsewhere else contextlib.nullcontext():
+                if (timeout := self.caller.calling.timeout) is None:
+                    attempt()
+                else:  # it cannot be killed here, but it need not be waited for
+                    (thread := threading.Thread(target=attempt, daemon=True)).start()
+                    thread.join(timeout)
             return returned[-1]
 
         return call

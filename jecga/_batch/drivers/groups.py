@@ -95,11 +95,8 @@ class Stepper:
         self.exchange: Any = None
         compiling.compiler_options(job.unoptimized)  # it compiles, which JAX's cache need not see
         box, _, self.repair, naming, _ = definition(job.problem)
-        self.dim, self.settings, self.remembers = (
-            len(box.lower),
-            Settings(box, naming),
-            job.remembers,
-        )
+        self.dim, self.settings = len(box.lower), Settings(box, naming)
+        self.remembers = job.remembers
         self.knows_values = self.remembers or job.task.known is not None
         stride = job.stepped.phases()[0].stride
         self.repairs = None

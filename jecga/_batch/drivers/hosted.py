@@ -65,16 +65,15 @@ def _with_last_repeats(job: Job, evaluator: Evaluator, update: Update) -> Update
     """Spend the time that was spared on repeats. A resume goes on after them, since they count."""
 
     def evaluate(runs: Run, lanes: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
-        order = Order(
-            np.asarray(runs.ledger.best_point)[lanes], job.task.answer_shape, update.rows[lanes]
-        )
+        points = np.asarray(runs.ledger.best_point)[lanes]
+        order = Order(points, job.task.answer_shape, update.rows[lanes])
         with contextlib.suppress(OutOfTime):
             evaluator.fill(order)
         return order.values, order.called
 
     runs, spent, record = update.runs, update.runs.ledger.evaluations, evaluator.record
     assert update.repeats is not None
-    record.spare_time_for_repeats(False)
+    record.seconds_to_share = 0
     for row, count in zip(update.rows.tolist(), spent.tolist(), strict=True):
         record.begun[row] = count
     counts = awaited(runs, update.repeats, noisy_repeats(spent), job.budget)
@@ -125,7 +124,7 @@ def _stepping(
         if not group.age & (group.age - 1):  # ever more rarely
             checks.sample(order)
         if job.listener is not None:
-            job.listener([order.front])
+            job.listener(order.front)
         if group.check is not None and not owners.keys().isdisjoint(group.orders):
             return None
         if calling.skips:
@@ -147,8 +146,7 @@ def _stepping(
                         reported[index], unreported[index] = time.perf_counter(), 0
                     if not stepper.looks_ahead:
                         place(index, group)
-            filled = evaluator.collect() if owners else []
-            ready = [index for index in map(receive, filled) if index is not None]
+            ready = []
             while owners and not ready:
                 ready = [index for index in map(receive, evaluator.collect()) if index is not None]
     except BaseException as error:

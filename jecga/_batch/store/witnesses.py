@@ -217,12 +217,11 @@ class _OfPython(Witnesses):
         if known is not None and np.isfinite(known.values[:, 0]).sum() >= FEWEST_WITH_NOISE:
             return job
 
-        def listener(orders: list[Order]) -> None:
-            for order in orders:
-                if not order.repeats:
-                    self._hear(order)
+        def listener(order: Order) -> None:
+            if not order.repeats:
+                self._hear(order)
             if job.listener is not None:
-                job.listener(orders)
+                job.listener(order)
 
         return dataclasses.replace(job, listener=listener)
 
