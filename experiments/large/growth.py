@@ -134,7 +134,9 @@ def hidden(dim=200, budget=100_000):
     }
 
     def auto(objective, reach, dim, budget, seed):
-        problem = jecga.Problem.from_python(objective, -reach, reach, dim=dim)
+        problem = jecga.Problem.from_python(
+            objective, -reach, reach, dim=dim, noise=objective.noise
+        )
         jecga.run_batch(problem, [seed], budget=budget)
 
     def error(optimizer, name, seed):
@@ -145,6 +147,7 @@ def hidden(dim=200, budget=100_000):
                 best[:] = value, x.copy()
             return value
 
+        objective.noise = "noise" in name
         optimizer(objective, 5.0, dim, budget, seed)
         return ellipsoid(balanced(best[1]) if "repair" in name else best[1])
 

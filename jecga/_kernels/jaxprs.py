@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+import numpy as np
 
 from jecga._internals import find
 
@@ -56,6 +57,20 @@ def call_rewritten(rule: Rule, function: Callable[..., T], *arguments: Any) -> T
     """`function(*arguments)`, with the operations that `rule` gives in place of its own."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results = core.jaxpr_as_fun(_rewritten(traced, rule, {}))(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def call_on_copies(function: Callable[..., T], *arguments: Any) -> T:
+    """Return `function(*arguments)`, traced with copies of the NumPy arrays that it closes over.
+
+    While any trace holds such an array, JAX gives it that trace's type in the other mode too. So a
+    program of ours in 64-bit mode would break its user's own calls in 32-bit mode.
+    """
+    if core is None:
+        return function(*arguments)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    copies = [each.copy() if isinstance(each, np.ndarray) else each for each in traced.consts]
+    results = core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, copies))(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

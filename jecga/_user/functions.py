@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jecga._checks import InputError, shown
 from jecga._cpu import OWN_KERNELS, preferring_cpu
+from jecga._kernels.jaxprs import call_on_copies
 from jecga._kernels.lapack import FACTORIZATIONS, can_portion
 from jecga._user import indices, modes, tracing
 from jecga._user.callbacks import with_wide_callbacks
@@ -178,10 +179,12 @@ class PointFunction:
 
 
 def _result_at(function: PointFunction, point: Array, key: Array, args: tuple[Any, ...]) -> Array:
-    if function.callbacks:
-        result = with_wide_callbacks(function.__call__, point, key, args)
-    else:
-        result = function(point, key, args)
+    def call(*given: Any) -> Any:  # a new one each time, so that JAX keeps no trace of it
+        if function.callbacks:
+            return with_wide_callbacks(function.__call__, *given)
+        return function(*given)
+
+    result = call_on_copies(call, point, key, args)
     if function.is_constraint:
         parts = [jnp.asarray(leaf, point.dtype).ravel() for leaf in jax.tree.leaves(result)]
         return jnp.concatenate([point[:0], *parts])

@@ -115,7 +115,8 @@ def _advice(error: Exception, args: tuple[Any, ...]) -> str:
     if re.search("(float|int)32", text) and re.search("(float|int)64", text):
         return (
             "The point is float64, but jnp arrays made outside the function are float32. Make them "
-            "with NumPy, or convert them inside it with .astype(x.dtype)."
+            "with NumPy, or convert them inside it with .astype(x.dtype). If a jit of yours has "
+            "used its NumPy arrays, call jax.clear_caches() first."
         )
     if "immutable" in text:
         return f"Write x = x.at[i].set(v) in place of x[i] = v, {_ANY_PYTHON}"

@@ -97,14 +97,15 @@ def test_it_solves_what_does_not_split(objective):
     assert run(objective, 1500 * DIM, target=1e-6).status[0] == "target"
 
 
-@pytest.mark.parametrize("declared", [True, False])
-def test_noise(declared):
+def test_noise_is_searched_if_declared_and_otherwise_refused():
     random = np.random.default_rng(1)
 
     def noisy(points):
         return ellipsoid(points) * (1 + 0.01 * random.normal(size=len(points)))
 
-    assert ellipsoid(run(noisy, 600 * DIM, noise=declared).best_solution)[0] < 1e-6
+    assert ellipsoid(run(noisy, 600 * DIM, noise=True).best_solution)[0] < 1e-6
+    with pytest.raises(InputError, match="noise=True"):
+        run(noisy, 600 * DIM)
 
 
 def test_noise_is_searched_whatever_the_shares():

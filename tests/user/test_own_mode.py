@@ -148,3 +148,20 @@ def test_a_compiled_minimize_finds_the_users_draw(role):
     found = jecga.minimize(fun, [(-1, 1)], compile=True, **options)
     assert found.success, found.message
     assert abs(gap(found.x)) < 1e-6
+
+
+@needs_internals
+@pytest.mark.slow
+def test_a_batch_leaves_the_users_own_calls_working():
+    centre, places = np.array([0.5, 1.5, 2.5]), np.array([0, 2])
+
+    def distance(x):
+        return jnp.sum((x - centre)[places] ** 2)
+
+    problem = jecga.Problem(distance, -5, 5, dim=3)
+    for precision in "float64", "float32":
+        result = jecga.run_batch(
+            problem, [0], algorithm=small("simple"), budget=60, precision=precision
+        )
+        own = distance(jnp.asarray(result.best_solution[0]))
+        assert float(own) == pytest.approx(result.best_fitness[0], rel=1e-5)
