@@ -6,7 +6,6 @@ but from a given key `jax.random` draws other numbers in each mode.
 
 import contextlib
 import contextvars
-import re
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -43,21 +42,23 @@ def mode_for(function: Callable[..., Any], *arguments: Any, key: int | None = No
     Draws from the key that is leaf number `key` of the arguments are noise, and do not count.
     """
 
-    def draws(x64: bool) -> list[Any]:
-        with jax.enable_x64(x64):
-            program = jax.make_jaxpr(lambda *given: function(*given))(*arguments)  # never cached
-        if core is None:
-            return re.findall(r"bit_width=\d+", str(program)) if key is None else []
-        noisy = set() if key is None else {program.jaxpr.invars[key]}
-        return list(_fixed_draws(program.jaxpr, noisy))
+    def traced(x64: bool) -> Any:
+        with jax.enable_x64(x64), warnings.catch_warnings(action="ignore"):  # of types it lacks
+            return jax.make_jaxpr(lambda *given: function(*given))(*arguments)  # never cached
 
-    if not (wide := draws(True)):
+    def draws_64_bits(program: Any) -> bool:
+        if core is None:
+            return key is None and "bit_width=64" in str(program)
+        noisy = set() if key is None else {program.jaxpr.invars[key]}
+        return any(kind.itemsize == 8 for kind in _fixed_draws(program.jaxpr, noisy))
+
+    if not draws_64_bits(traced(True)):
         return None
     try:
-        with warnings.catch_warnings(action="ignore"):  # of types that this mode lacks
-            return None if draws(False) == wide else users_mode()
-    except Exception:  # it works in one mode only
+        traced(users_mode())
+    except Exception:  # it works in 64-bit mode only
         return None
+    return users_mode()
 
 
 def call_in(
