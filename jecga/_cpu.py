@@ -14,7 +14,7 @@ def on_cpu() -> contextlib.AbstractContextManager[None]:
     does not start JAX. Read the user's own default device before it, and call their plain Python
     objective outside it.
     """
-    platforms = jax.config.values["jax_platforms"] or "cpu"
+    platforms = jax.config.jax_platforms or "cpu"  # type: ignore[attr-defined]
     return jax.default_device("cpu") if "cpu" in platforms else contextlib.nullcontext()
 
 

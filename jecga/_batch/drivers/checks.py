@@ -59,7 +59,7 @@ class Checks:
         """Return the group with an order for the repeats that are due, if there are any."""
         # A run that ends among failures may have run out of points only because of an outage.
         failing = group.failures >= (2 if group.finished else self.outage)
-        if not (group.age < self.early_step or group.finished or failing or group.doubted):
+        if not (group.age < self.early_step or group.has_ended_runs or failing or group.doubted):
             return group
         job, runs = self.job, self.stepper.runs(group)
         ledger, seated = runs.ledger, group.rows != EMPTY

@@ -57,6 +57,10 @@ class Group(NamedTuple):
     recall: Recall | None = None
 
     @property
+    def has_ended_runs(self) -> bool:
+        return len(self.finished) > self.rows.tolist().count(EMPTY)
+
+    @property
     def orders(self) -> tuple[Order, ...]:
         return (self.order,) if self.check is None else (self.check, self.order)
 

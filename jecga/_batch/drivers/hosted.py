@@ -18,7 +18,7 @@ from jecga._batch.drivers.groups import Group, Stepper
 from jecga._batch.drivers.seating import Entrants
 from jecga._batch.job import Job
 from jecga._batch.repeats import awaited, noisy_repeats, repeated
-from jecga._batch.update import EMPTY, Update
+from jecga._batch.update import Update
 from jecga._calls.calling import Calling
 from jecga._calls.evaluator import Evaluator
 from jecga._calls.order import Order
@@ -137,7 +137,7 @@ def _stepping(
         while ready:
             for index in ready:
                 group = step(index)
-                ended = any(group.rows[lane] != EMPTY for lane in group.finished)
+                ended = group.has_ended_runs
                 if ended or len(group.finished) < lanes:
                     if stepper.looks_ahead:  # so that its calls under way count if we are stopped
                         place(index, group)
