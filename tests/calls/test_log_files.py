@@ -244,8 +244,14 @@ def test_what_cannot_be_a_log_is_refused(tmp_path):
             opened(tmp_path / name)
 
 
-@given(st.lists(st.booleans(), min_size=1, max_size=12), st.integers(0, 3), st.booleans())
-def test_only_failures_before_a_success_are_replayed(worked, spent, skips):
+@given(
+    st.lists(st.booleans(), min_size=4, max_size=8),
+    st.sampled_from([0, 1, 12]),
+    st.integers(0, 3),
+    st.booleans(),
+)
+def test_skipped_failures_are_replayed_but_for_an_outage(first, last_failures, spent, skips):
+    worked = [*first, True] + [False] * last_failures
     with tempfile.TemporaryDirectory() as folder:
         journal = opened(checkpoint=(path := Path(folder, "calls.csv")))
         for row, success in enumerate(worked):
@@ -253,11 +259,11 @@ def test_only_failures_before_a_success_are_replayed(worked, spent, skips):
         journal = opened(checkpoint=path, spent=spent, skips=skips)
     for row, success in list(enumerate(worked))[spent:]:
         replayed = journal.recalled(0, POINTS[row]) is not None
-        assert replayed == (success or (skips and any(worked[row:])))
+        assert replayed == (success or (skips and (any(worked[row:]) or last_failures < 10)))
 
 
 def test_an_outage_is_tried_again_after_a_second_crash_too(tmp_path):
-    write(opened(checkpoint=(path := tmp_path / "calls.csv")), range(6), "OSError: down")
+    write(opened(checkpoint=(path := tmp_path / "calls.csv")), range(14), "OSError: down")
     write(opened(checkpoint=path, skips=True), range(2))
     journal = opened(checkpoint=path, skips=True)
     assert [bool(journal.recalled(0, point)) for point in POINTS[:4]] == [True, True, False, False]
