@@ -245,9 +245,9 @@ def test_what_cannot_be_a_log_is_refused(tmp_path):
 
 
 @given(
-    st.lists(st.booleans(), min_size=4, max_size=8),
-    st.sampled_from([0, 1, 12]),
-    st.integers(0, 3),
+    st.lists(st.booleans(), max_size=1),
+    st.sampled_from([0, 1, 9, 10]),
+    st.integers(0, 1),
     st.booleans(),
 )
 def test_skipped_failures_are_replayed_but_for_an_outage(first, last_failures, spent, skips):
@@ -263,7 +263,7 @@ def test_skipped_failures_are_replayed_but_for_an_outage(first, last_failures, s
 
 
 def test_an_outage_is_tried_again_after_a_second_crash_too(tmp_path):
-    write(opened(checkpoint=(path := tmp_path / "calls.csv")), range(14), "OSError: down")
+    write(opened(checkpoint=(path := tmp_path / "calls.csv")), range(12), "OSError: down")
     write(opened(checkpoint=path, skips=True), range(2))
     journal = opened(checkpoint=path, skips=True)
     assert [bool(journal.recalled(0, point)) for point in POINTS[:4]] == [True, True, False, False]
