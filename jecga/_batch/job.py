@@ -38,6 +38,7 @@ from jecga._user.functions import PointFunction
 
 USUAL_BUDGET = 10_000  # for each variable
 
+_STEPS_FOR_CHECKS = 20  # a run of fewer cannot spare two whole ones
 _JAX_STARTS = 0.2  # of the budget, at most, for the points of a JAX objective that come with values
 
 
@@ -140,7 +141,8 @@ class Job:
     def _with_repeats(self, most: int) -> "Job":
         """Keep evaluations back: to check a Python function's value, or to estimate a noisy one."""
         if not self.problem.noise:
-            count, horizon = min(self.on_host and self.may_repeat, most), None
+            last_step = self.check_size and (self.budget - 1) % self.check_size + 1
+            count, horizon = min(last_step * self.may_repeat, most), None
         elif self.algorithm.faithful:  # its run is the paper's, until the repeats cut it short
             count, horizon = min(noisy_repeats(self.budget), most), np.int32(self.budget)
         else:
@@ -179,6 +181,14 @@ class Job:
         discrete = self.problem.integer.any() or self.task.unordered is not None
         repeats = self.on_host and discrete and not self.problem.noise
         return bool(repeats) and self.algorithm.remembering_revision is not None
+
+    @property
+    def check_size(self) -> int:
+        """The repeats of one check. A batched function with `parallel` gets only whole steps."""
+        if not self.on_host or self.first_check is not None or not calling_of(self.problem).batched:
+            return int(self.on_host)
+        size = self.algorithm.settings().get("parallel", 1)
+        return size if size == 1 or self.budget >= _STEPS_FOR_CHECKS * size else 0
 
     @property
     def may_repeat(self) -> bool:

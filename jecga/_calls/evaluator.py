@@ -145,11 +145,11 @@ class Evaluator:
         return [order]
 
     def _call_together(self) -> list[Order]:
-        """Make one call for the points of all orders that have the same function."""
+        """Make one call for the points of all the searches' orders, or of like repeats."""
         self.record.check_time()
-        own = self._waiting[0].function
-        orders = [order for order in self._waiting if order.function is own]
-        self._waiting = [order for order in self._waiting if order.function is not own]
+        own, _ = kind = self._waiting[0].function, self._waiting[0].repeats
+        orders = [order for order in self._waiting if (order.function, order.repeats) == kind]
+        self._waiting = [order for order in self._waiting if order not in orders]
         wanted: list[tuple[Order, Any]] = [
             (order, slice(None) if self._plain else ~order.called) for order in orders
         ]

@@ -347,3 +347,18 @@ def test_workers_failed_calls_count_and_their_folder_stays_theirs(tmp_path, monk
     found = jecga.minimize(simulate, SQUARE, constraints=limit, **options)
     assert found.result.info["failures"] and os.path.samefile(".", tmp_path)
     assert found.nfev == os.path.getsize(tmp_path / "scratch" / "calls")
+
+
+def test_checks_keep_to_the_whole_steps_of_a_batched_function():
+    def noisy_later(points):
+        sizes.append(len(points))
+        return np.sum(points**2, axis=1) + (len(sizes) > quiet) * random.normal(size=len(points))
+
+    problem = jecga.Problem.from_python(noisy_later, -2, 2, dim=2, batched=True)
+    random, sizes, quiet = np.random.default_rng(0), [], 0
+    with pytest.raises(InputError, match="noise=True"):
+        jecga.run_batch(problem, [0], algorithm=PARALLEL, budget=400)
+    assert sizes == [4] * 3
+    sizes, quiet = [], 10
+    assert jecga.run_batch(problem, [0], algorithm=PARALLEL, budget=400).status[0] == "unrepeatable"
+    assert sizes == [4] * 100

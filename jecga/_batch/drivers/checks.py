@@ -81,7 +81,8 @@ class Checks:
         asked = self.stepper.queued or np.diff(group.buffers[:, -1, :2])[:, 0]
         room = np.where(runs.finished, job.budget, job.task.budget - asked) - ledger.evaluations
         last = awaited(runs, group.repeats, job.repeats, job.budget) * (seated & runs.finished)
-        lanes = np.repeat(np.arange(len(due)), np.maximum(due & (room > 0), last))
+        size = job.check_size if job.may_repeat else min(job.check_size, 1)
+        lanes = np.repeat(np.arange(len(due)), np.maximum((due & (room >= size)) * size, last))
         if not len(lanes):
             return group
         order = Order(points[lanes], job.task.answer_shape, group.rows[lanes])
