@@ -16,7 +16,6 @@ from jecga._calls.attempts import Attempt, Outcome
 from jecga._calls.calling import Caller
 from jecga._calls.order import Order
 from jecga._calls.record import Answer, OutOfTime, Record
-from jecga._calls.workers import Workers
 from jecga._checks import InputError
 from jecga._forks import guarded
 from jecga._user.values import host_values
@@ -217,6 +216,8 @@ def submitter(caller: Caller, deadline: float | None, most_workers: int | None) 
         attempt: Any = function if deadline is None else Attempt(function, deadline)
         yield lambda point, run: executor.submit(attempt, point, *caller.args_for(run))
         return
+    from jecga._calls.workers import Workers  # it needs packages that nothing else does
+
     count = min(calling.workers, most_workers or calling.workers)
     shared = caller.args if data is None else data.shared
     workers = Workers(Attempt(caller.objective, deadline or np.inf), shared, count, calling.timeout)
