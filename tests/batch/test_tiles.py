@@ -123,7 +123,7 @@ def test_the_objective_is_traced_once_for_all_tiles():
     problem = jecga.Problem(objective, 0, 1, dim=3)
     traces.clear()
     jecga.run_batch(problem, range(4), budget=50, batch_size=4)
-    assert len(traces) == 1
+    assert len(traces) == 2  # the first is to see whether a global has changed
 
 
 def test_a_wide_auto_with_integers_starting_points_and_float32():
