@@ -130,7 +130,7 @@ def hidden(dim=200, budget=100_000):
         "under a root": lambda x, _: np.sqrt(ellipsoid(x)),
         "under a logarithm": lambda x, _: np.log1p(ellipsoid(x)),
         "after a repair": lambda x, _: ellipsoid(balanced(x)),
-        "with 1% noise": lambda x, random: ellipsoid(x) * (1 + 0.01 * random.normal()),
+        "with 1% noise, declared": lambda x, random: ellipsoid(x) * (1 + 0.01 * random.normal()),
     }
 
     def auto(objective, reach, dim, budget, seed):
