@@ -55,9 +55,7 @@ def equations(jaxpr: Jaxpr, skipping: str | None = None) -> Iterator[Equation]:
 
 def call_rewritten(rule: Rule, function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, with the operations that `rule` gives in place of its own."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = core.jaxpr_as_fun(_rewritten(traced, rule, {}))(*jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return _call_changed(lambda traced: _rewritten(traced, rule, {}), function, arguments)
 
 
 def call_on_copies(function: Callable[..., T], *arguments: Any) -> T:
@@ -68,9 +66,20 @@ def call_on_copies(function: Callable[..., T], *arguments: Any) -> T:
     """
     if core is None:
         return function(*arguments)
+
+    def with_copies(traced: Program) -> Program:
+        copies = [each.copy() if isinstance(each, np.ndarray) else each for each in traced.consts]
+        return core.ClosedJaxpr(traced.jaxpr, copies)
+
+    return _call_changed(with_copies, function, arguments)
+
+
+def _call_changed(
+    change: Callable[[Program], Program], function: Callable[..., T], arguments: tuple[Any, ...]
+) -> T:
+    """Trace the function, and call the program that `change` makes of its trace."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    copies = [each.copy() if isinstance(each, np.ndarray) else each for each in traced.consts]
-    results = core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, copies))(*jax.tree.leaves(arguments))
+    results = core.jaxpr_as_fun(change(traced))(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
