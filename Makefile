@@ -27,7 +27,7 @@ test-jax: $(VENV)/.has-test
 # Those that need a package which is not installed are skipped.
 test-gpu:
 	JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false PYTHONPATH="$(CURDIR):$(CURDIR)/tests:$$PYTHONPATH" \
-	$(PYTHON) -m pytest -p skip_missing -rfEs --continue-on-collection-errors tests/batch tests/ask_tell tests/fit \
+	$(PYTHON) -m pytest -p skip_missing -rfEs --continue-on-collection-errors tests/batch tests/host/test_*python_run*.py tests/store tests/ask_tell tests/fit \
 	$$($(PYTHON) -c "import xdist" 2>/dev/null && echo --numprocesses auto --maxprocesses 16)
 
 # Needs srun and sbatch, and takes eight minutes.

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jecga import _forks  # noqa: F401  # it must hear of every fork
+from jecga._host.calls import forks as _forks  # noqa: F401  # it must hear of every fork
 
 __version__ = "0.1.0"
 
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from jecga._fit.call import fit
     from jecga._fit.result import Fit
     from jecga._minimize.call import minimize
-    from jecga._problem import Problem
     from jecga._result import Result, load
+    from jecga._user.problem import Problem
     from jecga._user.variables import Choice, Integer, Real
 
 __all__ = [
@@ -49,7 +49,7 @@ _HOMES = {
     "Fit": "_fit.result",
     "InputError": "_checks",
     "Integer": "_user.variables",
-    "Problem": "_problem",
+    "Problem": "_user.problem",
     "Progress": "_batch.progress",
     "Real": "_user.variables",
     "Result": "_result",

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jecga import _linkage, _summary
-from jecga._archives import Damaged, arrays_in, table_in, with_keys
 from jecga._checks import InputError
-from jecga._files import PathLike, absolute, replacing
+from jecga._store.archives import Damaged, arrays_in, table_in, with_keys
+from jecga._store.files import PathLike, absolute, replacing
 from jecga._user.naming import Naming, variables_of
 
 FORMAT_VERSION = 2

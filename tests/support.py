@@ -12,8 +12,8 @@ import pytest
 import jecga
 from jecga import _internals
 from jecga._algorithms.presets import DESCRIPTIONS
-from jecga._box import checked_box
 from jecga._run.task import space_of
+from jecga._user.bounds import checked_box
 from jecga.parts import Column, Population
 
 ROOT = Path(__file__).parent.parent

@@ -6,34 +6,39 @@ from support import ROOT
 
 import jecga
 
+# From the top. A module is in the layer that has the longest prefix of its name.
 LAYERS = [
-    "_cli",
-    "studies",
-    "plots",
-    "_fit",
-    "_minimize",
-    "_batch",
-    "_ask_tell",
-    "_algorithms",
-    "_run",
-    "parts",
+    ["_cli"],
+    ["studies"],
+    ["plots"],
+    ["_fit"],
+    ["_minimize"],
+    ["_batch", "_host", "_store"],
+    ["_ask_tell"],
+    ["_algorithms"],
+    ["_run"],
+    ["parts"],
+    ["problems"],
+    ["", "_user", "_host.calls", "_store.files", "_store.locks", "_store.archives"],
+    ["_kernels"],
+    ["_internals"],
 ]
-LAYERS += ["problems"]
 
 
 def depth(module):
-    below = {"_kernels": 1, "_internals": 2}.get(module, 0)
-    return LAYERS.index(module) if module in LAYERS else len(LAYERS) + below
+    found = [(len(p), place) for place, ps in enumerate(LAYERS) for p in ps if module.startswith(p)]
+    return max(found)[1]
 
 
 def test_imports_point_one_way():
     for path in (ROOT / "jecga").rglob("*.py"):
-        own = path.relative_to(ROOT / "jecga").parts[0].removesuffix(".py")
+        own = ".".join(path.relative_to(ROOT / "jecga").parts)
         if own.startswith("__"):
             continue
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jecga"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                for alias in node.names:
+                    name = f"{node.module}.{alias.name}".removeprefix("jecga.")
                     assert depth(name) >= depth(own), f"{path} imports {name}"
 
 

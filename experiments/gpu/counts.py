@@ -24,11 +24,12 @@ from cases import CASES, RINGING_BOUNDS, TIMES, in_own_process, rastrigin, ringi
 import jecga
 from jecga._batch.devices import Request
 from jecga._batch.job import Job
-from jecga._batch.programs import compiling, steps
+from jecga._batch.programs import compiling
 from jecga._batch.programs.placement import place
 from jecga._fit import rounds
 from jecga._fit.call import prepared
 from jecga._fit.model import scope as fit_scope
+from jecga._run import steps
 
 # The most launches, and the most branches and loops.
 LIMITS = {"sod": (150, 5), "sod, a step of the polish": (40, 0)}

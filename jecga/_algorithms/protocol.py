@@ -9,18 +9,18 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jecga._algorithms.schedule import Schedule
 from jecga._kernels.draw import KeyFn
-from jecga._run.ledger import Ledger
+from jecga._run.history import RunHistory
 from jecga._run.task import Task
 from jecga.parts import Evaluated, Space
 
 
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """What the run knows in one step. In a `tell`, the ledger already has the step's points."""
+    """What the run knows in one step. In a `tell`, the history already has the step's points."""
 
     key_fn: KeyFn  # new in each step; do not count on one key in its `ask` and its `tell`
     task: Task
-    ledger: Ledger
+    history: RunHistory
     schedule: Schedule
     probe_share: Array | float
     rows: int  # the most points of one step
@@ -45,7 +45,7 @@ class Context(Step):
     """What every scheduler tells a search.
 
     A search's points may be on logarithmic scales (see `scales.py`). The incumbent is on the same
-    ones, and the ledger's best point is not.
+    ones, and the history's best point is not.
     """
 
     active: Bool[Array, ""]  # under `vmap`, runs that are in other searches come along
@@ -57,7 +57,7 @@ class Context(Step):
 
     @property
     def spent(self) -> Int[Array, ""]:
-        return self.ledger.evaluations - self.began
+        return self.history.evaluations - self.began
 
 
 class Start(NamedTuple):

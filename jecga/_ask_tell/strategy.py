@@ -16,16 +16,16 @@ from jecga._algorithms.papers.evolution import Evolution
 from jecga._algorithms.portfolio.algorithm import Auto
 from jecga._algorithms.presets import as_algorithm
 from jecga._ask_tell.tiled import Portfolio, Tiled
-from jecga._box import UNSET, checked_box
 from jecga._checks import MAX_BUDGET, InputError
 from jecga._kernels import draw
 from jecga._kernels.lapack import without_deadlocks
 from jecga._kernels.order import argmin
 from jecga._kernels.target import for_either
-from jecga._keywords import refuse_unknown
 from jecga._run.algorithm import Algorithm
-from jecga._run.ledger import to_fitness
+from jecga._run.history import to_fitness
 from jecga._run.task import space_of
+from jecga._user.bounds import UNSET, checked_box
+from jecga._user.keywords import refuse_unknown
 from jecga._user.labels import check_bare
 from jecga._user.values import given_numbers, given_values
 from jecga.parts import Evaluated, Space

@@ -100,14 +100,14 @@ class Tiled(NamedTuple):
 
     def _stepped(self, algorithm: Portfolio, space: Space) -> "Tiled":
         answered, rows = self.proposal._replace(first=jnp.int32(0)), len(self.values)
-        late = self.run.ledger.evaluations + 2 * rows > self.budget
+        late = self.run.history.evaluations + 2 * rows > self.budget
         budget = jnp.where(late, 2 * jnp.minimum(self.budget + rows, MAX_BUDGET // 2), self.budget)
         task = _task(space, budget, self.initial)
         with without_kernels():
             run = engine.tell(algorithm, 0, task, self.run, answered, self.values)
             # The count must never reach the last budget, or nothing more could be asked.
-            spent = jnp.minimum(run.ledger.evaluations, MAX_BUDGET - 2 * rows)
-            run = run._replace(ledger=run.ledger._replace(evaluations=spent))
+            spent = jnp.minimum(run.history.evaluations, MAX_BUDGET - 2 * rows)
+            run = run._replace(history=run.history._replace(evaluations=spent))
             proposal, run = engine.ask(algorithm, 0, task, run)
         return self._replace(run=run, proposal=proposal, budget=budget)
 

@@ -13,30 +13,31 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from jecga import _checks, _files
+from jecga import _checks
 from jecga._algorithms.presets import DEFAULT
 from jecga._batch.cache.folder import persistent_cache, private_jax_cache
+from jecga._batch.compiled import run_chunks
 from jecga._batch.devices import requested
-from jecga._batch.drivers.checks import Unrepeatable
-from jecga._batch.drivers.compiled import run_chunks
-from jecga._batch.drivers.estimates import with_estimates
-from jecga._batch.drivers.hosted import run_on_host
-from jecga._batch.drivers.seating import Entrants
+from jecga._batch.estimates import with_estimates
+from jecga._batch.initial_states import Entrants
 from jecga._batch.job import Job
 from jecga._batch.programs.placement import place
 from jecga._batch.progress import Progress, progress_bar, progress_of
+from jecga._batch.result_builder import ResultBuilder
 from jecga._batch.seeds import checked_seeds
-from jecga._batch.store.keeper import Keeper
-from jecga._batch.store.resuming import keeping
-from jecga._batch.store.shelf import Changed
-from jecga._batch.tally import Tally
 from jecga._batch.update import Update
 from jecga._checks import MAX_RUNS, InputError, shown
-from jecga._files import PathLike
-from jecga._keywords import refuse_unknown
-from jecga._problem import Problem, columns_of
+from jecga._host.checks import Unrepeatable
+from jecga._host.driver import run_on_host
 from jecga._result import Result
 from jecga._run.algorithm import Algorithm
+from jecga._store import files
+from jecga._store.checkpointer import Checkpointer
+from jecga._store.files import PathLike
+from jecga._store.resuming import keeping
+from jecga._store.run_store import Changed
+from jecga._user.keywords import refuse_unknown
+from jecga._user.problem import Problem, columns_of
 
 _LOOKS_PER_RUN = 20  # at least, for a callback or a checkpoint
 _INSTEAD = {
@@ -120,10 +121,10 @@ def run_batch(
     cache = _checks.flag("cache", cache)
     initial, log, checkpoint = absolute_paths(initial, log, checkpoint)
     job = Job.checked(problem, algorithm, budget, target, initial, precision, initial_values)
-    tally = Tally(job, seeds, place(job, len(seeds), requested(device)))
-    start_record(tally, deadline, log, initial, checkpoint)
+    builder = ResultBuilder(job, seeds, place(job, len(seeds), requested(device)))
+    start_record(builder, deadline, log, initial, checkpoint)
     with persistent_cache() if cache else private_jax_cache():
-        return run_job(tally, callback, progress, batch_size, checkpoint)
+        return run_job(builder, callback, progress, batch_size, checkpoint)
 
 
 def deadline_after(max_time: Any) -> float:
@@ -137,18 +138,20 @@ def deadline_after(max_time: Any) -> float:
 def absolute_paths(initial: Any, log: Any, checkpoint: Any) -> tuple[Any, Path | None, Path | None]:
     """Fix where these are before any call of a user's function, which may change the folder."""
     if isinstance(initial, str | os.PathLike):
-        initial = _files.absolute("initial", initial)
-    log = None if log is None else _files.absolute("log", log)
-    return initial, log, None if checkpoint is None else _files.absolute("checkpoint", checkpoint)
+        initial = files.absolute("initial", initial)
+    log = None if log is None else files.absolute("log", log)
+    return initial, log, None if checkpoint is None else files.absolute("checkpoint", checkpoint)
 
 
-def start_record(tally: Tally, deadline: float, log: Any, initial: Any, checkpoint: Any) -> None:
-    tally.record.deadline, problem = deadline, tally.job.problem
-    if problem.noise and tally.job.on_host and deadline < math.inf:
-        tally.record.seconds_to_share = max(deadline - time.time(), 0)
+def start_record(
+    builder: ResultBuilder, deadline: float, log: Any, initial: Any, checkpoint: Any
+) -> None:
+    builder.record.deadline, problem = deadline, builder.job.problem
+    if problem.noise and builder.job.on_host and deadline < math.inf:
+        builder.record.seconds_to_share = max(deadline - time.time(), 0)
     if log is None:
         return
-    if not tally.job.on_host:
+    if not builder.job.on_host:
         raise InputError(
             f"log= needs a Python objective, and {problem.name} is compiled with JAX, so its calls "
             "never reach Python. Use Problem.from_python, or read the result's history."
@@ -158,44 +161,44 @@ def start_record(tally: Tally, deadline: float, log: Any, initial: Any, checkpoi
             f"initial={initial} would grow with the log, and the checkpoint could then not resume: "
             "give log= another name."
         )
-    tally.record.journal.open_log(log, columns_of(problem), tally.seeds)
+    builder.record.journal.open_log(log, columns_of(problem), builder.seeds)
 
 
 def run_job(
-    tally: Tally,
+    builder: ResultBuilder,
     callback: Callable[[Progress], Any] | None,
     progress: bool | None,
     batch_size: int | None,
     checkpoint: PathLike | None,
 ) -> Result:
-    job, guard = tally.job, functools.partial(_with_partial_result, tally)
+    job, guard = builder.job, functools.partial(_with_partial_result, builder)
     watched = callback is not None or checkpoint is not None
     longest_segment = max(1, job.budget // _LOOKS_PER_RUN) if watched else job.budget
     with (
-        guard() if checkpoint is None else keeping(checkpoint, tally, guard) as keeper,
-        tally.record.journal,
+        guard() if checkpoint is None else keeping(checkpoint, builder, guard) as checkpointer,
+        builder.record.journal,
     ):
-        left = int(np.sum(~tally.finished)) * job.budget
+        left = int(np.sum(~builder.finished)) * job.budget
         with (
             progress_bar(progress, left, job.problem.name) as bar,
-            driving(tally, bar, batch_size, longest_segment, keeper) as updates,
+            driving(builder, bar, batch_size, longest_segment, checkpointer) as updates,
         ):
             for _ in updates:
-                if callback is not None and _is_true(callback(progress_of(tally))):
+                if callback is not None and _is_true(callback(progress_of(builder))):
                     break
             else:
-                tally.note_time_limit()  # nothing else leaves runs unfinished
-    return tally.result()
+                builder.note_time_limit()  # nothing else leaves runs unfinished
+    return builder.result()
 
 
 @contextlib.contextmanager
-def _with_partial_result(tally: Tally) -> Iterator[None]:
+def _with_partial_result(builder: ResultBuilder) -> Iterator[None]:
     try:
         yield
     except (Changed, Unrepeatable):  # the tally's values are not the function's
         raise
     except BaseException as error:
-        vars(error)["partial_result"] = tally.result()
+        vars(error)["partial_result"] = builder.result()
         error.add_note("jecga: this exception's partial_result holds the best found so far.")
         raise
 
@@ -207,41 +210,43 @@ def _is_true(answer: Any) -> bool:
 
 @contextlib.contextmanager
 def driving(
-    tally: Tally,
+    builder: ResultBuilder,
     bar: tqdm | None = None,
     batch_size: int | None = None,
     longest_segment: int | None = None,
-    keeper: Keeper | None = None,
+    checkpointer: Checkpointer | None = None,
 ) -> Iterator[Iterator[Update]]:
     """Iterating runs the tally's unfinished runs, and enters each update.
 
     Leaving the block stops the work.
     """
-    job, (wanted,) = tally.job, np.nonzero(~tally.finished)
+    job, (wanted,) = builder.job, np.nonzero(~builder.finished)
     if not wanted.size:
         yield iter(())
         return
 
     def enter(update: Update) -> None:
-        before = tally.spent(update.rows)
-        tally.enter(update)
-        if keeper is not None:
-            keeper.note(update)
+        before = builder.spent(update.rows)
+        builder.enter(update)
+        if checkpointer is not None:
+            checkpointer.note(update)
         if bar is not None:
-            bar.update(tally.spent(update.rows) - before)
+            bar.update(builder.spent(update.rows) - before)
 
     def entered(update: Update) -> Update:
         enter(update)
-        if keeper is not None:
-            keeper.save_if_due()
+        if checkpointer is not None:
+            checkpointer.save_if_due()
         return update
 
-    job, resumed = (job, {}) if keeper is None else (keeper.shelf.watched(), keeper.resumed)
-    entrants, longest_segment = Entrants(tally.seeds, resumed), longest_segment or job.budget
-    work = job, entrants, wanted, batch_size, longest_segment, tally.record
-    updates = run_on_host(*work, enter) if job.on_host else run_chunks(*work, tally.placement)
+    job, resumed = (
+        (job, {}) if checkpointer is None else (checkpointer.store.watched(), checkpointer.resumed)
+    )
+    entrants, longest_segment = Entrants(builder.seeds, resumed), longest_segment or job.budget
+    work = job, entrants, wanted, batch_size, longest_segment, builder.record
+    updates = run_on_host(*work, enter) if job.on_host else run_chunks(*work, builder.placement)
     if job.problem.noise and not job.on_host:
-        updates = with_estimates(job, entrants, tally.placement.devices[0], updates)
+        updates = with_estimates(job, entrants, builder.placement.devices[0], updates)
     with contextlib.closing(updates):
         try:
             yield map(entered, updates)

@@ -12,14 +12,20 @@ from jecga import _checks
 from jecga._algorithms.constrained.algorithm import Constrained
 from jecga._algorithms.noisy.algorithm import Repeating
 from jecga._algorithms.presets import as_algorithm
-from jecga._batch.milestones import padded_checkpoints, padded_levels
+from jecga._batch.milestones import padded_history_grid, padded_levels
 from jecga._batch.repeats import noisy_repeats
 from jecga._batch.starting import Starts, checked_starts
-from jecga._calls.order import Order
 from jecga._checks import MAX_BUDGET, InputError, shown
 from jecga._cpu import on_cpu
-from jecga._forks import check_not_stranded
-from jecga._problem import (
+from jecga._host.calls.forks import check_not_stranded
+from jecga._host.calls.request import Request
+from jecga._run.algorithm import Algorithm
+from jecga._run.limits import Limits
+from jecga._run.task import Task, space_of
+from jecga._user.agreement import SAME_MODE
+from jecga._user.data import DataSets
+from jecga._user.functions import PointFunction
+from jecga._user.problem import (
     Problem,
     PythonProblem,
     as_it_stands,
@@ -29,12 +35,6 @@ from jecga._problem import (
     start_workers,
     tolerances_of,
 )
-from jecga._run.algorithm import Algorithm
-from jecga._run.limits import Limits
-from jecga._run.task import Task, space_of
-from jecga._user.agreement import SAME_MODE
-from jecga._user.data import DataSets
-from jecga._user.functions import PointFunction
 
 USUAL_BUDGET = 10_000  # for each variable
 
@@ -62,7 +62,7 @@ class Job:
     precision: str
     task: Task  # in NumPy arrays
     starts: Starts | None = None
-    listener: Callable[[Order], Any] | None = None  # to a Python objective's answers
+    listener: Callable[[Request], Any] | None = None  # to a Python objective's answers
     unoptimized: bool = False  # its programs compile in a third of the time, and run slower
     repeats: int = 0  # of its best point that a run ends with; the task's budget leaves them out
     first_check: OwnCall | None = None  # for the batch's first repeat
@@ -126,7 +126,7 @@ class Job:
             "target": real(np.nan if target is None else target),
             "budget": np.int32(1 if single else budget),
             "noisy": np.bool_(problem.noise),
-            "checkpoints": padded_checkpoints(budget),
+            "history_grid": padded_history_grid(budget),
             "levels": padded_levels(problem, real),
             "initial": initial,
             "args": () if isinstance(problem, PythonProblem) else shared,

@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jecga._checks import MAX_BUDGET
-from jecga._problem import Problem
+from jecga._user.problem import Problem
 
-_MOST_CHECKPOINTS = 150
+_LONGEST_GRID = 150
 _STANDARD_LEVELS = np.array([float(f"{10 ** (k / 5):.12g}") for k in range(40, -41, -1)])
 
 
-def checkpoints(budget: int) -> Int[np.ndarray, " H"]:
+def history_grid(budget: int) -> Int[np.ndarray, " H"]:
     """Ten to a decade and fifty evenly spaced, so that plots on either scale are smooth."""
     both = np.append(10 ** (np.arange(94) / 10), np.linspace(0, budget, 51)).round()
     return np.unique(both[(both >= 1) & (both <= budget)]).astype(np.int64)
@@ -24,9 +24,9 @@ def levels(problem: Problem) -> Float[np.ndarray, " T"]:
     return np.union1d(_STANDARD_LEVELS, own)[::-1]
 
 
-def padded_checkpoints(budget: int) -> Int[np.ndarray, " H"]:
+def padded_history_grid(budget: int) -> Int[np.ndarray, " H"]:
     """Of one length for every budget, and ending in entries that are never due."""
-    return _padded(checkpoints(budget), _MOST_CHECKPOINTS, MAX_BUDGET + 1, np.int32)
+    return _padded(history_grid(budget), _LONGEST_GRID, MAX_BUDGET + 1, np.int32)
 
 
 def padded_levels(problem: Problem, real: Any) -> Float[np.ndarray, " T"]:

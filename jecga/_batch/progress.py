@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int
 from tqdm import tqdm
 
 from jecga import _checks
-from jecga._batch.tally import Tally
-from jecga._problem import definition
+from jecga._batch.result_builder import ResultBuilder
 from jecga._user.naming import Naming, variables_of
+from jecga._user.problem import definition
 
 
 class _Best(NamedTuple):
@@ -39,10 +39,10 @@ class Progress(_Best):
         return variables_of(self._naming, self.best_solution)
 
 
-def progress_of(tally: Tally) -> Progress:
-    progress = Progress._make(getattr(tally, name).copy() for name in Progress._fields)
+def progress_of(builder: ResultBuilder) -> Progress:
+    progress = Progress._make(getattr(builder, name).copy() for name in Progress._fields)
     vars(progress).update(
-        violation=tally.violation.copy(), _naming=definition(tally.job.problem).naming
+        violation=builder.violation.copy(), _naming=definition(builder.job.problem).naming
     )
     return progress
 

@@ -46,8 +46,8 @@ def noisy_repeats(evaluations: Any) -> Any:
 
 def awaited(runs: Run, repeats: Float[np.ndarray, "W 5"], count: Any, budget: int) -> Any:
     """Return how many of `count` repeats each run still lacks, and can afford."""
-    lacks = (Repeats(*repeats.T).calls == 0) & np.isfinite(np.asarray(runs.ledger.best_value))
-    return lacks * np.minimum(count, budget - np.asarray(runs.ledger.evaluations))
+    lacks = (Repeats(*repeats.T).calls == 0) & np.isfinite(np.asarray(runs.history.best_value))
+    return lacks * np.minimum(count, budget - np.asarray(runs.history.evaluations))
 
 
 def repeated(
@@ -57,9 +57,9 @@ def repeated(
     # The runs take turns, so that each has some if the time runs out.
     lanes = np.nonzero(np.arange(counts.max())[:, None] < counts)[1]
     answers, called = evaluate(runs, lanes)
-    spent: Any = np.array(runs.ledger.evaluations)
+    spent: Any = np.array(runs.history.evaluations)
     repeats = repeats.copy()
     for lane in np.flatnonzero(counts):
         repeats[lane] = estimate = Repeats.averaged(answers[called & (lanes == lane)])
         spent[lane] += estimate.calls
-    return runs._replace(ledger=runs.ledger._replace(evaluations=spent)), repeats
+    return runs._replace(history=runs.history._replace(evaluations=spent)), repeats

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jecga import _files
-from jecga._calls.log_reader import read_log
 from jecga._checks import InputError
-from jecga._problem import (
+from jecga._host.calls.log_reader import read_log
+from jecga._run.limits import Limits
+from jecga._run.task import Known
+from jecga._store import files
+from jecga._user.agreement import agree
+from jecga._user.problem import (
     Problem,
     as_points,
     columns_of,
@@ -17,9 +20,6 @@ from jecga._problem import (
     definition,
     tolerances_of,
 )
-from jecga._run.limits import Limits
-from jecga._run.task import Known
-from jecga._user.agreement import agree
 from jecga._user.values import given_numbers
 
 _TOLD = 128  # of the known points, the best so many: as many as the largest model holds
@@ -67,7 +67,7 @@ def checked_starts(
     if isinstance(initial, str | os.PathLike):
         if values is not None:
             raise InputError(f"initial={initial} has its own values: leave out initial_values.")
-        path = _files.absolute("initial", initial)
+        path = files.absolute("initial", initial)
         return _ranked(problem, *read_log(path, columns_of(problem), problem.lower, problem.upper))
     if initial is None:
         if values is not None:

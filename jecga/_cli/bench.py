@@ -17,8 +17,8 @@ from jecga._batch.driver import run_batch
 from jecga._batch.job import Job
 from jecga._batch.programs.placement import chunk_width, place
 from jecga._checks import MAX_RUNS
-from jecga._problem import Problem
 from jecga._run.algorithm import Algorithm
+from jecga._user.problem import Problem
 
 
 def rastrigin(x: Float[Array, " D"]) -> Float[Array, ""]:

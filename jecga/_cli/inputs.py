@@ -6,8 +6,8 @@ from typing import Any
 
 from jecga._algorithms.presets import preset
 from jecga._checks import InputError
-from jecga._problem import Problem
 from jecga._run.algorithm import Algorithm
+from jecga._user.problem import Problem
 from jecga.problems._catalogue import make
 from jecga.problems._resolve import find_maker
 

@@ -17,8 +17,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jecga
-from jecga import _checks, _files
+from jecga import _checks
 from jecga._checks import InputError
+from jecga._store import files
 
 _EXAMPLES = """examples:
   jecga run cec2005/f9 --dim 10 --runs 25
@@ -82,7 +83,7 @@ def _make_paths_absolute(arguments: argparse.Namespace) -> None:
     arguments.folder = Path.cwd()
     for name in "out", "checkpoint", "initial", "log":
         if (path := getattr(arguments, name, None)) is not None:
-            setattr(arguments, name, _files.absolute(f"--{name}", path))
+            setattr(arguments, name, files.absolute(f"--{name}", path))
 
 
 class _Terminated(KeyboardInterrupt):

@@ -2,18 +2,19 @@
 
 import argparse
 
-from jecga import _checks, _files, plots
+from jecga import _checks, plots
 from jecga._batch.cache.folder import persistent_cache
 from jecga._cli.inputs import algorithm_from, problem_from
 from jecga._result import load
+from jecga._store import files
 from jecga.plots._canvas import render
 
 
 def execute(arguments: argparse.Namespace) -> None:
     out = arguments.out
-    saved = (load(_files.absolute("results", path)) for path in getattr(arguments, "results", ()))
+    saved = (load(files.absolute("results", path)) for path in getattr(arguments, "results", ()))
     kind = _checks.one_of("picture format", out.suffix[1:].lower(), ["png", "svg", "pdf"])
-    _files.check_writable("--out", out)
+    files.check_writable("--out", out)
     if arguments.kind == "splits":
         with persistent_cache(arguments.cache):
             figure = plots.splits(
@@ -26,6 +27,6 @@ def execute(arguments: argparse.Namespace) -> None:
         figure = plots.linkage(next(saved))
     else:
         figure = plots.convergence(list(saved))
-    with _files.replacing(out) as file:
+    with files.replacing(out) as file:
         file.write(render(figure, kind))
     print(f"Wrote {out}.")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jecga import _checks, _files
+from jecga import _checks
 from jecga._batch.cache.folder import persistent_cache
 from jecga._batch.devices import requested
 from jecga._batch.driver import run_batch
@@ -17,8 +17,9 @@ from jecga._batch.job import Job
 from jecga._batch.programs.placement import place
 from jecga._checks import MAX_RUNS, InputError
 from jecga._cli.inputs import algorithm_from, problem_from
-from jecga._problem import Problem, with_calling
 from jecga._result import Result, is_constrained, naming_of
+from jecga._store import files
+from jecga._user.problem import Problem, with_calling
 from jecga._user.variables import as_json
 from jecga.problems._dispatch.problem import Dispatch, UnitOutput
 from jecga.problems._resolve import source_file
@@ -101,7 +102,7 @@ def _output_path(arguments: argparse.Namespace, problem: Problem) -> Path | None
         raise InputError(f"--out {out} would replace a log: choose another name.")
     if out.suffix.lower() in (".xlsx", ".xls", ".tsv"):
         raise InputError(f"--out {out}: that format is not written. Use .csv, .json or .npz.")
-    _files.check_writable("--out", out)
+    files.check_writable("--out", out)
     return out
 
 
@@ -124,13 +125,13 @@ def _report(
 
 def _save(result: Result, schedule: _Schedule | None, out: Path) -> None:
     if out.suffix.lower() == ".json":
-        _files.write_text(out, _json(result, schedule))
+        files.write_text(out, _json(result, schedule))
     elif out.suffix.lower() != ".csv":
         result.save(out)
     elif schedule is not None:
         # Negative, so that the column adds up to the demand.
         loss = [] if schedule.loss is None else [("loss", -schedule.loss, 0.0)]
-        _files.write_csv(out, [("unit", "output_mw", "cost"), *schedule.units, *loss])
+        files.write_csv(out, [("unit", "output_mw", "cost"), *schedule.units, *loss])
     else:
         columns = _columns(result)
         columns |= _feasibility(result) if is_constrained(result) else {}
@@ -139,8 +140,8 @@ def _save(result: Result, schedule: _Schedule | None, out: Path) -> None:
             names = naming.names
             points = [as_json(naming.flat_values(x)) for x in result.best_solution]
         rows = zip(zip(*columns.values(), strict=True), points, strict=True)
-        header = _files.distinct(list(columns), names)
-        _files.write_csv(out, [header, *([*run, *point] for run, point in rows)])
+        header = files.distinct(list(columns), names)
+        files.write_csv(out, [header, *([*run, *point] for run, point in rows)])
 
 
 def _columns(result: Result) -> dict[str, list[Any]]:

@@ -22,7 +22,7 @@ from jecga._fit.model import Model
 from jecga._fit.parameters import check_pairs, checked_parameters
 from jecga._fit.residuals import Automatic, Plain
 from jecga._fit.result import Fit
-from jecga._forks import check_not_stranded, note_start_of_jax
+from jecga._host.calls.forks import check_not_stranded, note_start_of_jax
 from jecga._minimize.arguments import checked_seed
 
 _USUAL_BUDGET = 2000  # for each free parameter

@@ -14,7 +14,7 @@ from jecga._checks import InputError
 from jecga._fit.residuals import Traced
 from jecga._kernels.lapack import without_deadlocks
 from jecga._kernels.target import tracing_for
-from jecga._problem import Problem
+from jecga._user.problem import Problem
 
 _REMEDY = "leave out compile=True, to have it simply called"
 

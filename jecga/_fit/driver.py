@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jecga._batch.devices import Request
-from jecga._cores import cores
 from jecga._fit import opening, rounds
 from jecga._fit.compiled import Programs
 from jecga._fit.data import Weighted
@@ -21,6 +20,7 @@ from jecga._fit.overruns import IndexCheck
 from jecga._fit.residuals import Linearized, Plain, Residuals, Traced
 from jecga._fit.stopping import Stopping, has_a_pattern, has_converged
 from jecga._fit.uncertainty import Uncertainty, rivals_among
+from jecga._host.calls.cores import cores
 
 _MOST_KEPT = 1 << 25  # numbers of the opening's table: a larger one is computed for each block
 # Numbers in the largest array of a call. On a CPU they should stay in its cache.

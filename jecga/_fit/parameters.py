@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jecga._box import Box, as_numbers, checked_box, unzipped
 from jecga._checks import InputError, shown
 from jecga._fit.labels import check_units, order_of, units_in
+from jecga._user.bounds import Box, as_numbers, checked_box, unzipped
 from jecga._user.labels import axes_of
 from jecga._user.naming import Naming
 from jecga._user.signatures import signature_of

@@ -22,23 +22,23 @@ from jecga._batch.cache.folder import (
 )
 from jecga._batch.driver import absolute_paths, deadline_after, run_job, start_record
 from jecga._batch.job import USUAL_BUDGET, Job, OwnCall
-from jecga._batch.tally import Tally
-from jecga._calls.calling import Calling
+from jecga._batch.result_builder import ResultBuilder
 from jecga._checks import MAX_RUNS, InputError
-from jecga._files import PathLike
+from jecga._host.calls.calling import Calling
 from jecga._minimize.arguments import by_name, checked_args, checked_search, checked_seed
 from jecga._minimize.compiled import Compiled
 from jecga._minimize.constraints import Constraints
 from jecga._minimize.objective import Objective
 from jecga._minimize.plain import PlainCall
 from jecga._minimize.report import Reporter, Stopped, least_to_settle
-from jecga._problem import PythonProblem
 from jecga._run.algorithm import Algorithm
 from jecga._run.task import Task
+from jecga._store.files import PathLike
 from jecga._user.agreement import OTHER_MODE, SAME_MODE
 from jecga._user.modes import in_64_bits, users_mode
+from jecga._user.problem import PythonProblem
 
-_PATIENCE = 0.15  # of the budget: see `ledger.settled`
+_PATIENCE = 0.15  # of the budget: see `history.settled`
 # Up to so many, a step's time goes into calling it, and optimizing its code would only add a wait.
 _FEW_VARIABLES = 16
 _MOST_MAPPED = 128  # points of a step: more would seldom find a free worker, and slow the search
@@ -168,13 +168,16 @@ def minimize(
             unoptimized=not job.algorithm.faithful and runs == 1 and problem.dim <= _FEW_VARIABLES,
         )
         reporter = Reporter(objective, job, runs, generation, given.get("callback"))
-        tally, stopped = Tally(dataclasses.replace(job, listener=reporter.hear), seeds), False
-        start_record(tally, deadline, log, earlier, checkpoint)
+        builder, stopped = (
+            ResultBuilder(dataclasses.replace(job, listener=reporter.hear), seeds),
+            False,
+        )
+        start_record(builder, deadline, log, earlier, checkpoint)
         try:
-            run_job(tally, None, bool(given.get("disp")), None, checkpoint)
+            run_job(builder, None, bool(given.get("disp")), None, checkpoint)
         except Stopped:
             stopped = True
-        return reporter.final(tally.result(), stopped)
+        return reporter.final(builder.result(), stopped)
 
 
 def _calling(

@@ -16,11 +16,11 @@ from jaxtyping import Array, Float
 
 from jecga._batch.job import Job
 from jecga._batch.programs.placement import place
-from jecga._box import Box
 from jecga._checks import InputError
 from jecga._kernels.lapack import without_deadlocks
-from jecga._problem import Problem, definition, overruns
+from jecga._user.bounds import Box
 from jecga._user.functions import PointFunction
+from jecga._user.problem import Problem, definition, overruns
 
 _ROWS = 64  # of one call
 

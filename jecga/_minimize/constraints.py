@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, sparse
 
-from jecga._box import Box, confined, ordinary_point
-from jecga._calls.calling import Caller, Calling
-from jecga._calls.evaluator import filled_order, first_answer
 from jecga._checks import InputError, shown
+from jecga._host.calls.calling import Caller, Calling
+from jecga._host.calls.evaluator import filled_request, first_answer
 from jecga._minimize.compiled import Compiled
 from jecga._minimize.plain import PlainCall
 from jecga._user.agreement import OTHER_MODE, agree
+from jecga._user.bounds import Box, confined, ordinary_point
 from jecga._user.functions import check_constraint_kinds
 from jecga._user.joint import constraint_array
 from jecga._user.modes import users_mode
@@ -173,7 +173,7 @@ class Constraints:
     def at(self, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n C"]:
         """Return the problem's inequalities and equalities at these points, outside any run."""
         count = int(self.below.sum() + self.above.sum() + self.equal.sum())
-        return filled_order(Caller(self._both, (), self.calling), points, (count,)).values
+        return filled_request(Caller(self._both, (), self.calling), points, (count,)).values
 
     def broken(self, points: Points) -> tuple[Any, Any]:
         """Tell by new calls which points are infeasible, and which break a `keep_feasible`."""

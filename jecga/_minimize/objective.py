@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jecga._batch.cache import mmap_limit
-from jecga._calls.attempts import Attempt, Outcome
 from jecga._checks import InputError
-from jecga._forks import guarded
+from jecga._host.calls.attempts import Attempt, Outcome
+from jecga._host.calls.forks import guarded
 from jecga._minimize.compiled import Compiled
 from jecga._minimize.constraints import Constraints
 from jecga._minimize.plain import PlainCall, in_float64

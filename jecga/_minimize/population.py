@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jecga._calls.order import Order
+from jecga._host.calls.request import Request
 from jecga._run.limits import Limits
 
 _MOST_NUMBERS = 1 << 22  # so that very many variables get fewer rows
@@ -28,7 +28,7 @@ class Population:
         self.parts: list[tuple[np.ndarray, ...]] = []
         self.evaluations = self.sorted_at = 0
 
-    def add(self, order: Order) -> None:
+    def add(self, order: Request) -> None:
         if len(order.points) and not order.repeats:
             self.include(order.points, order.values)
         self.evaluations += len(order.points)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jecga._batch.drivers.checks import NOISE_ADVICE
 from jecga._batch.job import Job
-from jecga._calls.order import Order
+from jecga._host.calls.request import Request
+from jecga._host.checks import NOISE_ADVICE
 from jecga._minimize.objective import Objective
 from jecga._minimize.population import Population, Ranked
-from jecga._problem import constraint_counts
 from jecga._result import Result
+from jecga._user.problem import constraint_counts
 from jecga._user.signatures import signature_of
 
 _SETTLING = 1e-6  # relative gain: with more in its second half, a run was cut short
@@ -50,7 +50,7 @@ class Reporter:
         signature = None if callback is None else signature_of(callback)
         self.parameters = [] if signature is None else list(signature.parameters.values())
 
-    def hear(self, order: Order) -> None:
+    def hear(self, order: Request) -> None:
         self.population.add(order)
         # SciPy's first generation's worth goes to its initial population.
         while (self.nit + 2) * self.generation <= self.population.evaluations:

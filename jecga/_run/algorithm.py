@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jecga._checks import InputError
 from jecga._kernels.draw import KeyFn
 from jecga._kernels.fuse import kernel_of
-from jecga._run.ledger import Ledger
+from jecga._run.history import RunHistory
 from jecga._run.task import Task
 from jecga.parts._settings import Part
 
@@ -35,7 +35,7 @@ class Lookahead(NamedTuple):
     # Of the state: the next point, and then those that may follow it.
     candidates: Callable[[Any], Float[Array, "K D"]]
     # A cheap `tell` of the first, and the row that follows. At row 0 the phase's own is needed.
-    glance: Callable[[Any, Any, Task, Ledger], tuple[Int[Array, ""], Any]]
+    glance: Callable[[Any, Any, Task, RunHistory], tuple[Int[Array, ""], Any]]
 
 
 class Phase(NamedTuple):
@@ -44,8 +44,10 @@ class Phase(NamedTuple):
     Both get a function for their key: deriving one is a fifth of a step of a single point.
     """
 
-    ask: Callable[[KeyFn, Any, Task, Ledger], tuple[Proposal, Any]]
-    tell: Callable[[KeyFn, Any, Any, Task, Ledger], Any]  # given `Evaluated`, or `Judged`
+    ask: Callable[[KeyFn, Any, Task, RunHistory], tuple[Proposal, Any]]
+    tell: Callable[
+        [KeyFn, Any, Any, Task, RunHistory], Any
+    ]  # given `Evaluated`, or `ConstrainedBatch`
     rows: int
     tiles: tuple[int, ...]  # ascending: the numbers of rows in which a lone run is evaluated
     gradient: bool = False
@@ -108,11 +110,11 @@ class Algorithm(Part):
     def init(self, key: PRNGKeyArray, task: Task) -> Any:
         raise NotImplementedError
 
-    def taken_over(self, key: PRNGKeyArray, state: Any, task: Task, ledger: Ledger) -> Any:
+    def taken_over(self, key: PRNGKeyArray, state: Any, task: Task, history: RunHistory) -> Any:
         """A state to go on from, given one of which only the `lasting` parts are not zeros."""
         raise NotImplementedError
 
-    def extended(self, state: Any, task: Task, ledger: Ledger) -> Any:
+    def extended(self, state: Any, task: Task, history: RunHistory) -> Any:
         """To go on with, when a run is given a larger budget."""
         return state
 
@@ -125,11 +127,11 @@ class Algorithm(Part):
         raise NotImplementedError
 
     def estimate(self, state: Any) -> Estimate | None:
-        """Called as `learned` is. By default the ledger's best point is the answer."""
+        """Called as `learned` is. By default the history's best point is the answer."""
         return None
 
-    def reached_target(self, state: Any, task: Task, ledger: Ledger) -> Bool[Array, ""]:
-        return ledger.best_fitness - task.optimum <= task.target
+    def reached_target(self, state: Any, task: Task, history: RunHistory) -> Bool[Array, ""]:
+        return history.best_fitness - task.optimum <= task.target
 
 
 def check_budget(budget: int, size: int, other_remedy: str = "") -> None:

@@ -13,17 +13,17 @@ from jecga._kernels.control import pick
 from jecga._kernels.fuse import one_kernel
 from jecga._kernels.index import take
 from jecga._run.algorithm import CONVERGED, GRADIENT_COST, Algorithm, Proposal
-from jecga._run.ledger import (
-    Bill,
-    Ledger,
-    open_ledger,
+from jecga._run.history import (
+    Cost,
+    RunHistory,
+    new_history,
+    on_new_grid,
     record,
-    record_judged,
+    record_constrained,
     settled,
     to_fitness,
-    with_checkpoints,
 )
-from jecga._run.limits import Judged
+from jecga._run.limits import ConstrainedBatch
 from jecga._run.task import Task
 from jecga.parts import Evaluated
 
@@ -34,7 +34,7 @@ _FEW_ROWS = 128  # up to which keeping the books is mostly scalar work
 class Run(NamedTuple):
     seed: UInt32[Array, " 2"]
     steps: Int[Array, ""]
-    ledger: Ledger
+    history: RunHistory
     state: Any
     reached_target: Bool[Array, ""]
     finished: Bool[Array, ""]
@@ -49,26 +49,26 @@ class Run(NamedTuple):
 
 def init(algorithm: Algorithm, task: Task, seed: UInt32[Array, " 2"]) -> Run:
     state = algorithm.init(step_keys(seed, jnp.int32(0))[_ASK], task.as_planned(jnp.int32(0)))
-    run = Run(seed, jnp.int32(1), open_ledger(task), state, jnp.array(False), jnp.array(False))
+    run = Run(seed, jnp.int32(1), new_history(task), state, jnp.array(False), jnp.array(False))
     # Weak types would give the first segment a program of its own.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), run)
 
 
 def take_over(algorithm: Algorithm, task: Task, run: Run) -> Run:
-    """A run that an earlier revision of the algorithm began. Its ledger is untouched."""
+    """A run that an earlier revision of the algorithm began. Its history is untouched."""
     key = step_keys(run.seed, run.steps)[_TELL]
-    state = algorithm.taken_over(key, run.state, task, run.ledger)
+    state = algorithm.taken_over(key, run.state, task, run.history)
     return run._replace(steps=run.steps + 1, state=state)
 
 
 def extend(algorithm: Algorithm, task: Task, run: Run, earlier: Int[Array, " H"]) -> Run:
     """A run that had a smaller budget, and so recorded its history at the `earlier` checkpoints."""
-    ledger = with_checkpoints(run.ledger, earlier, task.checkpoints)
-    state = algorithm.extended(run.state, task, ledger)
+    history = on_new_grid(run.history, earlier, task.history_grid)
+    state = algorithm.extended(run.state, task, history)
     stays = run.reached_target | (state.phase == CONVERGED)
-    finished = run.finished & (stays if task.patience is None else stays | settled(ledger, task))
-    finished |= ledger.evaluations >= task.budget
-    return run._replace(ledger=ledger, state=state, finished=finished)
+    finished = run.finished & (stays if task.patience is None else stays | settled(history, task))
+    finished |= history.evaluations >= task.budget
+    return run._replace(history=history, state=state, finished=finished)
 
 
 def step_keys(seed: UInt32[Array, " 2"], steps: Int[Array, ""]) -> PRNGKeyArray:
@@ -80,12 +80,14 @@ def ask(algorithm: Algorithm, phase: int, task: Task, run: Run) -> tuple[Proposa
     steps = algorithm.phases()[phase]
 
     def asked() -> tuple[Proposal, Any]:
-        planned = task.as_planned(run.ledger.evaluations)
+        planned = task.as_planned(run.history.evaluations)
         (points, first, stop), state = steps.ask(
-            lambda: ask_key(run), run.state, planned, run.ledger
+            lambda: ask_key(run), run.state, planned, run.history
         )
         # A stored run may have spent more than its task now allows.
-        affordable = jnp.maximum(task.budget - run.ledger.evaluations, 0) // _cost(algorithm, phase)
+        affordable = jnp.maximum(task.budget - run.history.evaluations, 0) // _cost(
+            algorithm, phase
+        )
         stop = first + jnp.minimum(stop - first, affordable)
         return Proposal(task.space.confine(points), first, stop), state
 
@@ -106,15 +108,15 @@ def tell(
     """`answers` have the task's `answer_shape` in each row. By default all rows are `paid`."""
     cost = _cost(algorithm, phase)
 
-    def entered() -> tuple[Evaluated | Judged, Ledger]:
-        return _entered(task, run.ledger, proposal, answers, gradient, cost, paid)
+    def entered() -> tuple[Evaluated | ConstrainedBatch, RunHistory]:
+        return _entered(task, run.history, proposal, answers, gradient, cost, paid)
 
-    batch, ledger = one_kernel(entered) if len(answers) <= _FEW_ROWS else entered()
-    planned = task.as_planned(ledger.evaluations)
+    batch, history = one_kernel(entered) if len(answers) <= _FEW_ROWS else entered()
+    planned = task.as_planned(history.evaluations)
     state = algorithm.phases()[phase].tell(
-        lambda: step_keys(run.seed, run.steps)[_TELL], run.state, batch, planned, ledger
+        lambda: step_keys(run.seed, run.steps)[_TELL], run.state, batch, planned, history
     )
-    return _stepped(algorithm, task, run, ledger, state)
+    return _stepped(algorithm, task, run, history, state)
 
 
 def tell_ahead(
@@ -133,9 +135,9 @@ def tell_ahead(
         point, answer = (take(table, row)[None] for table in (candidates, answers))
         return Proposal(point, jnp.int32(0), jnp.int32(1)), answer
 
-    batch, ledger = _entered(task, run.ledger, *only(jnp.int32(0)))
-    row, state = lookahead.glance(run.state, batch, task, ledger)
-    glanced = _stepped(algorithm, task, run, ledger, state)
+    batch, history = _entered(task, run.history, *only(jnp.int32(0)))
+    row, state = lookahead.glance(run.state, batch, task, history)
+    glanced = _stepped(algorithm, task, run, history, state)
     row = jnp.where(glanced.finished, 0, row)
     return tell(algorithm, phase, task, pick(row > 0, glanced, run), *only(row))
 
@@ -147,35 +149,37 @@ def _counted(proposal: Proposal) -> Bool[Array, " N"]:
 
 def _entered(
     task: Task,
-    ledger: Ledger,
+    history: RunHistory,
     proposal: Proposal,
     answers: Float[Array, "N ..."],
     gradient: Float[Array, "N D"] | None = None,
-    cost: int = 1,
+    per_row: int = 1,
     paid: Bool[Array, " N"] | None = None,
-) -> tuple[Evaluated | Judged, Ledger]:
+) -> tuple[Evaluated | ConstrainedBatch, RunHistory]:
     points, first, stop = proposal
     values, counted = answers if task.limits is None else answers[:, 0], _counted(proposal)
     fitness = jnp.where(counted, to_fitness(values, task.sign), jnp.inf)
     batch = Evaluated(points, fitness, counted, None if gradient is None else task.sign * gradient)
-    bill = Bill(first, stop, cost, paid)
+    cost = Cost(first, stop, per_row, paid)
     measured = batch
     if paid is not None:  # a value that the run was only told of must not be its answer
         measured = batch._replace(fitness=jnp.where(paid, fitness, jnp.inf), counted=counted & paid)
         values = jnp.where(paid, values, jnp.nan)
     if task.limits is None:
-        return batch, record(ledger, task, measured, values, bill)
+        return batch, record(history, task, measured, values, cost)
     constraints = answers[:, 1:]
-    ledger = record_judged(ledger, task, Judged(measured, constraints), values, bill)
-    return Judged(batch, constraints), ledger
+    history = record_constrained(
+        history, task, ConstrainedBatch(measured, constraints), values, cost
+    )
+    return ConstrainedBatch(batch, constraints), history
 
 
-def _stepped(algorithm: Algorithm, task: Task, run: Run, ledger: Ledger, state: Any) -> Run:
-    reached = algorithm.reached_target(state, task, ledger)
-    due = reached if task.patience is None else reached | settled(ledger, task)
+def _stepped(algorithm: Algorithm, task: Task, run: Run, history: RunHistory, state: Any) -> Run:
+    reached = algorithm.reached_target(state, task, history)
+    due = reached if task.patience is None else reached | settled(history, task)
     state, ends = algorithm.ending(state, due)
-    finished = ends | (ledger.evaluations >= task.budget) | (state.phase == CONVERGED)
-    return Run(run.seed, run.steps + 1, ledger, state, reached, finished)
+    finished = ends | (history.evaluations >= task.budget) | (state.phase == CONVERGED)
+    return Run(run.seed, run.steps + 1, history, state, reached, finished)
 
 
 def ask_key(run: Run) -> PRNGKeyArray:

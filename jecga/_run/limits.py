@@ -34,7 +34,7 @@ class Limits(NamedTuple):
         return Limits(self.lower + margin, self.upper - margin)
 
 
-class Judged(NamedTuple):
+class ConstrainedBatch(NamedTuple):
     """What a phase is told if there are constraints. The batch's fitness ignores them."""
 
     batch: Evaluated

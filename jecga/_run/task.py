@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga._box import Box
 from jecga._checks import InputError
 from jecga._kernels.index import take
 from jecga._run.limits import Limits
+from jecga._user.bounds import Box
 from jecga.parts import Space
 
 
@@ -30,14 +30,14 @@ class Task(NamedTuple):
     target: Float[Array, ""]  # an error; NaN for none
     budget: Int[Array, ""]
     noisy: Bool[Array, ""]
-    checkpoints: Int[Array, " H"]  # ascending evaluations, at which the best value is recorded
+    history_grid: Int[Array, " H"]  # ascending evaluations, at which the best value is recorded
     levels: Float[Array, " T"]  # descending errors, at which the evaluations are recorded
     initial: Float[Array, "M D"] | None
     args: tuple[Any, ...]
     limits: Limits | None = None
     # The integers that only number some choices. It is given if any named variable is discrete.
     unordered: Bool[Array, " D"] | None = None
-    patience: Int[Array, ""] | None = None  # see `ledger.settled`
+    patience: Int[Array, ""] | None = None  # see `history.settled`
     repaired: Bool[Array, ""] | None = None  # given only if there is a repair
     horizon: Int[Array, ""] | None = None  # what to plan for, if that is not `budget`
     known: Known | None = None

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jecga._checks import InputError
-from jecga._forks import note_start_of_jax
+from jecga._host.calls.forks import note_start_of_jax
 from jecga._internals import find
 from jecga._kernels.jaxprs import Program, core, equations, operations
 from jecga._user.data import digest_of, is_key

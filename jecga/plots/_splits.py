@@ -11,13 +11,13 @@ from jecga._algorithms.papers.ecga import ECGA
 from jecga._algorithms.presets import as_algorithm
 from jecga._batch.driver import driving
 from jecga._batch.job import Job
+from jecga._batch.result_builder import ResultBuilder
 from jecga._batch.seeds import checked_seeds
-from jecga._batch.tally import Tally
 from jecga._checks import InputError
-from jecga._problem import Problem, definition
 from jecga._run import engine
 from jecga._run.algorithm import Algorithm
 from jecga._run.task import Task
+from jecga._user.problem import Problem, definition
 from jecga.parts import Bins, Histogram, Population
 from jecga.plots._canvas import COLOURS, panels, title
 
@@ -62,8 +62,8 @@ def splits(
 
 
 def _models(job: Job, seed: int, generations: list[int]) -> Iterator[tuple[Population, Bins]]:
-    tally = Tally(job, checked_seeds([seed]))
-    with driving(tally, batch_size=1, longest_segment=1) as updates:
+    builder = ResultBuilder(job, checked_seeds([seed]))
+    with driving(builder, batch_size=1, longest_segment=1) as updates:
         for update in updates:
             run = update.states()[0]
             if run.state.generation.number in generations:

@@ -7,7 +7,7 @@ from typing import Any
 
 from jecga import _checks
 from jecga._checks import InputError, shown
-from jecga._problem import Problem
+from jecga._user.problem import Problem
 from jecga._user.signatures import signature_of
 from jecga.problems._benchmarks.cec2005 import cec2005
 from jecga.problems._benchmarks.classic import CLASSIC, classic

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from jecga._checks import InputError
-from jecga._files import check_exists
-from jecga._problem import Problem
 from jecga._problem_files import spec_of
-from jecga._tables import read_text
+from jecga._store.files import check_exists
+from jecga._user.problem import Problem
+from jecga._user.tables import read_text
 from jecga.problems._catalogue import maker_of, names
 from jecga.problems._dispatch import pypower
 from jecga.problems._dispatch.problem import dispatch

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jecga import _files
 from jecga._result import Result, errors_of, feasible_values
+from jecga._store import files
 from jecga.studies._plan import Label
 from jecga.studies._store import slug
 from jecga.studies._tables import distinct
@@ -31,7 +31,7 @@ def write_traces(results: Mapping[Label, Result], folder: Path) -> None:
             maximization = result.info["maximize"] and result.info["optimum"] is None
             traces = [_trace(result, run, maximization) for run in range(len(result.seeds))]
             blocks = ("".join(f"{at:.0f} {y:.17g}\n" for at, y in trace) for trace in traces)
-            _files.write_text(home / path, "".join(f"evaluations raw_y\n{b}" for b in blocks))
+            files.write_text(home / path, "".join(f"evaluations raw_y\n{b}" for b in blocks))
             runs = [
                 {"instance": 1, "evals": int(spent), "best": _best(trace, point)}
                 for trace, spent, point in zip(
@@ -49,7 +49,7 @@ def write_traces(results: Mapping[Label, Result], folder: Path) -> None:
             "attributes": ["evaluations", "raw_y"],
             "scenarios": scenarios,
         }
-        _files.write_text(home / f"IOHprofiler_{stem}.json", json.dumps(index))
+        files.write_text(home / f"IOHprofiler_{stem}.json", json.dumps(index))
 
 
 def _trace(result: Result, run: int, maximization: bool) -> np.ndarray:

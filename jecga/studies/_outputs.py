@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from jecga import _files
 from jecga._result import History, Hits, Result, as_sampled, is_constrained, is_unsound, linkage_of
+from jecga._store import files
 from jecga.plots import _curves
 from jecga.plots._canvas import render
 from jecga.studies import _tables as tables
@@ -44,7 +44,7 @@ def write_results(plan: Plan, results: Mapping[Label, Result], folder: Path) -> 
         for run in zip(*(getattr(result, column).tolist() for column in columns), strict=True)
     ]
     header = "problem", "dim", "algorithm", "seed", *columns[1:]
-    _files.write_csv(folder / "runs.csv", [header, *rows])
+    files.write_csv(folder / "runs.csv", [header, *rows])
     results = {label: _as_judged(result) for label, result in results.items()}
     write_traces(results, folder / "ioh")
 
@@ -107,7 +107,7 @@ def write_sizing(plan: Plan, found: Mapping[Label, list[Bisection]], folder: Pat
         for index, bisection in enumerate(bisections)
     ]
     header = *Label._fields, "bisection", "population_size", "evaluations"
-    _files.write_csv(folder / "sizing.csv", [header, *rows])
+    files.write_csv(folder / "sizing.csv", [header, *rows])
     report = _Report(plan.title)
     report.note(", ".join(f"{name} = {value}" for name, value in plan.sizing.settings().items()))
     report.table(power_laws(found))
@@ -147,11 +147,11 @@ class _Report:
         self.blocks.append(f'<img alt="{title}" src="data:image/svg+xml;base64,{image}">')
 
     def write(self, folder: Path) -> None:
-        _files.write_text(folder / "tables.md", "\n".join(t.markdown() for t in self.tables))
-        _files.write_text(folder / "tables.tex", "\n".join(t.latex() for t in self.tables))
+        files.write_text(folder / "tables.md", "\n".join(t.markdown() for t in self.tables))
+        files.write_text(folder / "tables.tex", "\n".join(t.latex() for t in self.tables))
         head = (
             '<!doctype html><html lang="en"><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
             f"<title>{self.title}</title><style>{_STYLE}</style><h1>{self.title}</h1>"
         )
-        _files.write_text(folder / "report.html", "\n".join([head, *self.blocks, "</html>\n"]))
+        files.write_text(folder / "report.html", "\n".join([head, *self.blocks, "</html>\n"]))

@@ -17,13 +17,13 @@ from jecga import _checks
 from jecga._algorithms.presets import plain_settings, preset
 from jecga._batch.job import Job
 from jecga._batch.seeds import checked_seeds
-from jecga._batch.store.identity import problem_identity
 from jecga._checks import MAX_BUDGET, MAX_RUNS, InputError, shown
-from jecga._files import PathLike, absolute, check_exists
-from jecga._problem import Problem, PythonProblem, definition
 from jecga._run.algorithm import Algorithm
-from jecga._tables import read_text
+from jecga._store.files import PathLike, absolute, check_exists
+from jecga._store.identity import problem_identity
 from jecga._user.data import digest_of, is_key
+from jecga._user.problem import Problem, PythonProblem, definition
+from jecga._user.tables import read_text
 from jecga.problems._benchmarks.classic import CLASSIC
 from jecga.problems._catalogue import make, names
 from jecga.problems._resolve import find_maker, source_file

@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from jecga import _checks, _files, _locks
+from jecga import _checks
 from jecga._batch.cache.folder import persistent_cache
 from jecga._batch.driver import driving
 from jecga._batch.programs.placement import Placement, chunk_width, place
 from jecga._batch.progress import progress_bar
-from jecga._batch.store.keeper import Keeper
-from jecga._batch.tally import Tally, describe
-from jecga._files import PathLike
-from jecga._problem import definition
+from jecga._batch.result_builder import ResultBuilder, describe
 from jecga._result import Result, gather, keep_naming
+from jecga._store import files, locks
+from jecga._store.checkpointer import Checkpointer
+from jecga._store.files import PathLike
+from jecga._user.problem import definition
 from jecga.studies._plan import Label, Plan, read_plan
 from jecga.studies._store import CellShelf, writing
 from jecga.studies._team import Team, own_devices, share_gpus
@@ -29,7 +30,7 @@ _OUTPUT_SECONDS = 900  # that another process may take to write the outputs
 class _Piece(NamedTuple):
     """What one process works on at a time: a cell, or a part of one."""
 
-    shelf: CellShelf
+    store: CellShelf
     part: int
     items: list[int]  # seeds, or the numbers of bisections
     placement: Placement
@@ -60,7 +61,7 @@ def run_study(
         For each (problem, dim, algorithm), its `Result`, or its list of `Bisection` in a sizing
         study. None while other processes are still at work.
     """
-    folder, cache = _files.absolute("out", out), _checks.flag("cache", cache)
+    folder, cache = files.absolute("out", out), _checks.flag("cache", cache)
     return run_share(study, folder, overrides or {}, progress, Team.detected(), device, cache)
 
 
@@ -86,14 +87,14 @@ def run_share(
         with writing(folder, *team):
             shelves = [CellShelf(folder, cell) for cell in plan.cells]
             pieces = [
-                _Piece(shelf, part, items[part::parts], placement)
-                for shelf, placement in zip(shelves, placements, strict=True)
+                _Piece(store, part, items[part::parts], placement)
+                for store, placement in zip(shelves, placements, strict=True)
                 for part in range(parts)
             ]
             # All stored files are read first, so that a conflict stops the study before any run.
-            total = sum(len(_missing(plan, piece)) * piece.shelf.job.budget for piece in pieces)
-            for shelf in shelves:
-                _recognize(shelf)
+            total = sum(len(_missing(plan, piece)) * piece.store.job.budget for piece in pieces)
+            for store in shelves:
+                _recognize(store)
             _mention_strays(folder, shelves)
             waiting = [pieces[index] for index in team.order(len(pieces))]
             with progress_bar(progress, total // team.processes, plan.title) as bar:
@@ -101,14 +102,14 @@ def run_share(
             refusal = (
                 f"Another process has held the outputs of {folder} for too long: run it again."
             )
-            with _locks.locked(folder / "locks" / "outputs", refusal, _OUTPUT_SECONDS):
+            with locks.locked(folder / "locks" / "outputs", refusal, _OUTPUT_SECONDS):
                 return _finish(plan, shelves, folder)
 
 
-def _recognize(shelf: CellShelf) -> None:
-    states = shelf.checkpoints()
-    if shelf.witnesses is not None and ((runs := shelf.results()) or states or shelf.bisections()):
-        shelf.recognize(runs, states)
+def _recognize(store: CellShelf) -> None:
+    states = store.checkpoints()
+    if store.witnesses is not None and ((runs := store.results()) or states or store.bisections()):
+        store.recognize(runs, states)
 
 
 def _work_through(plan: Plan, waiting: list[_Piece], folder: Path, bar: tqdm) -> None:
@@ -122,17 +123,17 @@ def _work_through(plan: Plan, waiting: list[_Piece], folder: Path, bar: tqdm) ->
 
 def _took(plan: Plan, piece: _Piece, folder: Path, bar: tqdm) -> bool:
     """Do what it lacks, unless another process is at it."""
-    lock = folder / "locks" / f"{piece.shelf.folder.name}.{piece.part}"
+    lock = folder / "locks" / f"{piece.store.folder.name}.{piece.part}"
     with contextlib.ExitStack() as held:
         try:
             held.enter_context(
-                _locks.locked(lock, f"{piece.shelf.label} is left to another process.")
+                locks.locked(lock, f"{piece.store.label} is left to another process.")
             )
-        except _locks.Held as refusal:
+        except locks.Held as refusal:
             if refusal.only_marked:
                 warnings.warn(str(refusal), stacklevel=2)
             return False
-        bar.set_description_str(str(piece.shelf.label))
+        bar.set_description_str(str(piece.store.label))
         missing = _missing(plan, piece)
         if plan.sizing is not None:
             _bisect(plan, piece, missing, bar)
@@ -142,8 +143,8 @@ def _took(plan: Plan, piece: _Piece, folder: Path, bar: tqdm) -> bool:
 
 
 def _missing(plan: Plan, piece: _Piece) -> list[int]:
-    shelf = piece.shelf
-    stored = _stored_seeds(shelf.results()) if plan.sizing is None else set(shelf.bisections())
+    store = piece.store
+    stored = _stored_seeds(store.results()) if plan.sizing is None else set(store.bisections())
     return [item for item in piece.items if item not in stored]
 
 
@@ -152,14 +153,14 @@ def _stored_seeds(results: list[Result]) -> set[int]:
 
 
 def _run(piece: _Piece, seeds: np.ndarray, pause: float, bar: tqdm) -> None:
-    job = piece.shelf.job
+    job = piece.store.job
     # From all its seeds, and not those that are left: another width would round differently.
     width = chunk_width(job, len(piece.items), piece.placement)
-    tally = Tally(job, seeds, piece.placement)
-    keeper = Keeper(piece.shelf, tally, seeds, piece.part, pause)
+    builder = ResultBuilder(job, seeds, piece.placement)
+    checkpointer = Checkpointer(piece.store, builder, seeds, piece.part, pause)
     with (
-        keeper.saving_at_the_end(),
-        driving(tally, bar, None if width == 1 else width, keeper=keeper) as updates,
+        checkpointer.saving_at_the_end(),
+        driving(builder, bar, None if width == 1 else width, checkpointer=checkpointer) as updates,
     ):
         for _ in updates:
             pass
@@ -168,9 +169,9 @@ def _run(piece: _Piece, seeds: np.ndarray, pause: float, bar: tqdm) -> None:
 def _bisect(plan: Plan, piece: _Piece, indices: list[int], bar: tqdm) -> None:
     assert plan.sizing is not None
     for index in indices:
-        job, placement = piece.shelf.watched(), piece.placement
+        job, placement = piece.store.watched(), piece.placement
         found = plan.sizing.bisect(job, index, placement)
-        piece.shelf.add_bisection(index, found, describe(job, placement))
+        piece.store.add_bisection(index, found, describe(job, placement))
         bar.update(job.budget)
 
 
@@ -178,17 +179,17 @@ def _finish(plan: Plan, shelves: list[CellShelf], folder: Path) -> dict[Any, Any
     from jecga.studies import _outputs  # plotting is slow to import
 
     complete: dict[Label, Any] = {}
-    for shelf in shelves:
+    for store in shelves:
         if plan.sizing is None:
-            results = shelf.results()
+            results = store.results()
             if _stored_seeds(results).issuperset(plan.seeds):
-                complete[shelf.label] = keep_naming(
-                    gather(results, plan.seeds), definition(shelf.job.problem).naming
+                complete[store.label] = keep_naming(
+                    gather(results, plan.seeds), definition(store.job.problem).naming
                 )
         else:
-            stored, wanted = shelf.bisections(), range(plan.sizing.bisections)
+            stored, wanted = store.bisections(), range(plan.sizing.bisections)
             if all(index in stored for index in wanted):
-                complete[shelf.label] = [stored[index] for index in wanted]
+                complete[store.label] = [stored[index] for index in wanted]
     if len(complete) < len(shelves):
         return None
     write = _outputs.write_results if plan.sizing is None else _outputs.write_sizing
@@ -197,7 +198,7 @@ def _finish(plan: Plan, shelves: list[CellShelf], folder: Path) -> dict[Any, Any
 
 
 def _mention_strays(folder: Path, shelves: list[CellShelf]) -> None:
-    strays = set(folder.glob("results/*/")) - {shelf.folder for shelf in shelves}
+    strays = set(folder.glob("results/*/")) - {store.folder for store in shelves}
     if strays:
         names = sorted(path.name for path in strays)
         warnings.warn(

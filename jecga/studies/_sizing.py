@@ -12,10 +12,10 @@ from jecga._batch.devices import requested
 from jecga._batch.driver import driving
 from jecga._batch.job import Job
 from jecga._batch.programs.placement import Placement, place
-from jecga._batch.tally import Tally
+from jecga._batch.result_builder import ResultBuilder
 from jecga._checks import MAX_POPULATION, MAX_RUNS, InputError
-from jecga._problem import Problem
 from jecga._run.algorithm import Algorithm
+from jecga._user.problem import Problem
 from jecga.parts._settings import Part, count, optional, real, setting
 
 REACHED = "target", "sample_target"  # the papers judge a noisy run by its samples
@@ -68,7 +68,9 @@ class Sizing(Part):
                 largest.problem, largest.algorithm, largest.target, size, largest.precision
             )
             job = dataclasses.replace(job, listener=largest.listener)
-            spent = _mean_evaluations(Tally(job, random.integers(2**63, size=self.runs), placement))
+            spent = _mean_evaluations(
+                ResultBuilder(job, random.integers(2**63, size=self.runs), placement)
+            )
             trials.append((size, spent is not None))
             return spent
 
@@ -84,13 +86,13 @@ class Sizing(Part):
         return Bisection(None if evaluations is None else high, evaluations, trials)
 
 
-def _mean_evaluations(tally: Tally) -> float | None:
+def _mean_evaluations(builder: ResultBuilder) -> float | None:
     """Over the successful runs, or None as soon as a second run has failed."""
-    with driving(tally) as updates:
+    with driving(builder) as updates:
         for _ in updates:
-            if np.sum(tally.finished & ~np.isin(tally.status, REACHED)) > 1:
+            if np.sum(builder.finished & ~np.isin(builder.status, REACHED)) > 1:
                 return None
-    return float(tally.evaluations[np.isin(tally.status, REACHED)].mean())
+    return float(builder.evaluations[np.isin(builder.status, REACHED)].mean())
 
 
 def bisect_population(

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jecga import _files, _locks
-from jecga._archives import table_in, with_keys
-from jecga._batch.store.shelf import Shelf
-from jecga._batch.store.witnesses import Witnesses
+from jecga._store import files, locks
+from jecga._store.archives import table_in, with_keys
+from jecga._store.fingerprint import Witnesses
+from jecga._store.run_store import RunStore
 from jecga.studies._plan import Cell
 from jecga.studies._sizing import Bisection
 
@@ -25,7 +25,7 @@ def slug(name: str) -> str:
 @contextlib.contextmanager
 def writing(folder: Path, process: int, processes: int) -> Iterator[None]:
     """Hold this process's lock."""
-    _files.check_writable("The study's folder", folder / "runs.csv")
+    files.check_writable("The study's folder", folder / "runs.csv")
     refusal = (
         f"Another jecga study is writing to {folder}: wait for it to end, or choose another folder."
     )
@@ -34,14 +34,14 @@ def writing(folder: Path, process: int, processes: int) -> Iterator[None]:
     numbers = {process, *(int(path.suffix[1:].removesuffix("-marker")) for path in others)}
     with contextlib.ExitStack() as held:
         for number in sorted(numbers):
-            held.enter_context(_locks.locked(folder / "locks" / f"process-lock.{number}", refusal))
+            held.enter_context(locks.locked(folder / "locks" / f"process-lock.{number}", refusal))
         if processes == 1:
-            for leftover in (folder / "results").rglob(f".*{_files.TEMPORARY_SUFFIX}"):
+            for leftover in (folder / "results").rglob(f".*{files.TEMPORARY_SUFFIX}"):
                 leftover.unlink()
         yield
 
 
-class CellShelf(Shelf):
+class CellShelf(RunStore):
     def __init__(self, folder: Path, cell: Cell) -> None:
         home = folder / "results" / slug("/".join(map(str, cell.label)))
         witnesses = Witnesses.of(cell.job) if cell.from_code else None
@@ -59,7 +59,7 @@ class CellShelf(Shelf):
     def add_bisection(self, index: int, bisection: Bisection, info: Mapping[str, Any]) -> None:
         self.add_witnesses()
         stored = {"study": self.stamp, "index": index, "bisection": bisection._asdict(), **info}
-        _files.write_text(self.folder / f"bisection-{index}.json", json.dumps(stored))
+        files.write_text(self.folder / f"bisection-{index}.json", json.dumps(stored))
 
     def refusal(self, changes: str) -> str:
         return (

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 
 from jecga._batch.devices import Request, requested
-from jecga._forks import jax_has_started
+from jecga._host.calls.forks import jax_has_started
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jecga._algorithms.searches.bfgs import Bfgs
 from jecga._batch.job import Job
-from jecga._run.ledger import open_ledger
+from jecga._run.history import new_history
 from jecga.parts import Evaluated
 
 ASK, TELL = jax.jit(Bfgs.points, static_argnums=1), jax.jit(Bfgs.iterated)
@@ -24,6 +24,6 @@ def context_of(problem, budget=None, precision="float64", **changes):
     """What a search is told at the start of a run."""
     job = Job.checked(problem, "auto", budget, precision=precision)
     auto, task, key = job.stepped, jax.tree.map(jnp.asarray, job.task), jax.random.key(0)
-    step = auto.step(lambda: key, task, open_ledger(task))
+    step = auto.step(lambda: key, task, new_history(task))
     context = auto.scheduler.context(auto.init(key, task), step, jnp.array(True))
     return dataclasses.replace(context, **changes)

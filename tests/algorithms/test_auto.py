@@ -127,11 +127,11 @@ def test_choosing_an_arm_can_be_part_of_a_kernel(x64):
 
 def test_an_arm_that_improves_the_best_point_earns_a_larger_share(x64):
     context, mixing = context_of(bowl(dim=10)), [arm.name for arm in ARMS].index("mixing")
-    ledger = context.ledger._replace(evaluations=jnp.int32(50_000))
+    history = context.history._replace(evaluations=jnp.int32(50_000))
     restart = context.restart._replace(arm=mixing, began=49_000, incumbent_fitness=jnp.float64(5))
 
     def odds(best, **settings):
-        step = dataclasses.replace(context, ledger=ledger, schedule=Schedule(**settings))
+        step = dataclasses.replace(context, history=history, schedule=Schedule(**settings))
         books = Accounts.empty(ARMS).closed(ARMS, restart._replace(best=best), np.False_, step)
         assert books.spent.tolist() == [1000 * (arm == mixing) for arm in range(len(ARMS))]
         shares = books.shares(jnp.ones(len(ARMS)), step)

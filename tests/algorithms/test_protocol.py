@@ -39,9 +39,11 @@ def started(dim, kind, key):
     unbounded = bowl(upper=np.r_[np.inf, np.ones(dim - 1)], dim=dim, start=(0, 1), **integer)
     context, point = context_of(unbounded), jnp.full(dim, 0.6)
     value = jnp.sum((point - 0.3) ** 2)
-    ledger = context.ledger._replace(evaluations=jnp.int32(1), best_point=point, best_fitness=value)
+    history = context.history._replace(
+        evaluations=jnp.int32(1), best_point=point, best_fitness=value
+    )
     context = dataclasses.replace(
-        context, key_fn=lambda: key, ledger=ledger, incumbent=point, incumbent_fitness=value
+        context, key_fn=lambda: key, history=history, incumbent=point, incumbent_fitness=value
     )
     if kind is SqpSearch:
         limits = Limits.of(1, np.zeros(0), np.float64)
@@ -102,8 +104,8 @@ def test_it_survives_few_rows_none_and_failures_and_ends_on_a_plateau(dim, kind)
 
         def step(search, now):
             number, treatment = now
-            ledger = context.ledger._replace(evaluations=context.rows * number)
-            return stepped(search, start, dataclasses.replace(context, ledger=ledger), *treatment)
+            history = context.history._replace(evaluations=context.rows * number)
+            return stepped(search, start, dataclasses.replace(context, history=history), *treatment)
 
         numbers = 1 + np.arange(len(TREATMENT), dtype=np.int32)
         return jax.lax.scan(step, search, (numbers, TREATMENT))[1], context.rows

@@ -23,8 +23,8 @@ def test_it_shrinks_as_planned_stays_within_the_bounds_and_finds_an_optimum_besi
 
     def step(carry, key):
         search, spent, over = carry
-        ledger = first.ledger._replace(evaluations=spent)
-        context = dataclasses.replace(first, key_fn=lambda: key, ledger=ledger)
+        history = first.history._replace(evaluations=spent)
+        context = dataclasses.replace(first, key_fn=lambda: key, history=history)
         points, count = search.ask(context)
         counted = np.arange(context.rows) < count
         values = jnp.sum(jnp.cumsum(points - centre, axis=1) ** 2, axis=1)

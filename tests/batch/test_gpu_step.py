@@ -8,9 +8,10 @@ from support import GPU, PAPER_PRESETS, assert_same_runs, bowl, small
 
 import jecga
 from jecga._batch.job import Job
-from jecga._batch.programs import compiling, steps
-from jecga._batch.programs.stepping import Style
+from jecga._batch.programs import compiling
 from jecga._kernels.jaxprs import equations
+from jecga._run import steps
+from jecga._run.stepping import Style
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 RUNS = 5

@@ -84,7 +84,7 @@ jecga.Problem(lambda x: jax.jit(lambda y: y @ generator.normal(size=2))(x), 0, 1
 @pytest.mark.parametrize("settings", ["01", "10"])
 def test_a_checkpoint_resumes_under_the_other_setting(tmp_path, settings):
     script = """
-from jecga._problem import definition
+from jecga._user.problem import definition
 centre = np.full(2, 0.3)
 problem = jecga.Problem(lambda x: ((x - centre) ** 2).sum(), 0, 1, dim=2)
 seen = []

@@ -12,7 +12,7 @@ import jecga
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
-BOOKKEEPING = {"driver.py", "tally.py", "keeper.py"}
+BOOKKEEPING = {"driver.py", "result_builder.py", "checkpointer.py"}
 OPTIONS = {"seeds": range(2), "algorithm": jecga.preset("fwh", local_search=None), "budget": 500}
 
 

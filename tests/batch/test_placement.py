@@ -15,8 +15,8 @@ from jecga._batch import devices
 from jecga._batch.job import Job
 from jecga._batch.programs import placement
 from jecga._batch.programs.cost import cost_of
-from jecga._batch.programs.stepping import Style
 from jecga._cli.main import main
+from jecga._run.stepping import Style
 from jecga.studies import run_study
 from jecga.studies._team import Team, own_devices, share_gpus
 

@@ -10,7 +10,7 @@ from support import PRESETS, assert_same_runs, bowl, small
 import jecga
 from jecga._batch.job import Job
 from jecga._batch.programs import compiling
-from jecga._batch.programs.stepping import Style
+from jecga._run.stepping import Style
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 BUDGET = 3001

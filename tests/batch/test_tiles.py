@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import assert_same_runs, bowl, small
 
 import jecga
-from jecga._batch.programs import tiles
+from jecga._run import tiles
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 CALLS = []

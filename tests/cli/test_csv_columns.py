@@ -1,4 +1,4 @@
-from jecga._files import distinct
+from jecga._store.files import distinct
 
 
 def test_only_a_variable_whose_name_is_taken_is_renamed():

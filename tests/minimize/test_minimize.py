@@ -178,7 +178,7 @@ def test_a_callback_comes_once_a_generation_whatever_the_clock_says(keywords, mo
             return len(self) == 5
 
     def history(report_seconds):
-        monkeypatch.setattr("jecga._batch.drivers.hosted._REPORT_SECONDS", report_seconds)
+        monkeypatch.setattr("jecga._host.driver._REPORT_SECONDS", report_seconds)
         found = jecga.minimize(
             lambda x: abs(x).sum(), SQUARE, callback=(seen := History()), **keywords
         )

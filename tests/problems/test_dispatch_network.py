@@ -12,7 +12,7 @@ from support import ROOT
 import jecga
 from jecga import InputError, problems
 from jecga._cli.main import main
-from jecga._problem import definition
+from jecga._user.problem import definition
 
 DATA = ROOT / "jecga" / "problems" / "_dispatch" / "data"
 ZONED = "pmin,pmax,b,zones\n0,100,1,10-90\n0,40,2,5-35\n0,12,3,1-11\n"

@@ -144,8 +144,8 @@ def test_power_law_intervals_cover_the_truth():
 
 @pytest.mark.parametrize("needed", [21, 333, 4000, 4001])
 def test_bisection_brackets_a_sharp_threshold(monkeypatch, needed):
-    def outcome(tally):
-        size = tally.job.algorithm.settings()["population_size"]
+    def outcome(builder):
+        size = builder.job.algorithm.settings()["population_size"]
         return 10.0 * size if size >= needed else None
 
     monkeypatch.setattr(_sizing, "_mean_evaluations", outcome)

@@ -19,19 +19,19 @@ pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnin
 def opened(name, folder):
     """A copy of a stored study: its shelf, its finished run and its checkpoint's arrays."""
     shutil.copytree(ROOT / "tests" / "stored" / name, folder, dirs_exist_ok=True)
-    shelf = CellShelf(folder, read_plan(folder / "study.toml", {}).cells[0])
-    with np.load(shelf.folder / "running-0.npz") as arrays:
-        return shelf, jecga.load(next(shelf.folder.glob("runs-0-*"))), dict(arrays)
+    store = CellShelf(folder, read_plan(folder / "study.toml", {}).cells[0])
+    with np.load(store.folder / "running-0.npz") as arrays:
+        return store, jecga.load(next(store.folder.glob("runs-0-*"))), dict(arrays)
 
 
 @pytest.mark.parametrize("name", ["study-1-auto", "study-2-auto"])
 def test_unfinished_runs_of_auto_keep_what_they_have_and_go_on(name, tmp_path):
-    shelf, finished, old = opened(name, tmp_path)
-    for lane, run in enumerate(shelf.checkpoints()[seed] for seed in (1, 2)):
-        assert run.ledger.evaluations == old[".ledger.evaluations"][lane] > 0
-        np.testing.assert_array_equal(run.ledger.best_point, old[".ledger.best_point"][lane])
+    store, finished, old = opened(name, tmp_path)
+    for lane, run in enumerate(store.checkpoints()[seed] for seed in (1, 2)):
+        assert run.history.evaluations == old[".ledger.evaluations"][lane] > 0
+        np.testing.assert_array_equal(run.history.best_point, old[".ledger.best_point"][lane])
     (result,) = run_study(tmp_path / "study.toml", tmp_path).values()
-    assert_same_runs(jecga.load(next(shelf.folder.glob("runs-0-*"))), finished)
+    assert_same_runs(jecga.load(next(store.folder.glob("runs-0-*"))), finished)
     np.testing.assert_array_equal(result.best_solution[0], finished.best_solution[0])
     assert result.evaluations.tolist() == [6000] * 3
     for lane, passed in enumerate(old[".ledger.trace.checkpoints_passed"]):
@@ -45,9 +45,9 @@ def test_unfinished_runs_of_auto_keep_what_they_have_and_go_on(name, tmp_path):
     ("kind", "revision"), [("large", 2), ("large", 3), ("auto", 6), ("auto", 8), ("auto", 10)]
 )
 def test_runs_of_each_later_revision_go_on(kind, revision, tmp_path):
-    shelf, finished, old = opened(f"study-2-{kind}-revision-{revision}", tmp_path)
+    store, finished, old = opened(f"study-2-{kind}-revision-{revision}", tmp_path)
     now = (LargeAuto if kind == "large" else Auto).revision
-    assert shelf.checkpoints()[1].ledger.evaluations == old[".ledger.evaluations"][0] > 0
+    assert store.checkpoints()[1].history.evaluations == old[".ledger.evaluations"][0] > 0
     (result,) = run_study(tmp_path / "study.toml", tmp_path).values()
     assert result.info["revisions"] == [[revision], sorted({revision, now})]
     np.testing.assert_array_equal(result.linkage_counts[0], finished.linkage_counts[0])
@@ -58,8 +58,8 @@ def test_runs_of_each_later_revision_go_on(kind, revision, tmp_path):
 
 
 def test_a_report_says_when_a_cell_mixes_revisions(tmp_path):
-    shelf, *_ = opened("study-1-auto", tmp_path)
-    shelf.checkpoint(0, shelf.checkpoints())  # a stop after the upgrade must not forget the past
+    store, *_ = opened("study-1-auto", tmp_path)
+    store.checkpoint(0, store.checkpoints())  # a stop after the upgrade must not forget the past
     (result,) = run_study(tmp_path / "study.toml", tmp_path, overrides={"seeds": 4}).values()
     now = Auto.revision
     assert result.info["revisions"] == [[1], [1, now], [1, now], [now]]
@@ -72,11 +72,11 @@ def test_a_report_says_when_a_cell_mixes_revisions(tmp_path):
 
 
 def test_a_checkpoint_of_a_later_revision_is_refused_and_left_whole(tmp_path):
-    shelf, _, arrays = opened("study-2-auto", tmp_path)
-    np.savez(shelf.folder / "running-0.npz", **arrays | {"revision": 99})
+    store, _, arrays = opened("study-2-auto", tmp_path)
+    np.savez(store.folder / "running-0.npz", **arrays | {"revision": 99})
     with pytest.raises(InputError, match="newer jecga"):
         run_study(tmp_path / "study.toml", tmp_path)
-    assert (shelf.folder / "running-0.npz").exists()
+    assert (store.folder / "running-0.npz").exists()
 
 
 def test_a_study_of_a_batched_python_objective_resumes_to_the_unbroken_rows(tmp_path):

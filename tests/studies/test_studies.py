@@ -12,7 +12,7 @@ from support import ROOT, assert_same_runs, start_cli
 
 import jecga
 from jecga import InputError
-from jecga._batch.store import keeper
+from jecga._store import checkpointer
 from jecga.studies import _runner, _store, run_study
 from jecga.studies._plan import read_plan
 
@@ -32,9 +32,9 @@ def computed(monkeypatch):
     """The (algorithm, seeds) of every batch that is actually run."""
     batches, drive = [], _runner.driving
 
-    def spy(tally, *arguments, **keywords):
-        batches.append((tally.job.algorithm.name, tally.seeds.tolist()))
-        return drive(tally, *arguments, **keywords)
+    def spy(builder, *arguments, **keywords):
+        batches.append((builder.job.algorithm.name, builder.seeds.tolist()))
+        return drive(builder, *arguments, **keywords)
 
     monkeypatch.setattr(_runner, "driving", spy)
     return batches
@@ -118,7 +118,7 @@ def test_a_full_disk_loses_nothing_that_was_stored(tmp_path, monkeypatch, comput
         fsync(descriptor)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(keeper, "_FLUSH_SECONDS", 0)
+        patch.setattr(checkpointer, "_FLUSH_SECONDS", 0)
         patch.setattr(os, "fsync", filling)
         run_study(study, tmp_path / "broken")
     run_study(study, tmp_path / "broken")
@@ -134,10 +134,10 @@ def test_format_1_studies_and_checkpoints_still_resume(tmp_path, computed, recwa
     (result,) = run_study(tmp_path / "study.toml", tmp_path).values()
     assert not [warning for warning in recwarn if "damaged" in str(warning.message)]
     assert computed == [("sod", [1])]
-    passed = state.ledger.trace.checkpoints_passed
+    passed = state.history.trace.grid_passed
     assert passed > 0
     np.testing.assert_array_equal(
-        result.history.best_fitness[1, :passed], state.ledger.trace.history[:passed]
+        result.history.best_fitness[1, :passed], state.history.trace.curve[:passed]
     )
 
 

@@ -15,7 +15,7 @@ from jax.scipy.spatial.transform import Rotation
 
 from jecga import InputError, Problem
 from jecga._kernels import jaxprs
-from jecga._problem import overruns
+from jecga._user.problem import overruns
 
 DIM = 4
 POINTS = np.array([[0.3, 0.8, 0.55, 0.15], [0.9, 0.25, 0.4, 0.7]])

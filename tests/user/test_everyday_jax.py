@@ -34,7 +34,7 @@ from jecga._batch.job import Job
 from jecga._batch.programs import compiling
 from jecga._batch.programs.cost import cost_of
 from jecga._kernels import fuse, jaxprs, lapack
-from jecga._problem import definition
+from jecga._user.problem import definition
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 CORNERS = np.array([np.zeros(DIM), np.ones(DIM)])

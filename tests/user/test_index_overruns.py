@@ -10,7 +10,7 @@ from support import needs_internals, small
 
 import jecga
 from jecga import Choice, InputError, Problem, Real
-from jecga._problem import as_it_stands, definition, overruns
+from jecga._user.problem import as_it_stands, definition, overruns
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 NEXT, INSIDE = np.arange(DIM) + 1, np.arange(DIM) < 3

@@ -10,8 +10,8 @@ from support import needs_internals, small
 
 import jecga
 from jecga import InputError, Problem, Real
-from jecga._problem import as_it_stands, definition
 from jecga._user.modes import in_64_bits
+from jecga._user.problem import as_it_stands, definition
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 POINTS = np.random.default_rng(0).uniform(-1, 1, (3, 2))

@@ -5,7 +5,7 @@ import pytest
 
 import jecga
 from jecga import Problem
-from jecga._problem import tolerances_of
+from jecga._user.problem import tolerances_of
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

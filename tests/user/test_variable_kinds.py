@@ -8,8 +8,8 @@ import pytest
 
 import jecga
 from jecga import Choice, Integer, Real
-from jecga._problem import as_points, columns_of
 from jecga._user.naming import Naming
+from jecga._user.problem import as_points, columns_of
 
 GAS = {"kind": "gas", "bar": Real(1, 9), "valve": Choice([None, ("stages", Integer(1, 3))])}
 DAMPER = {

@@ -27,8 +27,8 @@ from jecga._kernels.index import take
 from jecga._kernels.order import argmin
 from jecga._linkage import SteadyGroups, steady_groups
 from jecga._run.algorithm import CONVERGED, Algorithm, Learned, Phase, Proposal
-from jecga._run.ledger import Ledger
-from jecga._run.limits import Judged
+from jecga._run.history import RunHistory
+from jecga._run.limits import ConstrainedBatch
 from jecga._run.task import Task
 from jecga.parts import Evaluated
 from jecga.parts._settings import slot
@@ -108,13 +108,13 @@ class Constrained(Algorithm):
             Relaxation.begin(point, task) if self._relaxes else None,
         )
 
-    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger) -> State:
+    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, history: RunHistory) -> State:
         """It starts again, but knows the best point if that is feasible."""
         state = self.init(key, task)
-        return state._replace(ranking=state.ranking.knowing(ledger))
+        return state._replace(ranking=state.ranking.knowing(history))
 
-    def extended(self, state: State, task: Task, ledger: Ledger) -> State:
-        search = self.search.extended(state.search, task, state.ranking.shown_in(ledger))
+    def extended(self, state: State, task: Task, history: RunHistory) -> State:
+        search = self.search.extended(state.search, task, state.ranking.shown_in(history))
         phase = jnp.where(state.phase == state.search.phase, search.phase, state.phase)
         return state._replace(phase=phase, search=search)
 
@@ -125,8 +125,8 @@ class Constrained(Algorithm):
             return learned
         return Learned._make([steady_groups(groups.labels, False, 0), learned.overflow])
 
-    def reached_target(self, state: State, task: Task, ledger: Ledger) -> Bool[Array, ""]:
-        return self.search.reached_target(state.search, task, ledger)
+    def reached_target(self, state: State, task: Task, history: RunHistory) -> Bool[Array, ""]:
+        return self.search.reached_target(state.search, task, history)
 
     def _ask_search(
         self,
@@ -135,12 +135,12 @@ class Constrained(Algorithm):
         key_fn: draw.KeyFn,
         state: State,
         task: Task,
-        ledger: Ledger,
+        history: RunHistory,
     ) -> tuple[Proposal, State]:
         correction = state.corrections[number]
 
         def ask(_: Any = None) -> tuple[Proposal, Any]:
-            shown = state.ranking.shown_in(ledger)
+            shown = state.ranking.shown_in(history)
             return phase.ask(key_fn, state.search, task, shown)
 
         if correction is None:
@@ -155,9 +155,9 @@ class Constrained(Algorithm):
         phase: Phase,
         key_fn: draw.KeyFn,
         state: State,
-        judged: Judged,
+        judged: ConstrainedBatch,
         task: Task,
-        ledger: Ledger,
+        history: RunHistory,
     ) -> State:
         assert task.limits is not None
         correction = state.corrections[number]
@@ -165,13 +165,13 @@ class Constrained(Algorithm):
         state = state._replace(ranking=ranking)
 
         def tell(batch: Evaluated, state: State) -> State:
-            shown = ranking.shown_in(ledger)
+            shown = ranking.shown_in(history)
             search = phase.tell(key_fn, state.search, batch, task, shown)
             recent = take(batch.points, argmin(batch.fitness))
             return state._replace(search=search, recent=recent)
 
         if correction is None:
-            return self._next_phase(jnp.array(True), key_fn, tell(batch, state), task, ledger)
+            return self._next_phase(jnp.array(True), key_fn, tell(batch, state), task, history)
         values = judged.constraints[:, -self.equalities :]
         excess = task.limits.excess(judged.constraints)[:, -self.equalities :]
         misses = jnp.where(excess.any(axis=1, keepdims=True), values, 0)
@@ -179,16 +179,23 @@ class Constrained(Algorithm):
         corrections = (*state.corrections[:number], correction, *state.corrections[number + 1 :])
         done = correction.rounds == 0
         state = when(done, partial(tell, correction.batch), state)
-        return self._next_phase(done, key_fn, state._replace(corrections=corrections), task, ledger)
+        return self._next_phase(
+            done, key_fn, state._replace(corrections=corrections), task, history
+        )
 
     def _ask_sqp(
-        self, key_fn: draw.KeyFn, state: State, task: Task, ledger: Ledger
+        self, key_fn: draw.KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
         points, count = state.sqp.ask(task.space, rows_for(self.dim))
         return Proposal(points, jnp.int32(0), count), state
 
     def _tell_sqp(
-        self, key_fn: draw.KeyFn, state: State, judged: Judged, task: Task, ledger: Ledger
+        self,
+        key_fn: draw.KeyFn,
+        state: State,
+        judged: ConstrainedBatch,
+        task: Task,
+        history: RunHistory,
     ) -> State:
         assert task.limits is not None
         sqp = state.sqp.tell(judged.batch.points, raw_answers(judged), task)
@@ -200,9 +207,9 @@ class Constrained(Algorithm):
             gained = scheduler.best_fitness - best > _NEGLIGIBLE * abs(best)
             failures = jnp.where(gained, 0, scheduler.failures + 1)
             rest = jnp.where(task.noisy, _NOISY_REST, _REST + _REST_PER_FAILURE * failures)
-            spent, left = ledger.evaluations - scheduler.due, task.budget - ledger.evaluations
+            spent, left = history.evaluations - scheduler.due, task.budget - history.evaluations
             rest = jnp.minimum(rest * spent, left)
-            due = ledger.evaluations + rest.astype(np.int32)
+            due = history.evaluations + rest.astype(np.int32)
             if self.equalities:
                 jacobian = sqp.jacobian[:, -self.equalities :]
                 near_best = (gained | scheduler.from_best) & jacobian.any()
@@ -212,24 +219,29 @@ class Constrained(Algorithm):
         scheduler, steps = when(sqp.over, closed, (state.scheduler, state.steps))
         state = state._replace(scheduler=scheduler, steps=steps)
         if (relaxation := state.relaxation) is None:
-            return self._next_phase(sqp.over, key_fn, state, task, ledger)
+            return self._next_phase(sqp.over, key_fn, state, task, history)
         relaxes = sqp.over & ~relaxation.over
         relaxation = when(
             relaxes, lambda _: Relaxation.begin(state.ranking.best_point, task), relaxation
         )
         phase = jnp.where(relaxes, len(self.phases()) - 1, state.phase)
         state = state._replace(phase=phase, relaxation=relaxation)
-        return self._next_phase(sqp.over & ~relaxes, key_fn, state, task, ledger)
+        return self._next_phase(sqp.over & ~relaxes, key_fn, state, task, history)
 
     def _ask_relaxation(
-        self, key_fn: draw.KeyFn, state: State, task: Task, ledger: Ledger
+        self, key_fn: draw.KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
         assert state.relaxation is not None
         points = state.relaxation.ask(key_fn(), task.space)
         return Proposal(points, jnp.int32(0), jnp.int32(ROWS)), state
 
     def _tell_relaxation(
-        self, key_fn: draw.KeyFn, state: State, judged: Judged, task: Task, ledger: Ledger
+        self,
+        key_fn: draw.KeyFn,
+        state: State,
+        judged: ConstrainedBatch,
+        task: Task,
+        history: RunHistory,
     ) -> State:
         """It comes once, after the first run of SQP. The next run refines what it has found."""
         assert task.limits is not None and state.relaxation is not None
@@ -242,26 +254,31 @@ class Constrained(Algorithm):
             return state._replace(
                 phase=state.phase - 1,
                 sqp=Sqp.begin(relaxation.merged, difference, len(ranking.units)),
-                scheduler=state.scheduler._replace(due=ledger.evaluations),
+                scheduler=state.scheduler._replace(due=history.evaluations),
             )
 
         return when(relaxation.over, refine, state._replace(ranking=ranking, relaxation=relaxation))
 
     def _next_phase(
-        self, free: Bool[Array, ""], key_fn: draw.KeyFn, state: State, task: Task, ledger: Ledger
+        self,
+        free: Bool[Array, ""],
+        key_fn: draw.KeyFn,
+        state: State,
+        task: Task,
+        history: RunHistory,
     ) -> State:
         scheduler, best = state.scheduler, state.ranking.best_fitness
         # A search that has converged leaves a last run of SQP, and more while nothing is feasible.
         converged = state.search.phase == CONVERGED
         unsettled = (best < scheduler.best_fitness) | (best > feasible_below(best))
-        wanted = jnp.where(converged, unsettled, ledger.evaluations >= scheduler.due)
+        wanted = jnp.where(converged, unsettled, history.evaluations >= scheduler.due)
         begins = free & wanted & movable(task.space).any()
 
         def begin(_: Any) -> tuple[Sqp, _Scheduler]:
             from_best = (best < scheduler.best_fitness) & (converged | ~scheduler.from_best)
             point, difference = _start(key_fn(), state, from_best, task)
             begun = scheduler._replace(
-                due=ledger.evaluations, best_fitness=best, from_best=from_best
+                due=history.evaluations, best_fitness=best, from_best=from_best
             )
             return Sqp.begin(point, difference, len(state.ranking.units)), begun
 

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
-from jecga._run.ledger import Ledger
-from jecga._run.limits import Judged, Limits
+from jecga._run.history import RunHistory
+from jecga._run.limits import ConstrainedBatch, Limits
 from jecga.parts import Evaluated
 
 
@@ -23,7 +23,7 @@ def violation_in(fitness: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.maximum(fitness / border - 2, 0) / border**0.5
 
 
-def raw_answers(judged: Judged) -> Float[Array, "N 1+M"]:
+def raw_answers(judged: ConstrainedBatch) -> Float[Array, "N 1+M"]:
     """What SQP takes in place of a ranking: the fitness, NaN for a failure, and the constraints."""
     fitness, far = judged.batch.fitness, feasible_below(judged.constraints)
     fitness = jnp.where(abs(fitness) < far, fitness, jnp.nan)
@@ -45,7 +45,9 @@ class FeasibilityRanking(NamedTuple):
     def blank(cls, count: int, point: Float[Array, " D"]) -> "FeasibilityRanking":
         return cls(jnp.zeros(count), point, jnp.full((), jnp.inf, float))
 
-    def ranked(self, judged: Judged, limits: Limits) -> tuple["FeasibilityRanking", Evaluated]:
+    def ranked(
+        self, judged: ConstrainedBatch, limits: Limits
+    ) -> tuple["FeasibilityRanking", Evaluated]:
         batch, constraints = judged
         known = batch.counted[:, None] & jnp.isfinite(constraints)
         sizes = jnp.where(known, abs(constraints), 0)
@@ -70,9 +72,9 @@ class FeasibilityRanking(NamedTuple):
         )
         return ranking, batch._replace(fitness=fitness)
 
-    def knowing(self, ledger: Ledger) -> "FeasibilityRanking":
-        """The ledger's best point, which has a finite fitness only if it is feasible."""
-        return self._replace(best_point=ledger.best_point, best_fitness=ledger.best_fitness)
+    def knowing(self, history: RunHistory) -> "FeasibilityRanking":
+        """The history's best point, which has a finite fitness only if it is feasible."""
+        return self._replace(best_point=history.best_point, best_fitness=history.best_fitness)
 
-    def shown_in(self, ledger: Ledger) -> Ledger:
-        return ledger._replace(best_point=self.best_point, best_fitness=self.best_fitness)
+    def shown_in(self, history: RunHistory) -> RunHistory:
+        return history._replace(best_point=self.best_point, best_fitness=self.best_fitness)

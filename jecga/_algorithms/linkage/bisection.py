@@ -22,7 +22,7 @@ from jecga._algorithms.numerics.sizes import LARGEST_BLOCK, ROWS, whole_tiles
 from jecga._algorithms.protocol import Context, Search, Start, Status, Step
 from jecga._kernels import draw
 from jecga._kernels.control import pick, when, when_cheap
-from jecga._run.ledger import Ledger
+from jecga._run.history import RunHistory
 from jecga.parts import Evaluated
 
 # It finishes after so many rounds without a link. Discrete links often show only at a few points.
@@ -91,7 +91,7 @@ class BisectionProbes(Search[Context]):
 
     def start(self, start: Start, context: Context) -> Self:
         def again(old: Self) -> Self:
-            best, one, no = context.ledger.best_point, jnp.int32(1), jnp.array(False)
+            best, one, no = context.history.best_point, jnp.int32(1), jnp.array(False)
             round = Round.begin(start.key, old.groups, best, jnp.array(True), context.space)
             return old._replace(round=round, quiet_left=one, voids_left=one, finished=no)
 
@@ -126,16 +126,16 @@ class BisectionProbes(Search[Context]):
         told = when(self.cuts, cut, when(~self.cuts & self.fitted, linked, told))
         return told, Status(told.finished, iterated=False)
 
-    def due(self, ledger: Ledger) -> Bool[Array, ""]:
+    def due(self, history: RunHistory) -> Bool[Array, ""]:
         """Whether links may show now that rounding hid, or that exist only near the best point."""
-        finer = abs(ledger.best_fitness) < _FINER * self.level
-        older = ledger.evaluations // _OLDER > self.ended
+        finer = abs(history.best_fitness) < _FINER * self.level
+        older = history.evaluations // _OLDER > self.ended
         affordable = ROWS + 2 * self.round.length <= self.allowance
         # There a root or a logarithm bends too sharply to be undone by a fit from far away.
         return (finer | older) & jnp.any(self.groups > 0) & affordable & ~self.transform.found
 
     def _concluded(self, context: Context) -> Self:
-        last, key, task, ledger = self.round, context.key, context.task, context.ledger
+        last, key, task, history = self.round, context.key, context.task, context.history
         groups = pick(last.over, last.joined(self.groups), self.groups)
         blocks = jnp.where(sizes_of(groups) <= LARGEST_BLOCK, groups, self.blocks)
         found = jnp.any(groups != self.groups)
@@ -143,9 +143,9 @@ class BisectionProbes(Search[Context]):
         voids_left = self.voids_left - last.void
         informed = self.informed | (last.over & ~last.void)
         random = last.rounding.random & ~last.near_best
-        following = Round.begin(key, groups, ledger.best_point, last.near_best, task.space)
+        following = Round.begin(key, groups, history.best_point, last.near_best, task.space)
         share = _DRAWING_IN ** (_MOST_VOID - voids_left).astype(float)
-        nearer = following.drawn_in(ledger.best_point, share, task.space)
+        nearer = following.drawn_in(history.best_point, share, task.space)
         following = pick((voids_left < _MOST_VOID) & ~last.near_best, nearer, following)
         finished = ~last.over | random | (following.cost > self.allowance) | jnp.all(groups == 0)
         finished |= (quiet_left == 0) | (voids_left == 0)
@@ -171,5 +171,5 @@ class BisectionProbes(Search[Context]):
             self.repaired | last.repaired,
             finished & ~cuts,
             abs(last.rounding.value),
-            ledger.evaluations,
+            history.evaluations,
         )

@@ -64,7 +64,7 @@ class PairwiseProbes(Search[Context]):
 
         def conclude(old: Self) -> Self:
             groups = joined(old.groups, old.sweep.interactions(context.space))
-            allowed = context.probe_share * context.task.budget - context.ledger.evaluations
+            allowed = context.probe_share * context.task.budget - context.history.evaluations
             # Where one sweep missed links, as between a penalty's terms, the next may too.
             further = jnp.any(groups != old.groups) * jnp.minimum(allowed // total, _SWEEPS)
             left = jnp.maximum(old.sweeps_left - 1, further.astype(np.int32))

@@ -16,8 +16,8 @@ from jecga._algorithms.noisy.race import Race
 from jecga._kernels import draw
 from jecga._kernels.control import when
 from jecga._run.algorithm import Algorithm, Estimate, Learned, Phase, Proposal
-from jecga._run.ledger import Ledger, open_ledger
-from jecga._run.limits import Judged
+from jecga._run.history import RunHistory, new_history
+from jecga._run.limits import ConstrainedBatch
 from jecga._run.task import Task
 from jecga.parts import Evaluated
 from jecga.parts._settings import slot
@@ -46,19 +46,19 @@ class Repeating(Algorithm):
         return *wrapped, Phase(self._ask_race, self._tell_race, own[0].rows, own[0].tiles)
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
-        return self._around(self.search.init(key, _without_a_race(task, open_ledger(task))), task)
+        return self._around(self.search.init(key, _without_a_race(task, new_history(task))), task)
 
-    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger) -> State:
-        search = self.search.taken_over(key, state.search, task, ledger)
-        state, best = self._around(search, task), (ledger.best_point, ledger.best_fitness, True)
+    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, history: RunHistory) -> State:
+        search = self.search.taken_over(key, state.search, task, history)
+        state, best = self._around(search, task), (history.best_point, history.best_fitness, True)
         best_row = Evaluated(*(jnp.asarray(column)[None] for column in best))
         return state._replace(candidates=state.candidates.after(best_row))
 
-    def extended(self, state: State, task: Task, ledger: Ledger) -> State:
+    def extended(self, state: State, task: Task, history: RunHistory) -> State:
         """A run that has reached its target stays as it is."""
-        search = self.search.extended(state.search, task, ledger)
+        search = self.search.extended(state.search, task, history)
         resumed = state._replace(phase=search.phase, search=search)
-        return when(~self.reached_target(state, task, ledger), lambda _: resumed, state)
+        return when(~self.reached_target(state, task, history), lambda _: resumed, state)
 
     def learned(self, state: State) -> Learned:
         return self.search.learned(state.search)
@@ -70,7 +70,7 @@ class Repeating(Algorithm):
             error = np.sqrt(squares / (count - 1) / count)
         return Estimate(raced & (count > 0), point, mean, error)
 
-    def reached_target(self, state: State, task: Task, ledger: Ledger) -> Bool[Array, ""]:
+    def reached_target(self, state: State, task: Task, history: RunHistory) -> Bool[Array, ""]:
         race = state.race
         known = (state.phase == self._racing) & race.over & (race.counts[0] > 0)
         return known & (race.means[0] - task.optimum <= task.target)
@@ -84,25 +84,31 @@ class Repeating(Algorithm):
         return State(search.phase, search, candidates, Race.begin(candidates.points, zero), zero)
 
     def _ask_search(
-        self, phase: Phase, key_fn: draw.KeyFn, state: State, task: Task, ledger: Ledger
+        self, phase: Phase, key_fn: draw.KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
-        task = _without_a_race(task, ledger)
-        proposal, search = phase.ask(key_fn, state.search, task, ledger)
+        task = _without_a_race(task, history)
+        proposal, search = phase.ask(key_fn, state.search, task, history)
         if not phase.stride:
-            left = jnp.maximum(task.budget - ledger.evaluations, 0)
+            left = jnp.maximum(task.budget - history.evaluations, 0)
             proposal = proposal._replace(stop=jnp.minimum(proposal.stop, proposal.first + left))
         return proposal, state._replace(search=search)
 
     def _tell_search(
-        self, phase: Phase, key_fn: draw.KeyFn, state: State, told: Any, task: Task, ledger: Ledger
+        self,
+        phase: Phase,
+        key_fn: draw.KeyFn,
+        state: State,
+        told: Any,
+        task: Task,
+        history: RunHistory,
     ) -> State:
-        planned, spent = _without_a_race(task, ledger), ledger.evaluations
-        search = phase.tell(key_fn, state.search, told, planned, ledger)
+        planned, spent = _without_a_race(task, history), history.evaluations
+        search = phase.tell(key_fn, state.search, told, planned, history)
         # The calls of a whole queue may be under way, and must be told first.
         under_way = phase.stride and phase.stride + phase.rows
         due = spent + under_way >= planned.budget
-        due |= self.search.reached_target(search, task, ledger) & (spent >= state.resumed)
-        search, ends = self.search.ending(search, due & _has_a_value(ledger))
+        due |= self.search.reached_target(search, task, history) & (spent >= state.resumed)
+        search, ends = self.search.ending(search, due & _has_a_value(history))
         candidates = state.candidates.after(_feasible(told, task))
 
         def begin(_: Race) -> Race:
@@ -114,19 +120,19 @@ class Repeating(Algorithm):
         return State(phase_now, search, candidates, race, state.resumed)
 
     def _ask_race(
-        self, key_fn: draw.KeyFn, state: State, task: Task, ledger: Ledger
+        self, key_fn: draw.KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
         points, count = state.race.ask(self.search.phases()[0].rows)
         return Proposal(points, jnp.int32(0), count), state
 
     def _tell_race(
-        self, key_fn: draw.KeyFn, state: State, told: Any, task: Task, ledger: Ledger
+        self, key_fn: draw.KeyFn, state: State, told: Any, task: Task, history: RunHistory
     ) -> State:
         def resume(state: State) -> State:
             pause = jnp.minimum(_PAUSE * _race_length(spent), task.budget - spent)
-            return self.extended(state, task, ledger)._replace(resumed=spent + pause)
+            return self.extended(state, task, history)._replace(resumed=spent + pause)
 
-        spent = ledger.evaluations
+        spent = history.evaluations
         state = state._replace(race=state.race.tell(_feasible(told, task)))
         return when(state.race.over & (spent < task.budget), resume, state)
 
@@ -136,18 +142,18 @@ def _race_length(evaluations: Int[Array, ""]) -> Int[Array, ""]:
     return jnp.clip(evaluations // _SPARED, least, _LONGEST_RACE)
 
 
-def _without_a_race(task: Task, ledger: Ledger) -> Task:
+def _without_a_race(task: Task, history: RunHistory) -> Task:
     """As the search sees it. While no point has a value, a race would have no candidates."""
-    return task._replace(budget=task.budget - _has_a_value(ledger) * _race_length(task.budget))
+    return task._replace(budget=task.budget - _has_a_value(history) * _race_length(task.budget))
 
 
-def _has_a_value(ledger: Ledger) -> Bool[Array, ""]:
-    return ledger.best_fitness < jnp.finfo(ledger.best_fitness.dtype).max
+def _has_a_value(history: RunHistory) -> Bool[Array, ""]:
+    return history.best_fitness < jnp.finfo(history.best_fitness.dtype).max
 
 
-def _feasible(told: Evaluated | Judged, task: Task) -> Evaluated:
+def _feasible(told: Evaluated | ConstrainedBatch, task: Task) -> Evaluated:
     """With the other points as failures."""
-    if not isinstance(told, Judged):
+    if not isinstance(told, ConstrainedBatch):
         return told
     assert task.limits is not None
     outside = task.limits.excess(told.constraints).any(axis=1)

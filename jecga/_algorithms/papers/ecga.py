@@ -24,7 +24,7 @@ from jecga._run.algorithm import (
     Proposal,
     check_budget,
 )
-from jecga._run.ledger import Ledger
+from jecga._run.history import RunHistory
 from jecga._run.task import Task
 from jecga.parts import Evaluated, Population, Space
 from jecga.parts._nelder_mead import Simplex
@@ -111,11 +111,11 @@ class ECGA(Algorithm):
             polish = zeros_like_result(self._polish.start, point, value, point, task.space)
         return State(jnp.int32(_GENERATION), generation, periodic, polish)
 
-    def extended(self, state: State, task: Task, ledger: Ledger) -> State:
+    def extended(self, state: State, task: Task, history: RunHistory) -> State:
         """A polish that began because time was short gives way to the population again."""
         if not self._polish:
             return state
-        early = task.budget - ledger.evaluations > self.polish_share * task.budget
+        early = task.budget - history.evaluations > self.polish_share * task.budget
         early &= ~self.evolution.converged(state.generation, task.space)
         breeds = early & (state.phase == len(self.phases()) - 1)
         return state._replace(phase=jnp.where(breeds, _GENERATION, state.phase))
@@ -123,9 +123,9 @@ class ECGA(Algorithm):
     def learned(self, state: State) -> Learned:
         return state.generation.learned
 
-    def reached_target(self, state: State, task: Task, ledger: Ledger) -> Bool[Array, ""]:
+    def reached_target(self, state: State, task: Task, history: RunHistory) -> Bool[Array, ""]:
         if self.target_share is None:
-            return super().reached_target(state, task, ledger)
+            return super().reached_target(state, task, history)
         population = state.generation.population
         close = population.valid & (population.fitness - task.optimum <= task.target)
         return close.sum() >= self.target_share * population.size
@@ -148,13 +148,13 @@ class ECGA(Algorithm):
         return rows, (rows if self._snug else -(-rows // _LOOSE_TILES),)
 
     def _ask_generation(
-        self, key_fn: KeyFn, state: State, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
         proposal, generation = self.evolution.ask(key_fn(), state.generation, task.space)
         return proposal, state._replace(generation=generation)
 
     def _tell_generation(
-        self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, history: RunHistory
     ) -> State:
         generation = self.evolution.tell(key_fn(), state.generation, batch, task.space)
         converged = self.evolution.converged(generation, task.space)
@@ -167,7 +167,7 @@ class ECGA(Algorithm):
 
         def start_polish(state: State) -> State:
             step = spread(generation.population)
-            polish = self._polish.start(ledger.best_point, ledger.best_fitness, step, task.space)
+            polish = self._polish.start(history.best_point, history.best_fitness, step, task.space)
             return state._replace(phase=jnp.int32(len(self.phases()) - 1), polish=polish)
 
         if self._periodic:
@@ -175,9 +175,9 @@ class ECGA(Algorithm):
             due = (bred > 0) & (bred % self.local_search_interval == 0) & ~converged
             state = when_cheap(due, start_periodic, state)
         if self._polish:
-            left = task.budget - ledger.evaluations
+            left = task.budget - history.evaluations
             due = converged | (left <= self.polish_share * task.budget)
-            due &= ~state.polish.finished & ~_is_nearly_spent(task, ledger)
+            due &= ~state.polish.finished & ~_is_nearly_spent(task, history)
             state = when_cheap(due, start_polish, state)
         return state
 
@@ -192,14 +192,14 @@ class ECGA(Algorithm):
         return jnp.maximum(jnp.round(self.local_search_share * population.size), 1).astype(np.int32)
 
     def _ask_periodic(
-        self, key_fn: KeyFn, state: State, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
         assert state.periodic is not None
         points = jax.vmap(Simplex.ask)(state.periodic.simplexes)
         return Proposal(points, jnp.int32(0), self._searched(state.generation.population)), state
 
     def _tell_periodic(
-        self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, history: RunHistory
     ) -> State:
         assert state.periodic is not None
         simplexes, rows, steps = state.periodic
@@ -220,16 +220,16 @@ class ECGA(Algorithm):
         )
 
     def _ask_polish(
-        self, key_fn: KeyFn, state: State, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
         return Proposal(state.polish.ask(task.space)[None], jnp.int32(0), jnp.int32(1)), state
 
     def _tell_polish(
-        self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
+        self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, history: RunHistory
     ) -> State:
         gradient = None if batch.gradient is None else batch.gradient[0]
         polish = state.polish.tell(key_fn, batch.points[0], batch.fitness[0], gradient, task.space)
-        done = polish.finished | _is_nearly_spent(task, ledger)
+        done = polish.finished | _is_nearly_spent(task, history)
 
         def after(phase: Array) -> Array:
             converged = self.evolution.converged(state.generation, task.space) & polish.finished
@@ -238,14 +238,14 @@ class ECGA(Algorithm):
         return state._replace(phase=when_cheap(done, after, state.phase), polish=polish)
 
 
-def _is_nearly_spent(task: Task, ledger: Ledger) -> Bool[Array, ""]:
-    return task.budget - ledger.evaluations < GRADIENT_COST
+def _is_nearly_spent(task: Task, history: RunHistory) -> Bool[Array, ""]:
+    return task.budget - history.evaluations < GRADIENT_COST
 
 
 def _candidates(state: State) -> Float[Array, "4 D"]:
     return state.polish.simplex.candidates()
 
 
-def _glance(state: State, batch: Evaluated, task: Task, ledger: Ledger) -> tuple[Array, State]:
+def _glance(state: State, batch: Evaluated, task: Task, history: RunHistory) -> tuple[Array, State]:
     row, polish = state.polish.glance(batch.points[0], batch.fitness[0])
-    return jnp.where(_is_nearly_spent(task, ledger), 0, row), state._replace(polish=polish)
+    return jnp.where(_is_nearly_spent(task, history), 0, row), state._replace(polish=polish)

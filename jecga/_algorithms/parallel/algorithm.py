@@ -29,8 +29,8 @@ from jecga._kernels.control import straight_line, when
 from jecga._kernels.target import for_gpu
 from jecga._linkage import steady_groups
 from jecga._run.algorithm import Algorithm, Learned, Phase, Proposal, check_budget
-from jecga._run.ledger import Ledger, open_ledger
-from jecga._run.limits import Judged
+from jecga._run.history import RunHistory, new_history
+from jecga._run.limits import ConstrainedBatch
 from jecga._run.task import Task
 from jecga.parts._settings import count, number, slot
 
@@ -87,14 +87,14 @@ class ParallelAuto(Algorithm):
         rows, stride = self._queued, self.tile * self._staggered
         return (Phase(self._ask, self._tell, rows, (rows,), full=True, stride=stride),)
 
-    def scheduler(self, key: PRNGKeyArray, task: Task, ledger: Ledger) -> SlotScheduler:
+    def scheduler(self, key: PRNGKeyArray, task: Task, history: RunHistory) -> SlotScheduler:
         settings = self.schedule, self.probe_share, self.tile, self._frugal, True
-        step = Step(lambda: key, task, ledger, *settings, parallel=self._queued)
+        step = Step(lambda: key, task, history, *settings, parallel=self._queued)
         return (BlockSlots if task.space.dim > LARGEST_BLOCK else RestartSlots)(step)
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
         """The first queue is all spare rows."""
-        scheduler = self.scheduler(key, task, open_ledger(task))
+        scheduler = self.scheduler(key, task, new_history(task))
         capacities, space, zero = scheduler.capacities, task.space, jnp.int32(0)
         slots_key, spare_key = draw.split(key)
         words = draw.bits(slots_key, (len(capacities), 2))
@@ -114,13 +114,13 @@ class ParallelAuto(Algorithm):
         model, books = ModelSearch.init(scheduler.step) if modelled else None, scheduler.init()
         return State(zero, searches, words, *books, table, queue, ranking, zero, no, model)
 
-    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger) -> State:
+    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, history: RunHistory) -> State:
         """All slots start again, and the probes too."""
         new = self.init(key, task)
-        ranking = new.ranking and new.ranking.knowing(ledger)
+        ranking = new.ranking and new.ranking.knowing(history)
         return new._replace(generations=state.generations, ranking=ranking)
 
-    def extended(self, state: State, task: Task, ledger: Ledger) -> State:
+    def extended(self, state: State, task: Task, history: RunHistory) -> State:
         return state._replace(last_step=jnp.array(False))
 
     def ending(self, state: State, due: Bool[Array, ""]) -> tuple[State, Bool[Array, ""]]:
@@ -137,23 +137,23 @@ class ParallelAuto(Algorithm):
         return Learned._make([groups, np.zeros(len(groups.labels), bool)])
 
     def _ask(
-        self, key_fn: draw.KeyFn, state: State, task: Task, ledger: Ledger
+        self, key_fn: draw.KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
         stop = jnp.int32(self.tile)
         stop = jnp.where(state.last_step, self._queued, stop) if self._staggered else stop
         return Proposal(state.queue.points, jnp.int32(0), stop), state
 
     def _tell(
-        self, key_fn: draw.KeyFn, state: State, told: Any, task: Task, ledger: Ledger
+        self, key_fn: draw.KeyFn, state: State, told: Any, task: Task, history: RunHistory
     ) -> State:
         told, front = jax.tree.map(lambda column: column[: self.tile], (told, state.queue))
         (key, deal_key), batch, answers = draw.split(key_fn()), told, None
-        if isinstance(told, Judged):
+        if isinstance(told, ConstrainedBatch):
             assert state.ranking is not None and task.limits is not None
             ranking, batch = state.ranking.ranked(told, task.limits)
-            state, ledger = state._replace(ranking=ranking), ranking.shown_in(ledger)
+            state, history = state._replace(ranking=ranking), ranking.shown_in(history)
             answers = raw_answers(told)
-        scheduler = self.scheduler(key, task, ledger)
+        scheduler = self.scheduler(key, task, history)
         if state.model is not None:
             state = state._replace(model=state.model.tell(batch, scheduler.step)[0])
         with straight_line(for_gpu()):

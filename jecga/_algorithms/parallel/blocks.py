@@ -83,7 +83,7 @@ class BlockSlots(SlotScheduler):
         ]
 
     def init(self) -> tuple[_Slot, _Shared]:
-        space, worst, no = self.step.space, self.step.ledger.best_fitness, jnp.array(False)
+        space, worst, no = self.step.space, self.step.history.best_fitness, jnp.array(False)
         point, labels = space.start_lower, jnp.zeros(space.dim, np.int32)
         blank = _Slot(point, point, worst, no, no, jnp.int32(0), jnp.zeros(()), no, no)
         slots = self._for_each_slot(blank)._replace(
@@ -101,7 +101,7 @@ class BlockSlots(SlotScheduler):
             groups=probes.groups,
             incumbent=slot.incumbent,
             incumbent_fitness=slot.fitness,
-            began=step.ledger.evaluations - slot.spent,
+            began=step.history.evaluations - slot.spent,
             local=slot.local,
             blocks=state.shared.blocks,
             block_weights=state.of(BlockMaEs).books.weight,
@@ -134,11 +134,11 @@ class BlockSlots(SlotScheduler):
         return slot, pick(slot.suggests, paused, search)
 
     def reviewed(self, state: State, complete: Bool[Array, " S"], status: Status) -> State:
-        slots, shared, ledger = state.slots, state.shared, self.step.ledger
+        slots, shared, history = state.slots, state.shared, self.step.history
         pausable = np.array([arm.search.pausable for arm in self.arms])
         done, long_enough = complete & status.done, slots.spent >= slice_length(self.step)
         over = complete & long_enough | done & ~pausable
-        shares = shared.shares.rated(over, slots.gain, slots.spent, ledger.best_fitness)
+        shares = shared.shares.rated(over, slots.gain, slots.spent, history.best_fitness)
         shared = shared._replace(
             incumbent=self._merged(shared.incumbent, slots, complete),
             shares=shares._replace(spent=shares.spent + over),
@@ -157,7 +157,7 @@ class BlockSlots(SlotScheduler):
 
     def ranked(self, state: State, able: Bool[Array, " S"]) -> tuple[State, Float[Array, " S"]]:
         shared, probes, step = state.shared, state.of(BisectionProbes), self.step
-        probing = ~probes.finished | ~shared.regroups & probes.due(step.ledger)
+        probing = ~probes.finished | ~shared.regroups & probes.due(step.history)
         probing &= jnp.any(able & self._are(_PROBES)) & has_a_start(step)
         able &= ~self._are(_PROBES) & ~shared.regroups
         able &= ~probes.noisy | np.array([arm.with_noise for arm in self.arms])
@@ -176,10 +176,10 @@ class BlockSlots(SlotScheduler):
     ) -> tuple[State, Bool[Array, " S"], Start]:
         slots, step, starting = state.slots, self.step, opening & ~state.slots.running
         # The merged incumbent has no value yet, which only a slot that evaluates it can do without.
-        point = jnp.where(slots.suggests[:, None], state.shared.incumbent, step.ledger.best_point)
+        point = jnp.where(slots.suggests[:, None], state.shared.incumbent, step.history.best_point)
         slots = slots._replace(
             incumbent=jnp.where(starting[:, None], point, slots.incumbent),
-            fitness=jnp.where(starting, step.ledger.best_fitness, slots.fitness),
+            fitness=jnp.where(starting, step.history.best_fitness, slots.fitness),
             running=slots.running | starting,
         )
         length = jnp.full((), slice_length(step), float)
@@ -191,21 +191,21 @@ class BlockSlots(SlotScheduler):
         self, incumbent: Float[Array, " D"], slots: _Slot, complete: Bool[Array, " S"]
     ) -> Float[Array, " D"]:
         """A slot's changes count where no other has moved the variables, or if it leads."""
-        ledger = self.step.ledger
+        history = self.step.history
         misled = jnp.any(complete & slots.suggests & ~slots.trusted)
         for place, arm in enumerate(self.arms):
             own, before = slots.incumbent[place], slots.merged[place]
             changed = complete[place] & (own != before)
             free = ~changed | (incumbent == before)
             free = free if arm.suggests else free.all()
-            leads = slots.fitness[place] <= ledger.best_fitness
+            leads = slots.fitness[place] <= history.best_fitness
             incumbent = jnp.where(changed & (free | leads), own, incumbent)
-        return jnp.where(misled, ledger.best_point, incumbent)
+        return jnp.where(misled, history.best_point, incumbent)
 
     def _regrouped(self, state: State) -> State:
         old, yes = state.shared, jnp.array(True)
         blocks, change = regrouping(state.of(BisectionProbes), old.blocks, ~old.grouped, self.step)
-        shared = _Shared(self.step.ledger.best_point, blocks, old.shares, yes, ~yes)
+        shared = _Shared(self.step.history.best_point, blocks, old.shares, yes, ~yes)
         slots = state.slots._replace(running=state.slots.running & ~yes)
         state = state._replace(slots=slots, shared=shared)
         context = self._common_context(state)
@@ -214,6 +214,6 @@ class BlockSlots(SlotScheduler):
 
     def _common_context(self, state: State) -> BlockContext:
         """At the best point, for what concerns no one slot."""
-        slot, ledger = jax.tree.map(lambda column: column[0], state.slots), self.step.ledger
-        slot = slot._replace(incumbent=ledger.best_point, fitness=ledger.best_fitness)
+        slot, history = jax.tree.map(lambda column: column[0], state.slots), self.step.history
+        slot = slot._replace(incumbent=history.best_point, fitness=history.best_fitness)
         return self.context(state, slot, self.step)

@@ -61,21 +61,21 @@ class RestartSlots(SlotScheduler):
         return lineup(self.step)
 
     def init(self) -> tuple[_Slot, _Shared]:
-        space, worst = self.step.space, self.step.ledger.best_fitness
+        space, worst = self.step.space, self.step.history.best_fitness
         blank = _Slot(Restart.before_any(0, space), jnp.int32(0), jnp.array(False))
         nowhere = jnp.full(space.dim, jnp.nan, float)
         return self._for_each_slot(blank), _Shared(Accounts.empty(self.arms), worst, worst, nowhere)
 
     def context(self, state: State, slot: _Slot, step: Step) -> RestartContext:
-        probes, ledger = state.of(PairwiseProbes), step.ledger
-        polished = same_value(state.shared.polished, ledger.best_fitness)
+        probes, history = state.of(PairwiseProbes), step.history
+        polished = same_value(state.shared.polished, history.best_fitness)
         return RestartContext(
             **vars(step),
             active=jnp.array(True),
             groups=probes.groups * probes.finished,
             incumbent=slot.restart.incumbent,
             incumbent_fitness=slot.restart.incumbent_fitness,
-            began=ledger.evaluations - slot.spent,
+            began=history.evaluations - slot.spent,
             local=slot.restart.local,
             restart=slot.restart._replace(polished=polished),
             probes=probes,
@@ -85,16 +85,16 @@ class RestartSlots(SlotScheduler):
         return scales.bent(rows.points, self._logs(state, rows), self.step.space)
 
     def inward(self, state: State, rows: Dealt, batch: Evaluated) -> tuple[State, Evaluated]:
-        (restart, spent, running), space, ledger = state.slots, self.step.space, self.step.ledger
+        (restart, spent, running), space, history = state.slots, self.step.space, self.step.history
         own = owned(rows.slot, len(self.arms))
         best = jnp.minimum(restart.best, jnp.where(own, batch.fitness, jnp.inf).min(axis=1))
-        beaten, served = ledger.best_fitness < best, own.sum(axis=1, dtype=np.int32)
-        incumbents = jnp.broadcast_to(ledger.best_point, restart.incumbent.shape)
+        beaten, served = history.best_fitness < best, own.sum(axis=1, dtype=np.int32)
+        incumbents = jnp.broadcast_to(history.best_point, restart.incumbent.shape)
         incumbents = scales.straightened(incumbents, restart.logs, space)
         restart = restart._replace(
             best=best,
             incumbent=jnp.where(beaten[:, None], incumbents, restart.incumbent),
-            incumbent_fitness=jnp.where(beaten, ledger.best_fitness, restart.incumbent_fitness),
+            incumbent_fitness=jnp.where(beaten, history.best_fitness, restart.incumbent_fitness),
         )
         accounts = state.shared.accounts._replace(spent=state.shared.accounts.spent + served)
         state = state._replace(
@@ -114,7 +114,7 @@ class RestartSlots(SlotScheduler):
         rivals = ended & ~self._are(PROBES, POLISH)
         shared = _Shared(
             shared.accounts.credited(self.arms, rivals, restart.won, came_back),
-            jnp.where(converged.any(), self.step.ledger.best_fitness, shared.polished),
+            jnp.where(converged.any(), self.step.history.best_fitness, shared.polished),
             jnp.minimum(shared.descended, descended),
             jnp.where(jnp.any(ended & trend), suggested, shared.suggestion),
         )
@@ -123,7 +123,7 @@ class RestartSlots(SlotScheduler):
     def ranked(self, state: State, able: Bool[Array, " S"]) -> tuple[State, Float[Array, " S"]]:
         (restart, _, running), shared, step = state.slots, state.shared, self.step
         plans = self._plans(shared.accounts, Chances(*jnp.zeros((4, len(self.arms)))))
-        rough = ~same_value(shared.descended, step.ledger.best_fitness)
+        rough = ~same_value(shared.descended, step.history.best_fitness)
         able &= running | ~self._are(POLISH) | rough | jnp.isfinite(shared.suggestion).all()
         able &= ~self._are(TREND) | state.of(PairwiseProbes).finished
         copies = np.array([self.arms.count(arm) for arm in self.arms])
@@ -131,7 +131,7 @@ class RestartSlots(SlotScheduler):
         behind = shared.accounts.lag(
             plans.likely_cost / copies, shared.accounts.shares(weights, step)
         )
-        in_time = running | (step.task.budget - step.ledger.evaluations >= plans.least_cost)
+        in_time = running | (step.task.budget - step.history.evaluations >= plans.least_cost)
         urgency = jnp.where(able & (weights > 0), jnp.where(in_time, 1, _LAST) * behind, jnp.inf)
         # An iteration that has had some rows is finished first, since it is of no use before.
         return state, jnp.where(state.table.open & (state.table.dealt > 0), -jnp.inf, urgency)
@@ -145,7 +145,7 @@ class RestartSlots(SlotScheduler):
             keys = draw.split(self.step.key, 1 + len(self.arms))
             chances = Chances(*draw.uniform(keys[0], (4, len(self.arms))))
             polishes = self._are(POLISH) & jnp.isfinite(shared.suggestion).all()
-            best = jnp.where(polishes[:, None], shared.suggestion, self.step.ledger.best_point)
+            best = jnp.where(polishes[:, None], shared.suggestion, self.step.history.best_point)
             plans, numbers = self._plans(shared.accounts, chances), shared.accounts.restarts
             own = keys[1:], plans, numbers, best, chances.logs, self._traits()
             slots, start = jax.vmap(self._begun)(*own)
@@ -167,7 +167,7 @@ class RestartSlots(SlotScheduler):
         self, key: Array, plan: Plan, number: Array, best: Array, chance: Array, traits: _Traits
     ) -> tuple[_Slot, Start]:
         """One slot's next restart. Its key is given as words, which a select can choose."""
-        step, space, ledger = self.step, self.step.space, self.step.ledger
+        step, space, history = self.step, self.step.space, self.step.history
         search_key, *point_keys = draw.split(key, 3)
         plan = plan._replace(at_best=plan.at_best & jnp.isfinite(best).all())
         logs = starts.logarithmic(plan, number == 0, best, chance, space) & ~traits.linear
@@ -176,8 +176,8 @@ class RestartSlots(SlotScheduler):
             local=jnp.asarray(plan.local),
             patient=jnp.asarray(plan.patient),
             logs=logs,
-            incumbent=scales.straightened(ledger.best_point, logs, space),
-            incumbent_fitness=ledger.best_fitness,
+            incumbent=scales.straightened(history.best_point, logs, space),
+            incumbent_fitness=history.best_fitness,
         )
         start = Start(
             jax.random.key_data(search_key),

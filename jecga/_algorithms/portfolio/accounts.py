@@ -37,7 +37,7 @@ class Accounts(NamedTuple):
         self, arms: Sequence[Arm], restart: Restart, came_back: Array, step: Step
     ) -> "Accounts":
         own = restart.arm == np.arange(len(arms), dtype=np.int32)
-        spent = self.spent + own * (step.ledger.evaluations - restart.began)
+        spent = self.spent + own * (step.history.evaluations - restart.began)
         return self._replace(spent=spent).credited(arms, own, restart.won, came_back)
 
     def credited(
@@ -75,7 +75,7 @@ class Accounts(NamedTuple):
         )
         plans = jax.tree.map(lambda *column: jnp.stack(column), *each)
         shares = self.shares(plans.weight * able, step)
-        in_time = step.task.budget - step.ledger.evaluations >= plans.least_cost
+        in_time = step.task.budget - step.history.evaluations >= plans.least_cost
         behind = self.lag(plans.likely_cost, shares)
         arm = order.argmin(jnp.where(in_time & (shares > 0), behind, jnp.inf))
         owed = take(shares * step.task.budget - self.spent, arm)

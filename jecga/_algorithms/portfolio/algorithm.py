@@ -30,7 +30,7 @@ from jecga._kernels.control import when, when_cheap
 from jecga._kernels.fuse import kernel_of
 from jecga._linkage import steady_groups
 from jecga._run.algorithm import Algorithm, Learned, Phase, Proposal, check_budget
-from jecga._run.ledger import Ledger, open_ledger
+from jecga._run.history import RunHistory, new_history
 from jecga._run.task import Task
 from jecga.parts import Evaluated
 from jecga.parts._settings import number, slot
@@ -87,18 +87,18 @@ class Auto(Algorithm):
     def phases(self) -> tuple[Phase, ...]:
         return (self.scheduler.phase(self._ask, self._tell, self._dim),)
 
-    def step(self, key_fn: draw.KeyFn, task: Task, ledger: Ledger) -> Step:
+    def step(self, key_fn: draw.KeyFn, task: Task, history: RunHistory) -> Step:
         settings = self.schedule, self.probe_share, self.phases()[0].rows
-        return Step(key_fn, task, ledger, *settings, self._frugal, self._in_tiles)
+        return Step(key_fn, task, history, *settings, self._frugal, self._in_tiles)
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
-        step, zero = self.step(lambda: key, task, open_ledger(task)), jnp.int32(0)
+        step, zero = self.step(lambda: key, task, new_history(task)), jnp.int32(0)
         kinds = [kind for kind in self.scheduler.searches if kind.applies(step)]
         active, own = self.scheduler.init(step)
         searches = {kind.__name__: kind.init(step) for kind in kinds}
         return State(zero, jnp.int32(active), searches, own, zero)
 
-    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, ledger: Ledger) -> State:
+    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, history: RunHistory) -> State:
         """All searches start again, the first of them at the best point."""
         new = self.init(key, task)
         kept = {k: s for k, s in state.searches.items() if f".searches[{k!r}]" in self.lasting}
@@ -111,9 +111,9 @@ class Auto(Algorithm):
         return Learned._make([groups, np.zeros(len(groups.labels), bool)])
 
     def _ask(
-        self, key_fn: draw.KeyFn, state: State, task: Task, ledger: Ledger
+        self, key_fn: draw.KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
-        step, zero = self.step(key_fn, task, ledger), jnp.int32(0)
+        step, zero = self.step(key_fn, task, history), jnp.int32(0)
 
         def ask(search: Search[Any], context: Context, old: tuple[Array, Array]) -> Any:
             points, wanted = search.ask(context)
@@ -125,9 +125,9 @@ class Auto(Algorithm):
         return Proposal(self.scheduler.outward(state, asked[0], step), zero, asked[1]), state
 
     def _tell(
-        self, key_fn: draw.KeyFn, state: State, batch: Evaluated, task: Task, ledger: Ledger
+        self, key_fn: draw.KeyFn, state: State, batch: Evaluated, task: Task, history: RunHistory
     ) -> State:
-        step = self.step(key_fn, task, ledger)
+        step = self.step(key_fn, task, history)
         state, batch = self.scheduler.inward(state, batch, step)
 
         def tell(context: Context, old: tuple[Search[Any], Status]) -> tuple[Search[Any], Status]:

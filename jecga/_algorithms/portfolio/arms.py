@@ -50,7 +50,7 @@ class Outlook(NamedTuple):
     @property
     def lateness(self) -> Float[Array, ""]:
         """Hops pay once the best point is good, so their weight grows with this."""
-        return 1.5 * jnp.sqrt(self.step.ledger.evaluations / self.step.task.budget)
+        return 1.5 * jnp.sqrt(self.step.history.evaluations / self.step.task.budget)
 
     @property
     def planned_dim(self) -> int:

@@ -71,7 +71,7 @@ class RestartScheduler(Scheduler):
         return state._replace(scheduler=state.scheduler._replace(restart=restart)), batch
 
     def choose(self, state: State, status: Status, step: Step) -> tuple[State, Start]:
-        (last, accounts), space, ledger = state.scheduler, step.space, step.ledger
+        (last, accounts), space, history = state.scheduler, step.space, step.history
         search_keys = draw.split(step.key, len(self.searches))
         chance_key, *point_keys = draw.split(search_keys[0], 3)
         chances, came_back = Chances(*draw.uniform(chance_key, (4,))), status.returned | last.tied
@@ -83,7 +83,7 @@ class RestartScheduler(Scheduler):
         rough = self._rough_point(state, status, step)
         refines = jnp.isfinite(rough).all()
         extra = self._extra_search(state, refines, context)
-        on_account, best = extra < 0, jnp.where(refines, rough, ledger.best_point)
+        on_account, best = extra < 0, jnp.where(refines, rough, history.best_point)
         plan = pick(on_account, plan, _REFINING._replace(at_best=refines).as_arrays())
         plan = plan._replace(at_best=plan.at_best & jnp.isfinite(best).all())
         active = jnp.where(on_account, self.search_of(arm), extra)
@@ -99,9 +99,9 @@ class RestartScheduler(Scheduler):
             local=jnp.asarray(plan.local),
             patient=jnp.asarray(plan.patient),
             logs=logs,
-            began=ledger.evaluations,
-            incumbent=scales.straightened(ledger.best_point, logs, space),
-            incumbent_fitness=ledger.best_fitness,
+            began=history.evaluations,
+            incumbent=scales.straightened(history.best_point, logs, space),
+            incumbent_fitness=history.best_fitness,
             polished=jnp.where(last.won, sampled, last.polished | (sampled & came_back)),
             best=jnp.full_like(last.best, jnp.inf),
         )
@@ -116,7 +116,7 @@ class RestartScheduler(Scheduler):
         last = state.scheduler.restart
         rough = among(last.arm, (arm.rough for arm in self.arms))
         suggested = scales.bent(jnp.asarray(status.suggestion), last.logs, step.space)
-        return jnp.where(rough & last.won, step.ledger.best_point, suggested)
+        return jnp.where(rough & last.won, step.history.best_point, suggested)
 
     def _extra_search(
         self, state: State, refines: Array, context: RestartContext

@@ -18,7 +18,7 @@ from jecga._algorithms.searches.ma_es.restarts import BlockRestarts
 from jecga._algorithms.searches.mixing.search import SlicedMixing
 from jecga._algorithms.searches.transfers import Transfers
 from jecga._kernels.order import argmax
-from jecga._run.ledger import Ledger
+from jecga._run.history import RunHistory
 
 _TRIAL = 0.1  # of its share: what an arm gets without gains, to show whether it would have some
 _MEMORY = 0.3  # of a rate of gain, from one time slice to the next
@@ -101,8 +101,8 @@ class Shares(NamedTuple):
     def empty(cls, arms: int) -> "Shares":
         return cls(jnp.zeros(arms), jnp.zeros(arms), jnp.zeros(arms, np.int32))
 
-    def after_slice(self, arm: Array, spent: Array, before: Array, ledger: Ledger) -> "Shares":
-        own, gain = np.arange(len(self.rate)) == arm, before - ledger.best_fitness
+    def after_slice(self, arm: Array, spent: Array, before: Array, history: RunHistory) -> "Shares":
+        own, gain = np.arange(len(self.rate)) == arm, before - history.best_fitness
         rate = self.rated(own, gain, spent, before).rate
         return Shares(rate, self.credit - own * spent, self.spent + own * spent)
 
@@ -115,7 +115,7 @@ class Shares(NamedTuple):
     def weights(
         self, arms: Sequence[SlicedArm], able: Bool[Array, " A"], context: BlockContext
     ) -> Float[Array, " A"]:
-        rate, value, schedule = self.rate * able, context.ledger.best_fitness, context.schedule
+        rate, value, schedule = self.rate * able, context.history.best_fitness, context.schedule
         stalled = ~(rate.max() * _HORIZON * context.space.dim > _NEGLIGIBLE * abs(value))
         weights = jnp.array([arm.weight(context, stalled) for arm in arms])
         lead = rate / jnp.maximum(rate.max(), blur(value) + jnp.finfo(rate.dtype).tiny)

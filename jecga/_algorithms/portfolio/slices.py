@@ -53,7 +53,7 @@ class SliceScheduler(Scheduler):
         return Phase(ask, tell, ROWS, TILES)
 
     def init(self, step: Step) -> tuple[int, _Books]:
-        space, worst, zero = step.space, step.ledger.best_fitness, jnp.int32(0)
+        space, worst, zero = step.space, step.history.best_fitness, jnp.int32(0)
         labels, first = jnp.zeros(space.dim, np.int32), _Slice(zero + NOBODY, zero, worst)
         words = draw.bits(draw.split(step.key)[1], (2,))  # the probes have the other key
         blocks = zeros_like_result(Blocks.of, labels, labels, space)
@@ -84,8 +84,8 @@ class SliceScheduler(Scheduler):
         trusted = batch.fitness.min() <= state.scheduler.incumbent_fitness
         books = state.scheduler._replace(
             words=draw.bits(step.key, (2,)),
-            incumbent=jnp.where(trusted, suggested, step.ledger.best_point),
-            incumbent_fitness=step.ledger.best_fitness,
+            incumbent=jnp.where(trusted, suggested, step.history.best_point),
+            incumbent_fitness=step.history.best_fitness,
         )
         return state._replace(scheduler=books), status.done | self._is_over(state, status, step)
 
@@ -93,7 +93,9 @@ class SliceScheduler(Scheduler):
         """A search that is done within its slice stays, and only starts again."""
         books, merge = state.scheduler, self.searches.index(Merge)
         over = self._is_over(state, status, step)
-        merges = over & (state.active != merge) & jnp.any(books.incumbent != step.ledger.best_point)
+        merges = (
+            over & (state.active != merge) & jnp.any(books.incumbent != step.history.best_point)
+        )
         merges &= among(books.slice.arm, (arm.suggests for arm in self.arms))
         probed = over & (books.slice.arm == NOBODY) & state.of(BisectionProbes).finished
         state = when(probed, partial(self._regrouped, step), state)
@@ -104,7 +106,7 @@ class SliceScheduler(Scheduler):
         return state, Start(key, point, size, jnp.int32(ROWS), length)
 
     def _is_over(self, state: State, status: Status, step: Step) -> Bool[Array, ""]:
-        long_enough = step.ledger.evaluations - state.scheduler.slice.began >= slice_length(step)
+        long_enough = step.history.evaluations - state.scheduler.slice.began >= slice_length(step)
         pausable = among(state.active, (search.pausable for search in self.searches))
         return jnp.where(pausable, long_enough, status.done)
 
@@ -117,8 +119,8 @@ class SliceScheduler(Scheduler):
         return state._replace(searches=searches)
 
     def _next_slice(self, step: Step, state: State) -> State:
-        books, ledger = state.scheduler, step.ledger
-        state = state._replace(scheduler=books._replace(incumbent=ledger.best_point))
+        books, history = state.scheduler, step.history
+        state = state._replace(scheduler=books._replace(incumbent=history.best_point))
         context, (last, began, fitness) = self.context(state, step, jnp.array(True)), books.slice
         searches = {}
         for name, own in state.searches.items():
@@ -126,10 +128,12 @@ class SliceScheduler(Scheduler):
             searches[name] = pick(pauses, own.pause(context), own)
         able = jnp.array([state.able(arm.search, context) for arm in self.arms])
         able &= ~context.probes.noisy | np.array([arm.with_noise for arm in self.arms])
-        shares = books.shares.after_slice(last, ledger.evaluations - began, fitness, ledger)
+        shares = books.shares.after_slice(last, history.evaluations - began, fitness, history)
         shares, arm = shares.dealt(self.arms, able, context)
-        probes = ~context.probes.finished | ((last != NOBODY) & context.probes.due(ledger))
-        following = _Slice(jnp.where(probes, NOBODY, arm), ledger.evaluations, ledger.best_fitness)
+        probes = ~context.probes.finished | ((last != NOBODY) & context.probes.due(history))
+        following = _Slice(
+            jnp.where(probes, NOBODY, arm), history.evaluations, history.best_fitness
+        )
         return state._replace(
             active=jnp.where(probes, self.searches.index(BisectionProbes), self.search_of(arm)),
             searches=searches,

@@ -47,7 +47,7 @@ def step_size(plan: Plan, space: Space) -> Float[Array, ""]:
 
 def population(plan: Plan, step: Step) -> Int[Array, ""]:
     """No larger than leaves enough generations to converge."""
-    dim, left = step.space.dim, step.task.budget - step.ledger.evaluations
+    dim, left = step.space.dim, step.task.budget - step.history.evaluations
     usual, multiple = sizes.default_population(dim), jnp.maximum(plan.population, 1)
     multiple *= jnp.where(step.task.noisy, _WITH_NOISE, 1)
     affordable = jnp.minimum(left / sizes.generations_to_converge(dim), sizes.LARGEST_POPULATION)

@@ -121,7 +121,7 @@ class Bfgs(Search[RestartContext]):
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
         restart, eager = context.restart, context.in_tiles or not context.frugal
-        lowest = context.ledger.best_fitness
+        lowest = context.history.best_fitness
         told = self.iterated(batch, lowest, eager, restart.patient, context.space)
         returned = context.returning(told.first_value, told.value, told.point, 0)
         done = told.over | returned | context.crawling

@@ -47,7 +47,7 @@ class Merge(Search[Context]):
         return cls()
 
     def ask(self, context: Context) -> tuple[Float[Array, "N D"], int]:
-        merged, best = context.incumbent, context.ledger.best_point
+        merged, best = context.incumbent, context.history.best_point
         shares = np.array(_MERGED, merged.dtype)[:, None]
         return merged + (1 - shares) * (best - merged), len(shares)
 
@@ -57,5 +57,5 @@ class Merge(Search[Context]):
 
 def has_a_start(step: Step) -> Bool[Array, ""]:
     """Whether some point has a value, or else random ones have been tried for long enough."""
-    found = step.ledger.best_fitness < jnp.finfo(step.ledger.best_fitness.dtype).max
-    return found | (step.ledger.evaluations > _TO_FIND_A_VALUE * step.task.budget)
+    found = step.history.best_fitness < jnp.finfo(step.history.best_fitness.dtype).max
+    return found | (step.history.evaluations > _TO_FIND_A_VALUE * step.task.budget)

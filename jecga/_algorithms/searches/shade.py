@@ -61,7 +61,7 @@ class Shade(Search[RestartContext]):
         return ~context.task.noisy & (members >= _LEAST_PER_VARIABLE * context.space.dim)
 
     def start(self, start: Start, context: RestartContext) -> Self:
-        left = context.task.budget - context.ledger.evaluations
+        left = context.task.budget - context.history.evaluations
         length = jnp.minimum(_SHARE * context.task.budget, left / _OVERTIME).astype(float)
         points = anywhere(start.key, self.fitness.size, context.space).reshape(self.points.shape)
         new = self.init(context)._replace(points=points, archive=points, length=length)

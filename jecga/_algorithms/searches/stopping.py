@@ -61,7 +61,7 @@ def judged(
     task, space, own_best = context.task, context.space, context.restart.best
     stagnation, slow = stagnation.after(median), slowness(space.dim)
     # On a plateau far above the best, the values of a wide one differ little and still lead on.
-    gap = jnp.where(shape.is_narrow(space), own_best - context.ledger.best_fitness, 0)
+    gap = jnp.where(shape.is_narrow(space), own_best - context.history.best_fitness, 0)
     matters = jnp.maximum(_ABANDON * context.schedule.abandon / slow * gap, blur(own_best))
     quiet = jnp.where(median - best > matters, 0, quiet + 1)
     patience = _PATIENCE * space.dim / shape.population

@@ -14,9 +14,9 @@ from typing import Any
 
 import jax
 
-from jecga import _files
 from jecga._batch.cache import privacy
 from jecga._internals import find
+from jecga._store import files
 
 _MOST_BYTES = 1 << 30
 _CLOCK_SECONDS = 2  # by which file times may lag
@@ -117,7 +117,7 @@ def _usable_folder() -> Path | None:
     theirs = _their_folder()
     try:
         if theirs and "://" not in theirs:  # who can read a bucket is not ours to know
-            parent = _files.absolute("JAX_COMPILATION_CACHE_DIR", theirs)
+            parent = files.absolute("JAX_COMPILATION_CACHE_DIR", theirs)
             privacy.restrict(parent, "jecga-*.trace", f"jit_{OWN_PREFIX}*")  # as 0.1.0 left
             folder, usable = parent / "jecga-private", privacy.is_trusted(parent)
         else:

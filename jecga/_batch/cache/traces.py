@@ -18,12 +18,13 @@ import jax
 import numpy as np
 
 import jecga
-from jecga import _files, _internals
+from jecga import _internals
 from jecga._batch.cache.folder import OWN_PREFIX, before_compiling
 from jecga._batch.devices import lowering_platform
 from jecga._batch.job import Job
 from jecga._run.algorithm import Algorithm
 from jecga._run.task import Task
+from jecga._store import files
 from jecga._user.data import is_key
 from jecga._user.functions import PointFunction
 from jecga.parts._settings import Part
@@ -104,7 +105,7 @@ def _program(
         if (exported := _exported(flat, *shapes, platform=platform)) is None:
             return None
         serialized = bytes(exported.serialize())
-        with contextlib.suppress(OSError), _files.replacing(path) as file:
+        with contextlib.suppress(OSError), files.replacing(path) as file:
             file.write(hashlib.sha256(serialized).digest() + serialized)
     call = _export.deserialize(bytearray(serialized)).call
 

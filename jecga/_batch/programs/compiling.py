@@ -15,14 +15,14 @@ from jecga import _internals
 from jecga._batch.cache import mmap_limit, traces
 from jecga._batch.cache.folder import before_compiling
 from jecga._batch.job import Job
-from jecga._batch.programs.stepping import Pause, Style, advance, advance_sequentially
-from jecga._batch.programs.steps import Chunk
 from jecga._cpu import on_cpu
 from jecga._kernels import fuse
 from jecga._kernels.control import pick
 from jecga._run import engine
 from jecga._run.algorithm import Algorithm
 from jecga._run.engine import Run
+from jecga._run.stepping import Pause, Style, advance, advance_sequentially
+from jecga._run.steps import Chunk
 from jecga._run.task import Task
 
 # YNNPACK is off, since its float64 reductions are several times slower than XLA's own.

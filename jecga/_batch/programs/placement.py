@@ -16,10 +16,10 @@ from jecga._batch.devices import Request
 from jecga._batch.job import Job
 from jecga._batch.programs import compiling
 from jecga._batch.programs.cost import Cost, cost_of, lowers_for
-from jecga._batch.programs.stepping import Style
 from jecga._checks import InputError
-from jecga._cores import cores
-from jecga._forks import note_start_of_jax
+from jecga._host.calls.cores import cores
+from jecga._host.calls.forks import note_start_of_jax
+from jecga._run.stepping import Style
 
 # Measured on a CPU core: its rate, and a search's own work for each variable of a point.
 _OPERATIONS_PER_MICROSECOND, _OWN_OPERATIONS = 4000, 100

@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jecga import _checks
 from jecga._checks import InputError, shown
-from jecga._problem import Problem
+from jecga._user.problem import Problem
 from jecga.problems import _formulas as formulas
 from jecga.problems._benchmarks import composition
 from jecga.problems._formulas import Scalar, Vector

@@ -4,7 +4,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jecga._problem import Problem
+from jecga._user.problem import Problem
 from jecga.problems import _formulas as formulas
 from jecga.problems._formulas import Scalar, Vector
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from jecga import _checks
 from jecga._checks import MAX_DIM, InputError
-from jecga._problem import Problem
+from jecga._user.problem import Problem
 from jecga.problems._formulas import Scalar, Vector
 
 

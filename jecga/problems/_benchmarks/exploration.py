@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jecga import _checks
-from jecga._problem import Problem
+from jecga._user.problem import Problem
 from jecga.problems._formulas import Scalar, Vector, cos_turns
 
 

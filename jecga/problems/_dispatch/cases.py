@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jecga._checks import InputError
-from jecga._tables import Row
+from jecga._user.tables import Row
 
 MATRICES = "bus", "gen", "gencost"
 Matrix = (

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jecga import _checks
 from jecga._checks import InputError
-from jecga._tables import Row, Table, is_number, readings
+from jecga._user.tables import Row, Table, is_number, readings
 from jecga.problems._dispatch.losses import Losses
 from jecga.problems._dispatch.measures import (
     DECIMAL_OPTION,

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from jecga import _checks
 from jecga._checks import InputError
 from jecga._cpu import on_cpu
-from jecga._files import PathLike, absolute
-from jecga._problem import Problem
+from jecga._store.files import PathLike, absolute
+from jecga._user.problem import Problem
 from jecga.problems._dispatch.balance import Network, balance, balance_in, delivered
 from jecga.problems._dispatch.loss_table import read_losses
 from jecga.problems._dispatch.losses import Losses, check_gains

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jecga._checks import InputError
-from jecga._tables import Row, Table, is_number, parse_number
+from jecga._user.tables import Row, Table, is_number, parse_number
 from jecga.problems._dispatch.measures import (
     FACTOR_ROW,
     NUMBER_RUN,

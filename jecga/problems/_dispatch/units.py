@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jecga._checks import MAX_DIM, InputError
-from jecga._tables import UNDECODED, Row, Table, is_number, read_text, readings
+from jecga._user.tables import UNDECODED, Row, Table, is_number, read_text, readings
 from jecga.problems._dispatch import cases, matpower, pypower, unit_columns
 from jecga.problems._dispatch.measures import DECIMAL_OPTION, times
 from jecga.problems._dispatch.operation import BLANK, Span, allowed_segments, parse_zones

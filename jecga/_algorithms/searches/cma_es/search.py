@@ -125,7 +125,7 @@ class CmaEs(Search[RestartContext]):
     def _finished(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
         """After a step of the finish."""
         assert self.finish is not None
-        best, space = context.ledger.best_fitness, context.space
+        best, space = context.history.best_fitness, context.space
         finish = self.finish.tell(batch, best, space)
         agreed = finish.agrees(self.generation.distribution, best, space)
         return self._replace(finish=finish), Status(agreed)

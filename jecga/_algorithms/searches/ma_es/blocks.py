@@ -90,7 +90,7 @@ class BlockMaEs(Search[BlockContext]):
 
     def regroup(self, change: Regrouping, context: BlockContext) -> Self:
         """New blocks start at the best point. The others keep what they have learned."""
-        blocks, new, point = context.blocks, change.in_new_block, context.ledger.best_point
+        blocks, new, point = context.blocks, change.in_new_block, context.history.best_point
         fresh = _Books(change.step, jnp.zeros(()), jnp.full((), jnp.nan), jnp.int32(0))
         column = blocks.first - take(blocks.first, blocks.block)
         identity = column[:, None] == np.arange(LARGEST_BLOCK)

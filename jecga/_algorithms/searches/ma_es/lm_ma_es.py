@@ -49,7 +49,7 @@ class LmMaEs(Search[BlockContext]):
         return cls(own, restarts, Stagnation.begin(), jnp.zeros(()), context.incumbent_fitness)
 
     def regroup(self, change: Regrouping, context: BlockContext) -> Self:
-        new = self._at(context.ledger.best_point, change.step, jnp.int32(0), context)
+        new = self._at(context.history.best_point, change.step, jnp.int32(0), context)
         return pick(change.large_groups_changed, new, self)
 
     def start(self, start: Start, context: BlockContext) -> Self:

@@ -46,7 +46,7 @@ class Mixing(Search[RestartContext]):
 
     def start(self, start: Start, context: RestartContext) -> Self:
         task, space, again = context.task, context.space, context.restart.number > 0
-        left = task.budget - context.ledger.evaluations
+        left = task.budget - context.history.evaluations
         length = jnp.minimum(self._length(start, context), left).astype(float)
         population = Individuals.begin(start.key, length, context.rows, space)
         points = population.points
@@ -122,7 +122,7 @@ class SlicedMixing(Search[Context]):
 
     def start(self, start: Start, context: Context) -> Self:
         def restart(_: Self) -> Self:
-            left = _OF_THE_REST * (context.task.budget - context.ledger.evaluations)
+            left = _OF_THE_REST * (context.task.budget - context.history.evaluations)
             length = jnp.minimum(Mixing.shortest(context.task, context.schedule.mixing_share), left)
             population = Individuals.begin(start.key, length, _SLICED_CAPACITY, context.space)
             return type(self)(population, length.astype(float), jnp.int32(0), jnp.array(False))
