@@ -47,8 +47,8 @@ _MODEL_YOUTH, _MODEL_QUEUES, _MODEL_PATIENCE = 30, 10, 10  # the first and last 
 class ParallelAuto(Algorithm):
     """`probe_share` is the most of the budget that may go into learning the groups."""
 
-    revision: ClassVar[int] = 3
-    remembering_revision: ClassVar[int | None] = 4
+    revision: ClassVar[int] = 5
+    remembering_revision: ClassVar[int | None] = 6
     lasting: ClassVar[tuple[str, ...]] = (".generations",)
     steady_groups: ClassVar[bool] = True
     ask_keeps_state: ClassVar[bool] = True

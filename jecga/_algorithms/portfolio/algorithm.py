@@ -42,8 +42,8 @@ class Auto(Algorithm):
     `probe_share` is the most of the budget that may go into learning the groups.
     """
 
-    revision: ClassVar[int] = 16
-    remembering_revision: ClassVar[int | None] = 17
+    revision: ClassVar[int] = 18
+    remembering_revision: ClassVar[int | None] = 19
     lasting: ClassVar[tuple[str, ...]] = ".searches['PairwiseProbes']", ".generations"
     steady_groups: ClassVar[bool] = True
     ask_keeps_state: ClassVar[bool] = True
@@ -163,8 +163,8 @@ class Auto(Algorithm):
 class LargeAuto(Auto):
     """No search of it holds more than a fixed number of values for each variable."""
 
-    revision: ClassVar[int] = 8
-    remembering_revision: ClassVar[int | None] = 9
+    revision: ClassVar[int] = 10
+    remembering_revision: ClassVar[int | None] = 11
     lasting: ClassVar[tuple[str, ...]] = (".generations",)
     scheduler: ClassVar[Scheduler] = SliceScheduler(SLICED_ARMS)
 
