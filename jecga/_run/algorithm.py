@@ -88,7 +88,6 @@ class Algorithm(Part):
     revision: ClassVar[int] = 1
     # That of runs which pay for no point twice, if it can make such runs.
     remembering_revision: ClassVar[int | None] = None
-    lasting: ClassVar[tuple[str, ...]] = ()  # paths in the state that earlier revisions have too
     steady_groups: ClassVar[bool] = False  # `learned` gives `SteadyGroups` in place of counts
     ask_keeps_state: ClassVar[bool] = False  # in every phase; the host then holds one copy of it
     takes_constraints: ClassVar[bool] = False  # itself, without being wrapped in `Constrained`
@@ -110,9 +109,9 @@ class Algorithm(Part):
     def init(self, key: PRNGKeyArray, task: Task) -> Any:
         raise NotImplementedError
 
-    def taken_over(self, key: PRNGKeyArray, state: Any, task: Task, history: RunHistory) -> Any:
-        """A state to go on from, given one of which only the `lasting` parts are not zeros."""
-        raise NotImplementedError
+    def taken_over(self, key: PRNGKeyArray, task: Task, history: RunHistory) -> Any:
+        """Return a new state for a run that an earlier revision began, and that has `history`."""
+        return self.init(key, task)
 
     def extended(self, state: Any, task: Task, history: RunHistory) -> Any:
         """To go on with, when a run is given a larger budget."""

@@ -55,9 +55,9 @@ def init(algorithm: Algorithm, task: Task, seed: UInt32[Array, " 2"]) -> Run:
 
 
 def take_over(algorithm: Algorithm, task: Task, run: Run) -> Run:
-    """A run that an earlier revision of the algorithm began. Its history is untouched."""
+    """Give a new state to a run that an earlier revision began. Its history is untouched."""
     key = step_keys(run.seed, run.steps)[_TELL]
-    state = algorithm.taken_over(key, run.state, task, run.history)
+    state = algorithm.taken_over(key, task, run.history)
     return run._replace(steps=run.steps + 1, state=state)
 
 

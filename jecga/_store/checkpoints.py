@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.tree_util import keystr
 
 from jecga._batch.job import Job
 from jecga._batch.milestones import padded_history_grid
@@ -45,9 +44,6 @@ def as_runs(job: Job, arrays: Mapping[str, Any], source: object, budget: int) ->
     outdated = revision_in(arrays) < revision
 
     def stored(key: Any, expected: Any, *fresh: np.ndarray) -> np.ndarray:
-        lasts = key[0].name != "state" or keystr(key[1:]).startswith(algorithm.lasting)
-        if outdated and not lasts:
-            return np.zeros((count, *expected.shape), expected.dtype)
         lanes, shape = arrays.get(stored_name(key)), (count, *expected.shape)
         if lanes is None and fresh:  # a search that a smaller budget had no use for
             return fresh[0]
@@ -59,11 +55,13 @@ def as_runs(job: Job, arrays: Mapping[str, Any], source: object, budget: int) ->
         return lanes
 
     with job.scope():
-        extends = budget < job.budget
-        fresh = [jax.device_get(start(algorithm, job.task, arrays[".seed"]))] if extends else []
-        runs = jax.tree.map_with_path(stored, run_shapes(algorithm, job.task), *fresh)
-        if outdated:
+        extends, shapes = budget < job.budget, run_shapes(algorithm, job.task)
+        if outdated:  # its state is not read
+            runs = jax.tree.map_with_path(stored, shapes._replace(state=None))
             runs = jax.device_get(_take_over(algorithm, job.task, runs))
+        else:
+            fresh = [jax.device_get(start(algorithm, job.task, arrays[".seed"]))] if extends else []
+            runs = jax.tree.map_with_path(stored, shapes, *fresh)
         if extends:
             runs = jax.device_get(_extend(algorithm, job.task, runs, padded_history_grid(budget)))
 

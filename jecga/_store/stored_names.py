@@ -1,7 +1,8 @@
 """The names under which a checkpoint stores the arrays of a run, in each of its versions.
 
 A stored name is the array's path in `engine.Run` as it was when the format was fixed. A field may
-be renamed in the code if it gets a line in `_STORED`, and the format then stays as it is.
+be renamed in the code if it gets a line in `_STORED`, and the format then stays as it is. The state
+of an algorithm whose `revision` has been raised is not read, and needs no line.
 """
 
 import re
@@ -15,9 +16,9 @@ _STORED = {
     ".ledger.trace.curve": ".ledger.trace.history",
     ".ledger.trace.grid_passed": ".ledger.trace.checkpoints_passed",
 }
-# From a name in versions 1 and 2 to that in version 3, likewise.
+# From a name in versions 1 and 2 to that in version 3, likewise. Only the papers' presets have kept
+# their revision since then, so these are the names of their state under constraints.
 _BEFORE_VERSION_3 = {
-    ".state.survey": ".state.searches['PairwiseProbes']",
     ".state.standing": ".state.ranking",
     ".state.turns.descents": ".state.turns.runs",
     ".state.turns.record": ".state.turns.best_fitness",

@@ -108,7 +108,7 @@ class Constrained(Algorithm):
             Relaxation.begin(point, task) if self._relaxes else None,
         )
 
-    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, history: RunHistory) -> State:
+    def taken_over(self, key: PRNGKeyArray, task: Task, history: RunHistory) -> State:
         """It starts again, but knows the best point if that is feasible."""
         state = self.init(key, task)
         return state._replace(ranking=state.ranking.knowing(history))

@@ -48,8 +48,8 @@ class Repeating(Algorithm):
     def init(self, key: PRNGKeyArray, task: Task) -> State:
         return self._around(self.search.init(key, _without_a_race(task, new_history(task))), task)
 
-    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, history: RunHistory) -> State:
-        search = self.search.taken_over(key, state.search, task, history)
+    def taken_over(self, key: PRNGKeyArray, task: Task, history: RunHistory) -> State:
+        search = self.search.taken_over(key, task, history)
         state, best = self._around(search, task), (history.best_point, history.best_fitness, True)
         best_row = Evaluated(*(jnp.asarray(column)[None] for column in best))
         return state._replace(candidates=state.candidates.after(best_row))

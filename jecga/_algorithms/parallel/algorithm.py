@@ -49,7 +49,6 @@ class ParallelAuto(Algorithm):
 
     revision: ClassVar[int] = 5
     remembering_revision: ClassVar[int | None] = 6
-    lasting: ClassVar[tuple[str, ...]] = (".generations",)
     steady_groups: ClassVar[bool] = True
     ask_keeps_state: ClassVar[bool] = True
     faithful: ClassVar[bool] = False
@@ -114,11 +113,11 @@ class ParallelAuto(Algorithm):
         model, books = ModelSearch.init(scheduler.step) if modelled else None, scheduler.init()
         return State(zero, searches, words, *books, table, queue, ranking, zero, no, model)
 
-    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, history: RunHistory) -> State:
+    def taken_over(self, key: PRNGKeyArray, task: Task, history: RunHistory) -> State:
         """All slots start again, and the probes too."""
         new = self.init(key, task)
         ranking = new.ranking and new.ranking.knowing(history)
-        return new._replace(generations=state.generations, ranking=ranking)
+        return new._replace(ranking=ranking)
 
     def extended(self, state: State, task: Task, history: RunHistory) -> State:
         return state._replace(last_step=jnp.array(False))

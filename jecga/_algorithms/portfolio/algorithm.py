@@ -44,7 +44,6 @@ class Auto(Algorithm):
 
     revision: ClassVar[int] = 18
     remembering_revision: ClassVar[int | None] = 19
-    lasting: ClassVar[tuple[str, ...]] = ".searches['PairwiseProbes']", ".generations"
     steady_groups: ClassVar[bool] = True
     ask_keeps_state: ClassVar[bool] = True
     faithful: ClassVar[bool] = False
@@ -97,12 +96,6 @@ class Auto(Algorithm):
         active, own = self.scheduler.init(step)
         searches = {kind.__name__: kind.init(step) for kind in kinds}
         return State(zero, jnp.int32(active), searches, own, zero)
-
-    def taken_over(self, key: PRNGKeyArray, state: State, task: Task, history: RunHistory) -> State:
-        """All searches start again, the first of them at the best point."""
-        new = self.init(key, task)
-        kept = {k: s for k, s in state.searches.items() if f".searches[{k!r}]" in self.lasting}
-        return new._replace(searches=new.searches | kept, generations=state.generations)
 
     def learned(self, state: State) -> Learned:
         probes: Any = state.of(self.scheduler.probes)
@@ -165,7 +158,6 @@ class LargeAuto(Auto):
 
     revision: ClassVar[int] = 10
     remembering_revision: ClassVar[int | None] = 11
-    lasting: ClassVar[tuple[str, ...]] = (".generations",)
     scheduler: ClassVar[Scheduler] = SliceScheduler(SLICED_ARMS)
 
     @property
