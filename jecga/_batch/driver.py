@@ -147,8 +147,6 @@ def start_record(
     builder: ResultBuilder, deadline: float, log: Any, initial: Any, checkpoint: Any
 ) -> None:
     builder.record.deadline, problem = deadline, builder.job.problem
-    if problem.noise and builder.job.on_host and deadline < math.inf:
-        builder.record.seconds_to_share = max(deadline - time.time(), 0)
     if log is None:
         return
     if not builder.job.on_host:

@@ -11,7 +11,7 @@ from jecga._batch.job import Job
 from jecga._batch.repeats import Repeats
 from jecga._batch.seeds import seed_words
 from jecga._batch.update import lane_of, stacked
-from jecga._host.known_values import MOST_POINTS, KnownValues, Settings
+from jecga._host.known_values import MOST_POINTS, DistinctInputs, KnownValues
 from jecga._run.engine import Run
 
 
@@ -28,7 +28,7 @@ class Entrants(NamedTuple):
         runs = [run or lane_of(fresh, lane) for lane, run in enumerate(stored)]
         return jax.device_put(stacked([run.for_device for run in runs]), device)
 
-    def cache(self, row: int, job: Job, settings: Settings) -> KnownValues:
+    def cache(self, row: int, job: Job, settings: DistinctInputs) -> KnownValues:
         """Return a run's stored cache, or else a new one with the values that the user gave."""
         run = self.resumed.get(row)
         if run is not None and run.memory is not None:

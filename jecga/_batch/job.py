@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +22,6 @@ from jecga._host.calls.request import Request
 from jecga._run.algorithm import Algorithm
 from jecga._run.limits import Limits
 from jecga._run.task import Task, space_of
-from jecga._user.agreement import SAME_MODE
 from jecga._user.data import DataSets
 from jecga._user.functions import PointFunction
 from jecga._user.problem import (
@@ -42,15 +41,6 @@ _STEPS_FOR_CHECKS = 20  # a run of fewer cannot spare two whole ones
 _JAX_STARTS = 0.2  # of the budget, at most, for the points of a JAX objective that come with values
 
 
-class OwnCall(NamedTuple):
-    """How a check calls a Python objective as its user would: in this process, within `context`."""
-
-    context: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext
-    rounding: float = SAME_MODE  # by which it may differ from the search's call
-    causes: tuple[str, ...] = ()  # of a larger difference, each with its remedy
-    excused: tuple[type[Exception], ...] = ()  # errors that the context alone may cause
-
-
 @dataclasses.dataclass(frozen=True)
 class Job:
     """Everything about a batch but its seeds."""
@@ -65,8 +55,6 @@ class Job:
     listener: Callable[[Request], Any] | None = None  # to a Python objective's answers
     unoptimized: bool = False  # its programs compile in a third of the time, and run slower
     repeats: int = 0  # of its best point that a run ends with; the task's budget leaves them out
-    first_check: OwnCall | None = None  # for the batch's first repeat
-    last_check: OwnCall | None = None  # for all others
 
     @classmethod
     def checked(
@@ -79,9 +67,8 @@ class Job:
         precision: Any = "float64",
         initial_values: Any = None,
         moved: Any = False,
-        **fields: Any,
     ) -> "Job":
-        """Check a request. `fields` are further ones of the job.
+        """Check a request.
 
         `moved` marks the `initial` points that are no longer where they had their values.
         """
@@ -135,7 +122,7 @@ class Job:
             "repaired": None if repair is None else np.True_,
             "known": known,
         }
-        job = cls(problem, algorithm, budget, target, precision, Task(**task), starts, **fields)
+        job = cls(problem, algorithm, budget, target, precision, Task(**task), starts)
         return job if single else job._with_repeats(most=budget - max(unknown, 1))
 
     def _with_repeats(self, most: int) -> "Job":
@@ -185,7 +172,7 @@ class Job:
     @property
     def check_size(self) -> int:
         """The repeats of one check. A batched function with `parallel` gets only whole steps."""
-        if not self.on_host or self.first_check is not None or not calling_of(self.problem).batched:
+        if not self.on_host or not calling_of(self.problem).whole_steps:
             return int(self.on_host)
         size = self.algorithm.settings().get("parallel", 1)
         return size if size == 1 or self.budget >= _STEPS_FOR_CHECKS * size else 0
@@ -193,7 +180,7 @@ class Job:
     @property
     def may_repeat(self) -> bool:
         """Whether a check may pay for a point twice, as it must before `minimize` succeeds."""
-        return self.first_check is not None or not self.remembers
+        return not self.remembers or calling_of(self.problem).always_checks
 
     @property
     def revision(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jecga._checks import InputError
-from jecga._host.calls.log_reader import read_log
+from jecga._host.logs.reader import read_log
 from jecga._run.limits import Limits
 from jecga._run.task import Known
 from jecga._store import files

@@ -13,14 +13,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jecga._batch.job import OwnCall
 from jecga._batch.repeats import Repeats, awaited
 from jecga._batch.update import EMPTY
 from jecga._checks import InputError
-from jecga._host.calls.calling import Caller
-from jecga._host.calls.journal import SHORTEST_OUTAGE
+from jecga._host.calls.calling import Caller, OwnCall
 from jecga._host.calls.request import Request
 from jecga._host.groups import Group, Stepper
+from jecga._host.logs.journal import SHORTEST_OUTAGE
 from jecga._run.engine import Run
 from jecga._user.agreement import SAME_MODE, agree
 
@@ -47,7 +46,7 @@ class Checks:
         self.early_step, calling = 2 if self.job.algorithm.faithful else 3, caller.calling
         self.elsewhere = calling.workers > 0 or isinstance(calling.executor, ProcessPoolExecutor)
         # One call in this process vouches for all runs, and holds up the others only once.
-        self.first_call = self.job.first_check or (OwnCall() if self.elsewhere else None)
+        self.first_call = calling.first_check or (OwnCall() if self.elsewhere else None)
 
     def sample(self, order: Request) -> None:
         """Learn from a filled order how much the objective varies."""
@@ -89,7 +88,7 @@ class Checks:
         if not len(lanes):
             return group
         order = Request(points[lanes], job.task.answer_shape, group.rows[lanes])
-        own = job.last_check
+        own = self.caller.calling.last_check
         if early.any() and self.first_call is not None:
             own, self.first_call = self.first_call, None
         order.repeats, order.function = True, own and self._here(own, order.values.shape)
@@ -114,7 +113,7 @@ class Checks:
                 found = Repeats.averaged(order.values[rows])
             else:
                 found = self._compared(order.values[rows[0]], runs, lane, group.own)
-            if finished and group.own is job.last_check:
+            if finished and group.own is self.caller.calling.last_check:
                 repeats[lane] = found
             elif not found.differs or np.isnan(found.value):  # a failure may be a passing one
                 repeats[lane] = Repeats(int(finished))

@@ -50,6 +50,8 @@ def run_on_host(
         enter_last(update)
         last.update(dict.fromkeys(update.rows.tolist(), update))
 
+    if job.problem.noise and record.deadline < np.inf:
+        record.seconds_to_share = max(record.deadline - time.time(), 0)
     # Workers start while the steps compile.
     with contextlib.closing(Evaluator(caller_of(job.problem), record)) as evaluator:
         try:

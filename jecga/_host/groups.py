@@ -12,10 +12,11 @@ from jaxtyping import Bool, Float, Int
 from jecga._batch.cache.folder import keeping_compiled, trace_folder
 from jecga._batch.devices import host_device
 from jecga._batch.initial_states import Entrants
-from jecga._batch.job import Job, OwnCall
+from jecga._batch.job import Job
 from jecga._batch.programs import compiling
 from jecga._batch.repeats import Repeats
 from jecga._batch.update import EMPTY, Update, lane_of, stacked
+from jecga._host.calls.calling import OwnCall
 from jecga._host.calls.request import Request
 from jecga._host.exchange import (
     EXHAUSTED,
@@ -25,7 +26,7 @@ from jecga._host.exchange import (
     Shapes,
     exchange,
 )
-from jecga._host.known_values import KnownValues, Recall, Settings
+from jecga._host.known_values import DistinctInputs, KnownValues, Recall
 from jecga._host.repairs import Repairs
 from jecga._kernels.packing import Packed
 from jecga._run.engine import Run
@@ -99,7 +100,7 @@ class Stepper:
         self.exchange: Any = None
         compiling.compiler_options(job.unoptimized)  # it compiles, which JAX's cache need not see
         box, _, self.repair, naming, _ = definition(job.problem)
-        self.dim, self.settings = len(box.lower), Settings(box, naming)
+        self.dim, self.settings = len(box.lower), DistinctInputs(box, naming)
         self.remembers = job.remembers
         self.knows_values = self.remembers or job.task.known is not None
         stride = job.stepped.phases()[0].stride

@@ -21,7 +21,7 @@ _FREE, _FREE_PER_PAID = 2000, 20
 _TRIES = 20
 
 
-class Settings:
+class DistinctInputs:
     """The distinct inputs of a function. Several points may stand for the same one."""
 
     def __init__(self, box: Box, naming: Naming | None) -> None:
@@ -69,14 +69,14 @@ class KnownValues:
     def circling(self) -> bool:
         return self.free > _FREE + _FREE_PER_PAID * self.paid
 
-    def exhausted(self, settings: Settings) -> bool:
+    def exhausted(self, settings: DistinctInputs) -> bool:
         """Tell whether all settings are known, or a repair seems to lead to no others."""
         if self.size >= settings.count and next(settings.missing_from(self.table), None) is None:
             return True
         return self.idle > _FREE + _FREE_PER_PAID * self.paid
 
     def renewed(
-        self, points: Float[np.ndarray, "n D"], settings: Settings, repaired: bool
+        self, points: Float[np.ndarray, "n D"], settings: DistinctInputs, repaired: bool
     ) -> Float[np.ndarray, "n D"]:
         """Put unknown points nearby in place of known ones, or any at all before a repair."""
         random, points = np.random.default_rng([self.paid, self.free]), points.copy()

@@ -21,10 +21,10 @@ from jecga._batch.cache.folder import (
     trace_folder,
 )
 from jecga._batch.driver import absolute_paths, deadline_after, run_job, start_record
-from jecga._batch.job import USUAL_BUDGET, Job, OwnCall
+from jecga._batch.job import USUAL_BUDGET, Job
 from jecga._batch.result_builder import ResultBuilder
 from jecga._checks import MAX_RUNS, InputError
-from jecga._host.calls.calling import Calling
+from jecga._host.calls.calling import Calling, OwnCall
 from jecga._minimize.arguments import by_name, checked_args, checked_search, checked_seed
 from jecga._minimize.compiled import Compiled
 from jecga._minimize.constraints import Constraints
@@ -137,11 +137,17 @@ def minimize(
         limits = Constraints(given.get("constraints"), box, vectorized, compile, calling)
         compiled = Compiled(call.function, call.args, box, vectorized) if compile else None
         objective = Objective(call, vectorized, limits, compiled, mapper)
+        wide = all(each.function.x64 is not False for each in objective.programs)
         problem = PythonProblem(
             call if calling.workers and not limits else objective,  # workers then need no JAX
             box.lower,
             box.upper,
-            calling._replace(on_answer=objective.count_workers_call),
+            calling._replace(
+                on_answer=objective.count_workers_call,
+                always_checks=True,
+                first_check=_own_call(objective, users_mode()),
+                last_check=_own_call(objective, wide) if compile else None,
+            ),
             start=(box.start_lower, box.start_upper),
             integer=box.integer,
             noise=noise,
@@ -151,7 +157,6 @@ def minimize(
         )
         if initial is not None and initial_values is not None:
             initial_values = limits.answers(initial, initial_values)
-        wide = all(each.function.x64 is not False for each in objective.programs)
         job = Job.checked(
             problem,
             algorithm,
@@ -159,8 +164,6 @@ def minimize(
             initial=earlier or initial,
             initial_values=initial_values,
             moved=moved,
-            first_check=_own_call(objective, users_mode()),
-            last_check=_own_call(objective, wide) if compile else None,
         )
         job = dataclasses.replace(
             job,

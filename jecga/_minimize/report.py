@@ -13,7 +13,7 @@ from jecga._host.checks import NOISE_ADVICE
 from jecga._minimize.objective import Objective
 from jecga._minimize.population import Population, Ranked
 from jecga._result import Result
-from jecga._user.problem import constraint_counts
+from jecga._user.problem import calling_of, constraint_counts
 from jecga._user.signatures import signature_of
 
 _SETTLING = 1e-6  # relative gain: with more in its second half, a run was cut short
@@ -103,7 +103,8 @@ class Reporter:
             return True
 
     def _verdict(self, found: OptimizeResult, result: Result, stopped: bool) -> tuple[bool, str]:
-        best, budget, check = result.best_run, result.info["budget"], self.job.last_check
+        best, budget = result.best_run, result.info["budget"]
+        check = calling_of(self.job.problem).last_check
         if stopped:
             return False, "The callback stopped the search."
         if "max_time" in result.status:

@@ -16,7 +16,7 @@ from jecga._batch.job import Job
 from jecga._batch.programs.compiling import run_shapes
 from jecga._batch.result_builder import ResultBuilder
 from jecga._batch.update import Update
-from jecga._host.calls.journal import Entry
+from jecga._host.logs.journal import Entry
 from jecga._kernels.packing import Packing
 from jecga._result import Result
 from jecga._run.engine import Run

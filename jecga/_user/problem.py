@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 from jecga._checks import MAX_GENES, InputError, flag, real_number, shown, whole_number
 from jecga._cpu import on_cpu, preferring_cpu
 from jecga._host.calls.calling import Caller, Calling
-from jecga._host.calls.columns import Columns
 from jecga._host.calls.evaluator import filled_request, first_answer
 from jecga._host.calls.forks import check_not_stranded, fork_early
+from jecga._host.logs.columns import Columns
 from jecga._kernels.lapack import without_deadlocks
 from jecga._user.bounds import UNSET, Box, checked_box, confined, ordinary_point
 from jecga._user.data import DataSets, as_arrays, key_order

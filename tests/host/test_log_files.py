@@ -22,8 +22,8 @@ from support import small
 
 import jecga
 from jecga import InputError
-from jecga._host.calls.journal import Journal
-from jecga._host.calls.log_reader import read_log
+from jecga._host.logs.journal import Journal
+from jecga._host.logs.reader import read_log
 from jecga._store import files
 from jecga._user.problem import columns_of
 

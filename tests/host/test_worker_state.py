@@ -18,7 +18,7 @@ import pytest
 
 from jecga._host.calls.attempts import Attempt
 from jecga._host.calls.forks import guarded
-from jecga._host.calls.workers import Workers
+from jecga._host.workers.pool import Workers
 
 
 @pytest.fixture
@@ -453,7 +453,7 @@ SCRIPT = """
     import dataclasses, functools, multiprocessing, subprocess, sys, numpy as np
     from concurrent.futures import ProcessPoolExecutor
     from jecga._host.calls.attempts import Attempt
-    from jecga._host.calls.workers import Workers
+    from jecga._host.workers.pool import Workers
     SCALE, RNG = 2, np.random.default_rng(0)
     @dataclasses.dataclass
     class Case:

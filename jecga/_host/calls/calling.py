@@ -1,5 +1,6 @@
 """How a Python objective is to be called."""
 
+import contextlib
 import numbers
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -8,10 +9,20 @@ from typing import Any, NamedTuple
 from jecga import _checks
 from jecga._checks import InputError, shown
 from jecga._host.calls.cores import cores
+from jecga._user.agreement import SAME_MODE
 from jecga._user.data import DataSets
 
 _MOST_WORKERS = 10_000
 _LONGEST_TIMEOUT = 1e9  # seconds; a thread cannot wait for very much longer
+
+
+class OwnCall(NamedTuple):
+    """How a check calls a Python objective as its user would: in this process, within `context`."""
+
+    context: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext
+    rounding: float = SAME_MODE  # by which it may differ from the search's call
+    causes: tuple[str, ...] = ()  # of a larger difference, each with its remedy
+    excused: tuple[type[Exception], ...] = ()  # errors that the context alone may cause
 
 
 class Calling(NamedTuple):
@@ -21,6 +32,9 @@ class Calling(NamedTuple):
     timeout: float | None = None
     skips: bool = False  # a call that fails, in place of ending the batch
     on_answer: Callable[..., Any] | None = None  # given each pooled call's values and error
+    always_checks: bool = False  # by one repeat, even of a point that the run remembers
+    first_check: OwnCall | None = None  # how the batch's first repeat is made
+    last_check: OwnCall | None = None  # and how all others are
 
     @classmethod
     def checked(
@@ -55,6 +69,11 @@ class Calling(NamedTuple):
         timeout = checked_timeout(timeout)
         count = int(timeout is not None) if workers is None else checked_workers(workers)
         return cls(batched, executor, count, timeout, skips)
+
+    @property
+    def whole_steps(self) -> bool:
+        """Tell whether every call must get a whole step of `parallel` points, even for a check."""
+        return self.batched and not self.always_checks
 
     @property
     def pooled(self) -> bool:

@@ -216,7 +216,7 @@ def submitter(caller: Caller, deadline: float | None, most_workers: int | None) 
         attempt: Any = function if deadline is None else Attempt(function, deadline)
         yield lambda point, run: executor.submit(attempt, point, *caller.args_for(run))
         return
-    from jecga._host.calls.workers import Workers  # it needs packages that nothing else does
+    from jecga._host.workers.pool import Workers  # it needs packages that nothing else does
 
     count = min(calling.workers, most_workers or calling.workers)
     shared = caller.args if data is None else data.shared

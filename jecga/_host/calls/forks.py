@@ -68,7 +68,7 @@ def _forks(executor: Any) -> bool:
 
 class _Guarded:
     def __init__(self, function: Callable[..., Any], forks: bool) -> None:
-        from jecga._host.calls.pickling import generators_in
+        from jecga._host.workers.pickling import generators_in
 
         self.function, self.forks, self.home = function, forks, (os.getpid(), id(self))
         # In a pickled copy of this object, these are the generators of the function's copy.
@@ -86,7 +86,7 @@ class _Guarded:
         return self.function(*arguments)
 
     def _reseed(self, arguments: tuple[Any, ...]) -> None:
-        from jecga._host.calls import generators, pickling
+        from jecga._host.workers import generators, pickling
 
         copies = self.generators + pickling.generators_in(arguments)
         now = os.getpid(), len(sys.modules)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jecga._host.calls.journal import Entry, Journal
-from jecga._host.calls.labels import as_text
 from jecga._host.calls.request import Request
+from jecga._host.logs.journal import Entry, Journal
+from jecga._host.logs.labels import as_text
 
 _FIRST_FAILURES = 16  # at unrelated points, with no success: then the fault is not in the points
 # Of a noisy batch's time, the repeats get so much, or else so many of its longest calls up to half.

@@ -9,7 +9,7 @@ from typing import Any
 
 import cloudpickle  # it sends closures and a notebook's functions by value
 
-from jecga._host.calls import generators
+from jecga._host.workers import generators
 
 
 class Pickler(cloudpickle.Pickler):

@@ -14,10 +14,11 @@ from concurrent.futures import BrokenExecutor
 from typing import Any
 
 from jecga._checks import InputError
-from jecga._host.calls import pickling, worker
 from jecga._host.calls.attempts import Attempt, Outcome
-from jecga._host.calls.snapshot import Snapshot
-from jecga._host.calls.surroundings import Surroundings
+from jecga._host.workers import pickling
+from jecga._host.workers import program as worker
+from jecga._host.workers.snapshot import Snapshot
+from jecga._host.workers.surroundings import Surroundings
 
 _POSIX = os.name == "posix"
 _SECONDS_TO_EXIT = 5  # for an idle worker, whose function may have files to close

@@ -38,8 +38,8 @@ def main(parent: int, output: int) -> None:
 
 def _serve(requests: IO[bytes], replies: IO[bytes]) -> None:
     sys.path[:] = pickle.load(requests)
-    from jecga._host.calls import generators, pickling, snapshot
     from jecga._host.calls.attempts import Attempt, Outcome
+    from jecga._host.workers import generators, pickling, snapshot
 
     def reply(outcome: Any) -> None:
         try:

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jecga._checks import InputError
-from jecga._host.calls.columns import FIRST, Columns
-from jecga._host.calls.log_file import LogFile, cells_of, line_of
+from jecga._host.logs.columns import FIRST, Columns
+from jecga._host.logs.log_file import LogFile, cells_of, line_of
 
 SHORTEST_OUTAGE = 10  # failures in a row
 _VERSION = 1

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jecga._host.calls.labels import as_text, labels_by_content, labels_by_place
+from jecga._host.logs.labels import as_text, labels_by_content, labels_by_place
 from jecga._store import files
 from jecga._user.naming import Naming
 from jecga._user.variables import Items

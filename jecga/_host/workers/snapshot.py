@@ -27,8 +27,8 @@ from cloudpickle import (
 from numpy.lib.array_utils import byte_bounds
 
 from jecga._host.calls.attempts import Call
-from jecga._host.calls.pickling import Pickler
-from jecga._host.calls.surroundings import Surroundings
+from jecga._host.workers.pickling import Pickler
+from jecga._host.workers.surroundings import Surroundings
 
 _METHODS = FunctionType, staticmethod, classmethod, property
 _OF_FUNCTIONS = *functools.WRAPPER_ASSIGNMENTS, "__defaults__", "__kwdefaults__", "__dict__"

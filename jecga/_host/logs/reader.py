@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jecga._checks import shown
-from jecga._host.calls.columns import FIRST, LAST, Columns
+from jecga._host.logs.columns import FIRST, LAST, Columns
 from jecga._store import files
 from jecga._user.tables import UNDECODED, Table, parse_number, read_table, tidy
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jecga._host.calls.generators import GLOBAL, all_generators, reseed
+from jecga._host.workers.generators import GLOBAL, all_generators, reseed
 
 # These change what JAX computes. Each is also the name of an environment variable.
 _JAX_SETTINGS = (
