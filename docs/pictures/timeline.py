@@ -11,7 +11,7 @@ import numpy as np
 
 import jecga
 from jecga._batch.job import Job
-from jecga._batch.seeds import seed_words
+from jecga._batch.seeds import key_data_of
 from jecga._kernels.fuse import without_kernels
 from jecga._run import engine
 
@@ -30,7 +30,7 @@ def steps():
         return engine.tell(auto, 0, task, run, proposal, PROBLEM.evaluate(proposal.points))
 
     with job.scope(), without_kernels():
-        run = jax.jit(engine.init)(auto, job.task, seed_words(np.array([SEED]))[0])
+        run = jax.jit(engine.init)(auto, job.task, key_data_of(np.array([SEED]))[0])
         while not run.finished:
             arm, search = run.state.scheduler.restart.arm, scheduler.searches[run.state.active]
             other = UNACCOUNTED.get(search.__name__, "refining")

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jecga._batch.cache.folder import trace_folder
-from jecga._batch.initial_states import Entrants
+from jecga._batch.initial_states import InitialStates
 from jecga._batch.job import Job
 from jecga._batch.programs import compiling
 from jecga._batch.programs.placement import Placement, chunk_width, is_light
@@ -64,7 +64,7 @@ class _Stream:
 
 def run_chunks(
     job: Job,
-    entrants: Entrants,
+    initial_states: InitialStates,
     wanted: Int[np.ndarray, " n"],
     width: int | None,
     longest_segment: int,
@@ -75,7 +75,7 @@ def run_chunks(
 
     `wanted` are positions among the seeds.
     """
-    style, folder, count = placement.style, trace_folder.get(), len(entrants.seeds)
+    style, folder, count = placement.style, trace_folder.get(), len(initial_states.seeds)
     short = job.budget <= _SHORT_BUDGET and count >= _MANY_RUNS
     sequential = short and width is None and style is Style.CPU and is_light(job)
     width = _SEQUENTIAL_LANES if sequential else width or chunk_width(job, count, placement)
@@ -85,7 +85,7 @@ def run_chunks(
 
     def seat(stream: _Stream, lanes: Bool[np.ndarray, " W"]) -> Chunk:
         rows = np.where(lanes, stream.rows, EMPTY)
-        runs = entrants.states(rows, functools.partial(start, *stream.shared), stream.device)
+        runs = initial_states.states(rows, functools.partial(start, *stream.shared), stream.device)
         if job.data is not None:
             stream.data = jax.device_put(job.data.own(stream.rows), stream.device)
         chunk = stream.chunk or Chunk(runs, jax.device_put(np.float32(0), stream.device))

@@ -19,7 +19,7 @@ from jecga._batch.cache.folder import persistent_cache, private_jax_cache
 from jecga._batch.compiled import run_chunks
 from jecga._batch.devices import requested
 from jecga._batch.estimates import with_estimates
-from jecga._batch.initial_states import Entrants
+from jecga._batch.initial_states import InitialStates
 from jecga._batch.job import Job
 from jecga._batch.programs.placement import place
 from jecga._batch.progress import Progress, progress_bar, progress_of
@@ -240,11 +240,14 @@ def driving(
     job, resumed = (
         (job, {}) if checkpointer is None else (checkpointer.store.watched(), checkpointer.resumed)
     )
-    entrants, longest_segment = Entrants(builder.seeds, resumed), longest_segment or job.budget
-    work = job, entrants, wanted, batch_size, longest_segment, builder.record
+    initial_states, longest_segment = (
+        InitialStates(builder.seeds, resumed),
+        longest_segment or job.budget,
+    )
+    work = job, initial_states, wanted, batch_size, longest_segment, builder.record
     updates = run_on_host(*work, enter) if job.on_host else run_chunks(*work, builder.placement)
     if job.problem.noise and not job.on_host:
-        updates = with_estimates(job, entrants, builder.placement.devices[0], updates)
+        updates = with_estimates(job, initial_states, builder.placement.devices[0], updates)
     with contextlib.closing(updates):
         try:
             yield map(entered, updates)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jecga._batch.initial_states import Entrants
+from jecga._batch.initial_states import InitialStates
 from jecga._batch.job import Job
 from jecga._batch.repeats import Repeats, awaited, noisy_repeats, repeated
 from jecga._batch.update import Update
@@ -22,7 +22,7 @@ from jecga._user.functions import PointFunction
 
 
 def with_estimates(
-    job: Job, entrants: Entrants, device: Any, updates: Generator[Update]
+    job: Job, initial_states: InitialStates, device: Any, updates: Generator[Update]
 ) -> Generator[Update]:
     """Pass the updates on, with repeats for the runs that end or run out of time."""
     unfinished: dict[int, Update] = {}
@@ -34,7 +34,7 @@ def with_estimates(
                 if finished[lane]:
                     del unfinished[row]
             repeats = Repeats.blank(len(finished))
-            repeats[update.lanes] = list(map(entrants.repeats, update.rows.tolist()))
+            repeats[update.lanes] = list(map(initial_states.repeats, update.rows.tolist()))
             yield _repeated(job, device, update._replace(repeats=repeats), finished * job.repeats)
     if unfinished:  # these repeats are not stored, so a resume gives the run of an unbroken call
         update = Update.latest(unfinished)

@@ -9,19 +9,19 @@ from jaxtyping import Float, Int
 
 from jecga._batch.job import Job
 from jecga._batch.repeats import Repeats
-from jecga._batch.seeds import seed_words
+from jecga._batch.seeds import key_data_of
 from jecga._batch.update import lane_of, stacked
 from jecga._host.known_values import MOST_POINTS, DistinctInputs, KnownValues
 from jecga._run.engine import Run
 
 
-class Entrants(NamedTuple):
+class InitialStates(NamedTuple):
     seeds: Int[np.ndarray, " R"]
     resumed: Mapping[int, Run]  # by their positions among the seeds
 
     def states(self, rows: Int[np.ndarray, " W"], start: Callable[..., Run], device: Any) -> Run:
         """A lane for each row, by at most one call of `start` on all their seeds' words."""
-        stored, words = list(map(self.resumed.get, rows.tolist())), seed_words(self.seeds[rows])
+        stored, words = list(map(self.resumed.get, rows.tolist())), key_data_of(self.seeds[rows])
         if not any(stored):
             return start(words)
         fresh: Any = None if all(stored) else jax.device_get(start(words))

@@ -44,5 +44,5 @@ def _is_jax_key(value: Any) -> bool:
     return words or is_key(value)
 
 
-def seed_words(seeds: Int[np.ndarray, " R"]) -> UInt32[np.ndarray, "R 2"]:
+def key_data_of(seeds: Int[np.ndarray, " R"]) -> UInt32[np.ndarray, "R 2"]:
     return np.stack([seeds >> 32, seeds & 0xFFFFFFFF], axis=-1).astype(np.uint32)

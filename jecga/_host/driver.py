@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jecga._batch.initial_states import Entrants
+from jecga._batch.initial_states import InitialStates
 from jecga._batch.job import Job
 from jecga._batch.repeats import awaited, noisy_repeats, repeated
 from jecga._batch.update import Update
@@ -36,7 +36,7 @@ _GROUP_BYTES = 1 << 21  # above it, copying idle lanes costs more than a call fo
 
 def run_on_host(
     job: Job,
-    entrants: Entrants,
+    initial_states: InitialStates,
     wanted: Int[np.ndarray, " n"],
     width: int | None,
     longest_segment: int,
@@ -55,7 +55,7 @@ def run_on_host(
     # Workers start while the steps compile.
     with contextlib.closing(Evaluator(caller_of(job.problem), record)) as evaluator:
         try:
-            stepper = Stepper(job, entrants)
+            stepper = Stepper(job, initial_states)
             yield from _stepping(stepper, evaluator, wanted, width, longest_segment, leave)
             record.check_success()
         except OutOfTime:

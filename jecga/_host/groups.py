@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jecga._batch.cache.folder import keeping_compiled, trace_folder
 from jecga._batch.devices import host_device
-from jecga._batch.initial_states import Entrants
+from jecga._batch.initial_states import InitialStates
 from jecga._batch.job import Job
 from jecga._batch.programs import compiling
 from jecga._batch.repeats import Repeats
@@ -86,8 +86,8 @@ class Group(NamedTuple):
 class Stepper:
     """Makes each group from the one before."""
 
-    def __init__(self, job: Job, entrants: Entrants) -> None:
-        self.entrants = entrants
+    def __init__(self, job: Job, initial_states: InitialStates) -> None:
+        self.initial_states = initial_states
         self.job, self.device, self.answer = job, host_device(), job.task.answer_shape
         with job.scope():
             self.shapes = Shapes.of(job.stepped, job.task)
@@ -139,7 +139,7 @@ class Stepper:
 
     def _first_state(self, row: int) -> Packed:
         with self.job.scope(), self._while_compiling():
-            runs = self.entrants.states(np.array([row]), self._started, self.device)
+            runs = self.initial_states.states(np.array([row]), self._started, self.device)
         return self.shapes.run.pack(lane_of(jax.device_get(runs), 0))
 
     def following(self, group: Group, newcomers: list[int], broken: bool = False) -> Group:
@@ -163,11 +163,13 @@ class Stepper:
             lanes = group.finished[: len(newcomers)]
             rows[lanes], buffers[lanes] = newcomers, UNASKED
             caches = tuple(
-                self.entrants.cache(rows[lane], self.job, self.settings) if lane in lanes else cache
+                self.initial_states.cache(rows[lane], self.job, self.settings)
+                if lane in lanes
+                else cache
                 for lane, cache in enumerate(caches)
             )
             repeats, age, since_check, failures = repeats.copy(), 0, 0, 0
-            repeats[lanes] = list(map(self.entrants.repeats, newcomers))
+            repeats[lanes] = list(map(self.initial_states.repeats, newcomers))
             asked = jax.tree.map(np.array, asked)
             new = stacked(list(map(self._first_state, newcomers)))
             for table, states in zip(jax.tree.leaves(asked), jax.tree.leaves(new), strict=True):
