@@ -25,8 +25,8 @@ from jecga._run.algorithm import Algorithm
 from jecga._run.history import to_fitness
 from jecga._run.task import space_of
 from jecga._user.bounds import UNSET, checked_box
-from jecga._user.keywords import refuse_unknown
 from jecga._user.labels import check_bare
+from jecga._user.signatures import refuse_unknown
 from jecga._user.values import given_numbers, given_values
 from jecga.parts import Evaluated, Space
 

@@ -36,8 +36,8 @@ from jecga._store.checkpointer import Checkpointer
 from jecga._store.files import PathLike
 from jecga._store.resuming import keeping
 from jecga._store.run_store import Changed
-from jecga._user.keywords import refuse_unknown
 from jecga._user.problem import Problem, columns_of
+from jecga._user.signatures import refuse_unknown
 
 _LOOKS_PER_RUN = 20  # at least, for a callback or a checkpoint
 _INSTEAD = {

@@ -24,16 +24,8 @@ from jecga._run.limits import Limits
 from jecga._run.task import Task, space_of
 from jecga._user.data import DataSets
 from jecga._user.functions import PointFunction
-from jecga._user.problem import (
-    Problem,
-    PythonProblem,
-    as_it_stands,
-    calling_of,
-    constraint_counts,
-    definition,
-    start_workers,
-    tolerances_of,
-)
+from jecga._user.problem import Problem, as_it_stands, constraint_counts, definition, tolerances_of
+from jecga._user.python_problem import PythonProblem, calling_of, start_workers
 
 USUAL_BUDGET = 10_000  # for each variable
 

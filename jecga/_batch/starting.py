@@ -11,7 +11,6 @@ from jecga._host.logs.reader import read_log
 from jecga._run.limits import Limits
 from jecga._run.task import Known
 from jecga._store import files
-from jecga._user.agreement import agree
 from jecga._user.problem import (
     Problem,
     as_points,
@@ -20,6 +19,7 @@ from jecga._user.problem import (
     definition,
     tolerances_of,
 )
+from jecga._user.tolerances import agree
 from jecga._user.values import given_numbers
 
 _TOLD = 128  # of the known points, the best so many: as many as the largest model holds

@@ -19,7 +19,8 @@ from jecga._checks import MAX_RUNS, InputError
 from jecga._cli.inputs import algorithm_from, problem_from
 from jecga._result import Result, is_constrained, naming_of
 from jecga._store import files
-from jecga._user.problem import Problem, with_calling
+from jecga._user.problem import Problem
+from jecga._user.python_problem import with_calling
 from jecga._user.variables import as_json
 from jecga.problems._dispatch.problem import Dispatch, UnitOutput
 from jecga.problems._resolve import source_file

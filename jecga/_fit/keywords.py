@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from jecga._checks import InputError
-from jecga._user.keywords import refuse_unknown
+from jecga._user.signatures import refuse_unknown
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -16,8 +16,8 @@ from jecga._fit import data
 from jecga._fit.labels import units_in
 from jecga._fit.parameters import Parameters
 from jecga._minimize.plain import asks_for_jax
-from jecga._user.agreement import OTHER_MODE, SAME_MODE, agree
 from jecga._user.modes import in_64_bits, mode_for, users_mode
+from jecga._user.tolerances import OTHER_MODE, SAME_MODE, agree
 
 TRIES = 40  # points, to find those at which the model has values
 LONG_RUN = 50  # of failed calls, after which a call that once worked is made again

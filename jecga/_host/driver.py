@@ -24,7 +24,7 @@ from jecga._host.checks import Checks, with_failures_counted
 from jecga._host.groups import Group, Stepper
 from jecga._host.known_values import BYTES_PER_POINT, MOST_POINTS
 from jecga._run.engine import Run
-from jecga._user.problem import caller_of
+from jecga._user.python_problem import caller_of
 
 _REPORT_SECONDS = 0.1
 _REPORTS_AT_ONCE = 16  # more groups than these each report less often

@@ -24,7 +24,8 @@ from jecga._kernels.lapack import without_deadlocks
 from jecga._run.evaluation import evaluate
 from jecga._store.arguments import Digests, differing, digests_of, unchanged
 from jecga._store.comparing import FEWEST_WITH_NOISE, Comparison, Difference, sizes_of
-from jecga._user.problem import caller_of, calling_of, constraint_counts
+from jecga._user.problem import constraint_counts
+from jecga._user.python_problem import caller_of, calling_of
 from jecga._user.values import unmasked
 
 _MOST_POINTS = 8  # of a sample

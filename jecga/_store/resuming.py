@@ -27,7 +27,8 @@ from jecga._store.fingerprint import Sample, Witnesses, fixed_points
 from jecga._store.identity import problem_identity
 from jecga._store.run_store import Changed, RunStore, furthest
 from jecga._user.data import digest_of
-from jecga._user.problem import calling_of, columns_of
+from jecga._user.problem import columns_of
+from jecga._user.python_problem import calling_of
 
 _MOST_VALUES = 50  # of a point, in a stamp
 _MOST_BYTES = 1 << 30  # of the last states of all runs, before they are compressed

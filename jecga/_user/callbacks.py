@@ -1,95 +1,61 @@
 """Getting 64-bit numbers through the host callbacks inside a JAX function.
 
 Our 64-bit mode holds in our own threads, and callbacks run in XLA's, where JAX would round their
-arguments and refuse their results. So such numbers cross as pairs of 32-bit words.
+arguments and refuse their results. So such numbers cross as 32-bit words, along one more axis.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Shaped, UInt32
 
 from jecga._internals import find
-from jecga._kernels.jaxprs import as_equation, call_rewritten, core
+from jecga._kernels.jaxprs import Equation, as_equation, call_rewritten, core
 
 _experimental = find("jax.experimental", "io_callback")
-_CALLBACKS = "pure_callback", "io_callback"
 _WIDE = frozenset(map(np.dtype, ("int64", "uint64", "float64", "complex128")))
 
 
 def with_wide_callbacks(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`."""
-    if not (core and _experimental):
-        return function(*arguments)
-    return call_rewritten(_widened, function, *arguments)
+    """Return `function(*arguments)`, with host callbacks that keep all 64 bits of each number."""
+    if core and _experimental:
+        return call_rewritten(_widened, function, *arguments)
+    return function(*arguments)
 
 
-def _is_narrow(equation: Any) -> bool:
-    names = *equation.invars, *equation.outvars
-    return equation.primitive.name in _CALLBACKS and any(_is_wide(name.aval) for name in names)
-
-
-def _is_wide(kind: Any) -> bool:
-    return getattr(kind, "dtype", None) in _WIDE
-
-
-def _as_words(array: Shaped[Array, "*shape"]) -> UInt32[Array, "*shape words"]:
-    parts = [array.real, array.imag] if jnp.iscomplexobj(array) else [array]
-    return jnp.concatenate([lax.bitcast_convert_type(part, np.uint32) for part in parts], -1)
-
-
-def _from_words(words: UInt32[Array, "*shape words"], dtype: np.dtype) -> Shaped[Array, "*shape"]:
-    if dtype.kind != "c":
-        return lax.bitcast_convert_type(words, dtype)
-    return lax.complex(*(_from_words(half, np.dtype(float)) for half in jnp.split(words, 2, -1)))
-
-
-def _widened(equation: Any) -> Any:
-    if not _is_narrow(equation):
+def _widened(equation: Equation) -> Equation | None:
+    """Return a replacement for a callback on 64-bit numbers, and None for any other operation."""
+    name, settings = equation.primitive.name, equation.params
+    if name not in ("pure_callback", "io_callback"):
         return None
-    settings = equation.params
-    inputs, outputs = (
-        [name.aval for name in names] for names in (equation.invars, equation.outvars)
-    )
+    inputs, outputs = ([each.aval for each in side] for side in (equation.invars, equation.outvars))
+    if _WIDE.isdisjoint(kind.dtype for kind in inputs + outputs):
+        return None
 
     def on_host(*words: Any) -> list[Any]:
         # Views, as a large copy would wait for a thread of XLA's, and this may be the only one.
-        given = [
-            np.ascontiguousarray(array).view(kind.dtype)[..., 0] if _is_wide(kind) else array
-            for array, kind in zip(words, inputs, strict=True)
-        ]
+        given = _from_words((np.asarray(array, order="C") for array in words), inputs)
         with jax.enable_x64(True):
             results = settings["callback"](*jax.device_put(given))
-        return [
-            np.array(array, kind.dtype, order="C")[..., None].view(np.uint32)
-            if _is_wide(kind)
-            else array
-            for array, kind in zip(results, outputs, strict=True)
-        ]
+        return _as_words(map(np.array, results, (kind.dtype for kind in outputs)))
 
     def crossing(*arrays: Any) -> list[Any]:
-        words = [_as_words(a) if _is_wide(a) else a for a in arrays]
-        shapes = [
-            jax.ShapeDtypeStruct((*k.shape, k.dtype.itemsize // 4), np.uint32)
-            if _is_wide(k)
-            else jax.ShapeDtypeStruct(k.shape, k.dtype)
-            for k in outputs
-        ]
-        if equation.primitive.name == "io_callback":
-            results = _experimental.io_callback(
-                on_host, shapes, *words, ordered=settings["ordered"]
-            )
-        else:
-            results = jax.pure_callback(
-                on_host, shapes, *words, vmap_method=settings["vmap_method"]
-            )
-        return [
-            _from_words(array, kind.dtype) if _is_wide(kind) else array
-            for array, kind in zip(results, outputs, strict=True)
-        ]
+        shapes = jax.eval_shape(lambda: _as_words(map(jnp.zeros_like, outputs)))
+        options = {key: settings[key] for key in settings.keys() & {"ordered", "vmap_method"}}
+        call = getattr(jax if name == "pure_callback" else _experimental, name)
+        return _from_words(call(on_host, shapes, *_as_words(arrays), **options), outputs)
 
     return as_equation(crossing, equation)
+
+
+def _as_words(arrays: Iterable[Any]) -> list[Any]:
+    """Return JAX or NumPy arrays with each 64-bit number viewed as a row of 32-bit words."""
+    return [each[..., None].view(np.uint32) if each.dtype in _WIDE else each for each in arrays]
+
+
+def _from_words(arrays: Iterable[Any], kinds: list[Any]) -> list[Any]:
+    """Undo `_as_words`, for arrays that had the types of `kinds`."""
+    pairs = zip(arrays, kinds, strict=True)
+    return [each.view(kind.dtype)[..., 0] if kind.dtype in _WIDE else each for each, kind in pairs]

@@ -5,45 +5,43 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath, keystr
 
 from jecga._checks import InputError, shown
 from jecga._user.labels import check_bare
 
+Args = tuple[Any, ...]
+
 
 def is_key(value: Any) -> bool:
+    """Tell whether a value is an array of JAX's typed random keys."""
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def as_arrays(args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """As JAX takes them: a table's column, for one, becomes its array."""
+def as_arrays(args: Args) -> Args:
+    """Convert the leaves of `args` for JAX, and refuse those that would lose their meaning."""
 
-    def converted(path: Any, leaf: Any) -> Any:
+    def converted(path: KeyPath, leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
             return leaf
-        where = f"args{jax.tree_util.keystr(path)}"
-        if np.ma.is_masked(leaf):
-            raise InputError(
-                f"{where} has masked entries, and JAX would ignore the mask: pass "
-                ".filled(np.nan), or the data and the mask as two arrays."
-            )
-        if isinstance(leaf, np.matrix):
-            raise InputError(
-                f"{where} is a numpy.matrix, for which * multiplies matrices, and in JAX it does "
-                "not: pass np.asarray of it, and write @."
-            )
         array = np.asarray(leaf)
-        if array.dtype.kind not in "biufc":
-            raise InputError(
-                f"{where} holds {shown(leaf)}, which is not numeric: convert it to a NumPy array "
-                "of numbers, or bind it to the objective with functools.partial."
-            )
-        if isinstance(leaf, int | float | complex):
-            return leaf
-        return array.astype(array.dtype.newbyteorder("="), copy=False)  # as from a FITS file
+        faults = {
+            "has masked entries, and JAX would ignore the mask: pass .filled(np.nan), or the data "
+            "and the mask as two arrays": np.ma.is_masked(leaf),
+            "is a numpy.matrix, for which * multiplies matrices, and in JAX it does not: pass "
+            "np.asarray of it, and write @": isinstance(leaf, np.matrix),
+            f"is not numeric, but of type {type(leaf).__name__}: convert it to a NumPy array of "
+            "numbers, or bind it with functools.partial": array.dtype.kind not in "biufc",
+        }
+        for fault in filter(faults.get, faults):
+            raise InputError(f"args{keystr(path)} {fault}.")
+        native = array.astype(array.dtype.newbyteorder("="), copy=False)  # as from a FITS file
+        return leaf if isinstance(leaf, int | float | complex) else native
 
     check_bare(args=args)
-    return jax.tree.map_with_path(converted, args)
+    return reordered(jax.tree.map_with_path(converted, args), key_order(args))
 
 
 def key_order(node: Any) -> Any:
@@ -61,6 +59,7 @@ def reordered(node: Any, order: Any) -> Any:
 
 
 def digest_of(arrays: Iterable[Any], digest: Any = None) -> str:
+    """Return the SHA-256 of the arrays' bytes, after all that `digest` has been fed already."""
     digest = digest or hashlib.sha256()
     for array in arrays:
         array = np.asarray(jax.random.key_data(array) if is_key(array) else array)
@@ -69,87 +68,78 @@ def digest_of(arrays: Iterable[Any], digest: Any = None) -> str:
     return digest.hexdigest()
 
 
-def merged(shared: tuple[Any, ...], own: Any) -> tuple[Any, ...]:
-    """The two halves of `DataSets`, put together again."""
+def merged(shared: Args, own: Any) -> Args:
+    """Put the two halves of `DataSets` together again. Without data sets, `own` is None."""
     if own is None:
         return shared
-    both = jax.tree.map(
-        lambda a, b: a if b is None else b, shared, own, is_leaf=lambda x: x is None
-    )
+    both = jax.tree.map(lambda a, b: a if b is None else b, shared, own, is_leaf=_is_none)
     return reordered(both, key_order(shared))
 
 
-def axes_of(own: Any) -> Any:
-    """For a `vmap` over `merged(shared, own)`."""
-    return None if own is None else jax.tree.map(lambda _: 0, own)
-
-
 class DataSets(NamedTuple):
-    """Both halves have the form of `args`, with None where the other has a leaf."""
+    """A problem's `args` in two halves of their form. Each has None where the other has a leaf."""
 
-    shared: tuple[Any, ...]
-    mapped: tuple[Any, ...]  # with the data sets along the first axis
+    shared: Args
+    mapped: Args  # with the data sets along the first axis
     runs: int
 
     @classmethod
-    def of(cls, args: tuple[Any, ...], in_axes: Any) -> "DataSets | None":
-        """`in_axes` is as for `jax.vmap`. None if it maps nothing."""
+    def of(cls, args: Args, in_axes: Any) -> "DataSets | None":
+        """Split `args` by `in_axes`, which is as for `jax.vmap`. Return None if it maps nothing."""
         if in_axes is None:
             return None
-        in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         try:
-            axes = jax.tree.map(
-                lambda axis, part: jax.tree.map(lambda _: axis, part),
-                in_axes,
-                args,
-                is_leaf=lambda axis: axis is None,
-            )
+            prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+            axes = jax.tree.broadcast(prefix, args, is_leaf=_is_none)
         except (ValueError, TypeError):
             raise InputError(
                 f"in_axes={shown(in_axes)} does not have the form of the {len(args)} args: give an "
                 "axis or None for each, such as (None, 0)."
             ) from None
-        lengths: dict[str, int] = {}
+        lengths, given = {}, {}
 
-        def leading(path: Any, leaf: Any, axis: Any) -> Any:
+        def leading(path: KeyPath, leaf: Any, axis: Any) -> Any:
             if axis is None:
                 return None
-            where, shape = f"args{jax.tree_util.keystr(path)}", np.shape(leaf)
+            where, shape = f"args{keystr(path)}", np.shape(leaf)
             if type(axis) is not int or not -len(shape) <= axis < len(shape):
                 raise InputError(
                     f"in_axes gives axis {shown(axis)} for {where}, which has shape {shape}: name "
                     "an axis that it has, or None to share it. Stack a list with np.stack."
                 )
             lengths[where] = shape[axis]
-            return (
-                jax.numpy.moveaxis(leaf, axis, 0)
-                if is_key(leaf)
-                else np.moveaxis(np.asanyarray(leaf), axis, 0)
-            )
+            if not isinstance(leaf, np.ndarray):  # whose subclasses keep their units
+                given[where] = leaf
+            if is_key(leaf):
+                return jnp.moveaxis(leaf, axis, 0)
+            return np.moveaxis(np.asanyarray(leaf), axis, 0)
 
-        def converted(leaf: Any, axis: Any) -> Any:
-            return None if axis is None or isinstance(leaf, np.ndarray) else leaf
-
-        check_bare(args=jax.tree.map(converted, args, axes))
         mapped = jax.tree.map_with_path(leading, args, axes)
-        if len(set(lengths.values())) > 1 or 0 in lengths.values():
+        check_bare(**given)
+        if len(counts := set(lengths.values())) > 1 or 0 in counts:
             listed = ", ".join(f"{where} has {length}" for where, length in lengths.items())
             raise InputError(f"The mapped axes must all hold one entry for each run, but {listed}.")
         shared = jax.tree.map(lambda leaf, axis: leaf if axis is None else None, args, axes)
-        shared = reordered(shared, key_order(args))
-        return cls(shared, mapped, next(iter(lengths.values()))) if lengths else None
+        return cls(reordered(shared, key_order(args)), mapped, *counts) if counts else None
 
-    def own(self, rows: Any) -> tuple[Any, ...]:
-        """The mapped half, for one run or for an array of them."""
+    def own(self, rows: Any) -> Args:
+        """Return the mapped half for one run, or for an array of runs."""
         return jax.tree.map(lambda leaf: leaf[rows], self.mapped)
 
-    def args(self, rows: Any) -> tuple[Any, ...]:
+    def args(self, rows: Any) -> Args:
+        """Return the whole `args` of one run, or with a leading axis for an array of runs."""
         return merged(self.shared, self.own(rows))
 
     def check_count(self, count: int, what: str, remedy: str) -> None:
+        """Refuse a `count` of seeds or points that is not the number of data sets."""
         if count != self.runs:
             path, _ = jax.tree.leaves_with_path(self.mapped)[0]
             raise InputError(
-                f"in_axes maps {self.runs:,} data sets in args{jax.tree_util.keystr(path)}, but "
+                f"in_axes maps {self.runs:,} data sets in args{keystr(path)}, but "
                 f"there are {count:,} {what}: {remedy}."
             )
+
+
+def _is_none(node: Any) -> bool:
+    """Tell whether a node is None, which JAX would otherwise take for an empty pytree."""
+    return node is None

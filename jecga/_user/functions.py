@@ -1,10 +1,8 @@
 """Calling a user's objective, constraints and repair, a point at a time."""
 
 import dataclasses
-import functools
-import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,140 +12,150 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jecga._checks import InputError, shown
 from jecga._cpu import OWN_KERNELS, preferring_cpu
-from jecga._kernels.jaxprs import call_on_copies
+from jecga._kernels.jaxprs import call_on_copies, operations
 from jecga._kernels.lapack import FACTORIZATIONS, can_portion
 from jecga._user import indices, modes, tracing
 from jecga._user.callbacks import with_wide_callbacks
-from jecga._user.data import axes_of, merged, reordered
+from jecga._user.data import key_order, merged, reordered
 from jecga._user.naming import Naming
 from jecga._user.signatures import signature_of
+from jecga._user.values import check_constraint_kinds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PointFunction:
-    """A function of one point. Equal for the same callable, so that programs are reused."""
+    """A user's function of one point, with how to call it and what tracing it has shown.
 
-    role: str
+    Two are equal if they hold the same callable and it computes the same. They are static
+    arguments of compiled programs, which are thus reused exactly when they may be.
+    """
+
+    role: str  # "objective", "repair", "inequalities" or "equalities"
     function: Callable[..., Any]
-    key_at: int | str | None  # the key's position, or its keyword
+    key_at: int | str | None  # the random key's position, or its keyword
     takes_args: bool
-    naming: Naming | None = None
+    naming: Naming | None
+    constraints: tuple["PointFunction", ...] = ()  # of an objective: their values follow its own
+    size: int = 0  # of a constraint: how many values it returns
+    # The rest is known once it has been `traced`.
     order: Any = None  # of the keys of any dicts in `args`, as the user wrote them
+    code: int = 0  # a hash of its operations and all its numbers
+    constants: str = ""  # a digest of the arrays that it closes over
     callbacks: bool = False  # it calls back to the host
-    factorizes: bool = False
+    factorizes: bool = False  # it calls LAPACK
     portable: bool = True  # it has no kernel that a CPU may lack
     indexes: bool = False  # it has an index that may be out of range
     suspect: bool = False  # and one that plainly is
     x64: bool | None = None  # the user's mode, if its random numbers depend on that
-    code: int = 0
-    constants: str = ""  # a digest of the arrays that it closes over
-    size: int = 0  # of a constraint: how many values it returns
-    constraints: tuple["PointFunction", ...] = ()  # of an objective: their values follow its own
 
     @classmethod
-    def objective(cls, function: Any, noise: bool) -> "PointFunction":
-        key_at = _key_position(_parameters("objective", function))
-        if noise and key_at is None:
-            key_at = 1
-        return cls("objective", function, key_at if noise else None, True)
-
-    @classmethod
-    def repair(cls, function: Any) -> "PointFunction":
-        parameters = _parameters("repair", function)
-        needed = [p for p in parameters if p.name != "key" and p.default is p.empty]
-        return cls("repair", function, _key_position(parameters), len(needed) > 1)
-
-    @classmethod
-    def constraint(cls, role: str, function: Any) -> "PointFunction":
-        parameters = _parameters(role, function)
-        others = [p for p in parameters if p.name != "key" and p.kind < p.KEYWORD_ONLY]
-        takes_args = len(others) != 1 or others[0].kind is others[0].VAR_POSITIONAL
-        return cls(role, function, _key_position(parameters), takes_args)
+    def of(cls, role: str, function: Any, naming: Naming | None, noise: bool = False) -> Self:
+        """Wrap a user's function, and read from its signature whether it gets a key and `args`."""
+        if not callable(function):
+            raise InputError(
+                f"{role}={shown(function)} is not callable: give a function of one point."
+            )
+        parameters = dict(getattr(signature_of(function), "parameters", {}))
+        key_at: int | str | None = 1 if noise else None
+        if "key" in parameters and (noise or role != "objective"):
+            position, key = list(parameters).index("key"), parameters.pop("key")
+            key_at = "key" if key.kind is key.KEYWORD_ONLY else position
+        if role == "repair":
+            takes_args = sum(p.default is p.empty for p in parameters.values()) > 1
+        else:  # a constraint need not take them
+            named = [
+                p.kind < p.VAR_POSITIONAL for p in parameters.values() if p.kind < p.KEYWORD_ONLY
+            ]
+            takes_args = role == "objective" or named != [True]
+        return cls(role, function, key_at, takes_args, naming)
 
     @property
-    def alone(self) -> "PointFunction":
+    def alone(self) -> Self:
+        """The objective without its constraints."""
         return dataclasses.replace(self, constraints=())
 
     @property
     def is_constraint(self) -> bool:
-        return self.role not in ("objective", "repair")
+        """Whether the function returns inequalities or equalities."""
+        return self.role.endswith("equalities")
 
     @property
     def title(self) -> str:
+        """The function's role and name, by which errors refer to it."""
         return f"{self.role}={getattr(self.function, '__name__', None) or shown(self.function)}"
 
     @property
     def built_in(self) -> bool:
-        """Whether it belongs to one of our own problems, which need no second look."""
+        """Whether the function belongs to one of our own problems, which need no second look."""
         function = getattr(self.function, "func", self.function)
         return str(getattr(function, "__module__", "")).startswith("jecga.problems.")
 
     def __call__(self, point: Any, key: Any, args: tuple[Any, ...]) -> Any:
-        """For a JAX array or a NumPy one, and for a repair with a result of the same kind."""
-        named = point if self.naming is None else self.naming.variables(point)
-        arguments, keywords = self._arguments(named, key, reordered(args, self.order))
+        """Call the function at a JAX or a NumPy point. A repair's result comes as coordinates."""
+        named = self.naming.variables(point) if self.naming else point
+        arguments = [named, *reordered(args, self.order)] if self.takes_args else [named]
+        if isinstance(self.key_at, int):
+            arguments.insert(self.key_at, key)
+        keywords = {"key": key} if self.key_at == "key" else {}
         result = modes.call_in(self.x64, self.function, *arguments, **keywords)
-        if self.naming is None or self.role != "repair":
-            return result
-        xp = jnp if isinstance(point, jax.Array) else np
-        return self.naming.point(result, "The repair's result", xp)
+        if self.naming and self.role == "repair":
+            xp = jnp if isinstance(point, jax.Array) else np
+            return self.naming.point(result, "The repair's result", xp)
+        return result
 
     def over_rows(
-        self,
-        keys: PRNGKeyArray,
-        points: Float[Array, "N D"],
-        args: tuple[Any, ...],
-        own: Any = None,
+        self, keys: PRNGKeyArray, points: Float[Array, "N D"], args: Any, own: Any = None
     ) -> Float[Array, "N ..."]:
-        """With a key for each row. `own` is the half of the args that also has one for each."""
+        """Return the result at each row of `points`, with the values of any constraints after it.
+
+        Each row has its own key, and its own entry of `own`, the mapped half of `DataSets`.
+        """
+
+        def at(point: Array, key: Array, own: Any) -> Array:
+            return _at_point(self, point, key, merged(args, own))
+
         if any(each.factorizes for each in (self, *self.constraints)) and not can_portion():
             # Row by row, since a batch of factorizations could deadlock.
-            rows = points, keys, own
-            return lax.map(lambda row: _at_point(self, row[0], row[1], merged(args, row[2])), rows)
-        axes = 0, 0, axes_of(own)
-        return jax.vmap(functools.partial(_at_point, self), axes)(points, keys, merged(args, own))
+            return lax.map(lambda row: at(*row), (points, keys, own))
+        return jax.vmap(at)(points, keys, own)
 
-    def traced(self, dim: int, args: tuple[Any, ...]) -> "PointFunction":
-        """Itself, with what it computes now as part of its identity.
+    def traced(self, dim: int, args: tuple[Any, ...]) -> Self:
+        """Return a copy that records what the function computes now, on these `args`.
 
-        Refuses a function that JAX cannot trace faithfully, or whose result does not fit its role.
+        Raises:
+            InputError: if JAX cannot trace it faithfully, or its result does not fit its role.
         """
-        title, plain = self.title, dataclasses.replace(self, x64=None)
-        tracing.check_arguments(self.function, *self._arguments(None, None, args), title, len(args))
-        result, code, constants, operations, indexes, suspect = tracing.traced(
-            plain, title, dim, args
-        )
-        size, shape = 0, (dim,) * (self.role == "repair")
+        plain = dataclasses.replace(self, x64=None, order=key_order(args))
+        given = np.zeros(dim), jax.eval_shape(jax.random.key, 0), args
+        program, result, code = tracing.traced(plain, self.title, given)
+        leaves, shape = jax.tree.leaves(result), (dim,) * (self.role == "repair")
         if self.is_constraint:
-            leaves = jax.tree.leaves(result)
             check_constraint_kinds(self.role, result, [leaf.dtype for leaf in leaves])
-            size = sum(leaf.size for leaf in leaves)
         elif getattr(result, "shape", None) != shape or result.dtype.kind == "c":
-            got = (
-                f"{result.dtype} values of shape {result.shape}"
-                if hasattr(result, "shape")
-                else f"a {type(result).__name__}"
-            )
+            got = f"a {type(result).__name__}"
+            if hasattr(result, "shape"):
+                got = f"{result.dtype} values of shape {result.shape}"
             wanted = f"a point of shape {shape}" if shape else "one real scalar (jnp.sum may help)"
             raise InputError(f"{self.role} returned {got}: it must return {wanted}.")
-        x64, key = None, None if self.key_at is None else 1
-        if any(name.startswith("random_") for name in operations):
-            x64 = modes.mode_for(plain, *tracing.inputs(dim, args), key=key)
+        names = operations(program)
+        indexes = not self.built_in and indices.may_overrun(program)
+        draws = any(name.startswith("random_") for name in names)
+        noise = None if self.key_at is None else 1
         return dataclasses.replace(
-            self,
-            x64=x64,
-            indexes=indexes and not self.built_in,
-            suspect=suspect,
-            portable=operations.isdisjoint(OWN_KERNELS),
+            plain,
+            size=self.is_constraint * sum(leaf.size for leaf in leaves),
             code=code,
-            constants=constants,
-            size=size,
-            callbacks=any("callback" in name for name in operations),
-            factorizes=not operations.isdisjoint(FACTORIZATIONS),
+            constants=tracing.digest_of_constants(program),
+            callbacks=any("callback" in name for name in names),
+            factorizes=bool(names & FACTORIZATIONS),
+            portable=not names & OWN_KERNELS,
+            indexes=indexes,
+            suspect=indexes and indices.shows_overrun(program),
+            x64=modes.mode_for(plain, *given, key=noise) if draws else None,
         )
 
     def overrun(self, point: Float[np.ndarray, " D"], args: tuple[Any, ...]) -> str:
-        """Say how its result at the point rests on an index out of range, or return ""."""
+        """Say how the result at this point rests on an index out of range, or return ""."""
         if not self.indexes:
             return ""
         with jax.enable_x64(True), preferring_cpu(self.portable):
@@ -158,17 +166,12 @@ class PointFunction:
             "or say what you mean with jnp.clip or mode=."
         )
 
-    def _arguments(self, point: Any, key: Any, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
-        arguments = [point, *(args if self.takes_args else ())]
-        if isinstance(self.key_at, int):
-            arguments.insert(self.key_at, key)
-        return arguments, {"key": key} if isinstance(self.key_at, str) else {}
-
     def _identity(self) -> tuple[Any, ...]:
+        """Return all that a compiled program of this function depends on."""
         # A bound method is made anew at each access, and its owner may be unhashable.
         owner = getattr(self.function, "__self__", None)
         function = getattr(self.function, "__func__", self.function)
-        calling = str(self.order), self.role, self.key_at, self.takes_args, self.x64, self.indexes
+        calling = str(self.order), self.role, self.key_at, self.x64, self.indexes
         return id(owner), id(function), calling, self.code, self.constants, self.constraints
 
     def __hash__(self) -> int:
@@ -179,6 +182,8 @@ class PointFunction:
 
 
 def _result_at(function: PointFunction, point: Array, key: Array, args: tuple[Any, ...]) -> Array:
+    """Return a function's result at one point, with any constraints' values after it."""
+
     def call(*given: Any) -> Any:  # a new one each time, so that JAX keeps no trace of it
         if function.callbacks:
             return with_wide_callbacks(function.__call__, *given)
@@ -195,27 +200,3 @@ def _result_at(function: PointFunction, point: Array, key: Array, args: tuple[An
 
 # Traced once, for tiles of all sizes.
 _at_point = jax.jit(_result_at, static_argnums=0, inline=True)
-
-
-def check_constraint_kinds(role: str, result: Any, types: list[np.dtype]) -> None:
-    if any(kind.kind == "b" for kind in types):
-        raise InputError(
-            f"{role} returned True or False: it must return numbers, which show the way to "
-            f"feasibility. For a {'<' if role == 'inequalities' else '='}= b, return a - b."
-        )
-    if result is None or any(kind.kind not in "iuf" for kind in types):
-        raise InputError(f"{role} returned {shown(result)}: it must return real numbers.")
-
-
-def _parameters(role: str, function: Any) -> list[inspect.Parameter]:
-    if not callable(function):
-        raise InputError(f"{role}={shown(function)} is not callable: give a function of one point.")
-    signature = signature_of(function)
-    return [] if signature is None else list(signature.parameters.values())
-
-
-def _key_position(parameters: list[inspect.Parameter]) -> int | str | None:
-    for position, parameter in enumerate(parameters):
-        if parameter.name == "key":
-            return "key" if parameter.kind is parameter.KEYWORD_ONLY else position
-    return None

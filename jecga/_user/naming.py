@@ -1,140 +1,103 @@
 """A nest of named variables, and the flat point that stands for it."""
 
 import contextlib
-import dataclasses
-import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jecga._checks import MAX_DIM, InputError, shown, whole_number
-from jecga._user import containers
-from jecga._user.variables import (
-    Choice,
-    Integer,
-    Items,
-    Numbers,
-    Real,
-    equal,
-    first_equals,
-    from_description,
-    restored,
-    stored,
-)
+from jecga._user.containers import is_record, parts_of, rebuilt
+from jecga._user.variables import Choice, Integer, Items, Numbers, Real, equal, restored, stored
+
+Variable = Real | Integer | Choice
 
 
 class _Leaf(NamedTuple):
+    """One variable, with its full name and the place of its coordinates."""
+
     name: str
-    kind: Numbers | Items
+    kind: Any  # `Numbers` or `Items`
     place: slice
 
 
-@dataclasses.dataclass
-class _Options:
+class _Options(NamedTuple):
     """A choice whose items hold variables. All have coordinates, of which few count at a time."""
 
     leaf: _Leaf
-    nests: list[Any]
-    places: list[slice]  # of each one's coordinates
-    firsts: Int[np.ndarray, " items"]  # for each item, the first that equals it
+    nests: list[Any]  # a node for each item
+    places: list[slice]  # of each item's coordinates
 
 
-@dataclasses.dataclass
-class _Group:
-    """A dict, a list or another container of variables."""
+class _Group(NamedTuple):
+    """A dict, a list or another container of nodes. Any other kind of node is a constant."""
 
     like: Any  # as the user wrote it
     parts: dict[Any, Any]
 
 
-@dataclasses.dataclass
-class _Constant:
-    """What a record or an item of a choice holds beside its variables."""
-
-    value: Any
-
-
 class Naming:
-    """The coordinates follow each other in the order in which the variables were written."""
+    """Converts between a user's nested variables and the flat points that runs work on.
+
+    The coordinates follow each other in the order in which the variables were written.
+
+    Attributes:
+        leaves: each variable's name, its `Numbers` or `Items`, and the slice of its coordinates.
+        names: a name for each coordinate, such as "layer.weights[0,2]".
+        bounds, start: the lower and the upper ends of the coordinates and of their start range.
+        integer, logarithmic, unordered: masks of the coordinates that are whole numbers, that are
+            logarithms, and that are the index of a choice.
+        is_discrete: whether any variable is an integer or a choice.
+        count: the number of distinct settings, which is infinite if a real variable is free.
+    """
 
     def __init__(self, variables: Any) -> None:
+        """Check the variables, and lay out their coordinates."""
         if not isinstance(variables, Mapping):
             raise InputError(
                 f"variables={shown(variables)} is not a dict: write {{'rate': jecga.Real(0, 1)}}."
             )
-        self.leaves: list[_Leaf] = []
-        self.dim, self._options = 0, list[_Options]()
+        self.dim, self.leaves, self._options = 0, list[_Leaf](), list[_Options]()
         self._nest = self._checked(variables, "")
         whole_number("the number of variables", self.dim, 1, MAX_DIM)
-
-    @classmethod
-    def from_description(cls, description: Any) -> "Naming":
-        def built(node: dict[str, Any]) -> Any:
-            ((kind, parts),) = node.items()
-            if kind == "dict":
-                return {key: built(part) for key, part in parts}
-            if kind in ("list", "tuple"):
-                return (list if kind == "list" else tuple)(map(built, parts))
-            if kind in ("named tuple", "record"):
-                return containers.stand_in(kind, parts[0], parts[1], list(map(built, parts[2])))
-            if kind == "options":
-                return Choice(list(map(built, parts)))
-            return restored(parts) if kind == "constant" else from_description(kind, parts)
-
-        return cls(built(description))
-
-    def described(self) -> Any:
-        """As JSON."""
-
-        def plain(node: Any) -> Any:
-            if isinstance(node, _Leaf):
-                return node.kind.described()
-            if isinstance(node, _Options):
-                return {"options": list(map(plain, node.nests))}
-            if isinstance(node, _Constant):
-                return {"constant": stored(node.value)}
-            parts = {key: plain(part) for key, part in node.parts.items()}
-            return containers.described(node.like, parts)
-
-        return plain(self._nest)
-
-    @property
-    def names(self) -> list[str]:
-        """Of each coordinate, such as "layer.weights[0,2]"."""
-        return [
+        self.names = [
             name + (f"[{','.join(map(str, index))}]" if index else "")
             for name, kind, _ in self.leaves
             for index in np.ndindex(kind.shape)
         ]
+        kinds = [leaf.kind for leaf in self.leaves]
+        self.bounds, self.start = np.split(np.hstack([kind.sides for kind in kinds]), 2)
+        marks = [(kind.whole, kind.log, kind.unordered) for kind in kinds for _ in range(kind.size)]
+        self.integer, self.logarithmic, self.unordered = np.array(marks).T
+        self.is_discrete, self.count = any(kind.rounded for kind in kinds), _count(self._nest)
+        middle = self.start.mean(axis=0)  # where the variables are that are not in use
+        self._unused = np.where(self.integer, middle.round(), middle)
 
-    @property
-    def logarithmic(self) -> list[bool]:
-        return [getattr(kind, "log", False) for _, kind, _ in self.leaves for _ in range(kind.size)]
+    @classmethod
+    def from_description(cls, description: Any) -> Self:
+        """Return the naming that `described` gave this JSON for."""
+        return cls(restored(description))
+
+    def described(self) -> Any:
+        """Return the variables as JSON, to be stored with a result."""
+        return _described(self._nest)
 
     @property
     def axis_names(self) -> list[str]:
+        """A label for each coordinate in a plot, which says if it is a logarithm."""
         named = zip(self.logarithmic, self.names, strict=True)
-        return ["log10 " * log + name for log, name in named]
-
-    @property
-    def bounds(self) -> Float[np.ndarray, "2 D"]:
-        return np.concatenate([leaf.kind.range for leaf in self.leaves], axis=1)
-
-    @property
-    def start(self) -> Float[np.ndarray, "2 D"]:
-        return np.concatenate([leaf.kind.start_range for leaf in self.leaves], axis=1)
+        return [f"log10 {name}" if log else name for log, name in named]
 
     def in_use(self, points: Float[np.ndarray, "... D"]) -> Bool[np.ndarray, "... D"]:
-        """Mark all but the variables of items that are not chosen."""
+        """Mark all coordinates but those of the variables in items that are not chosen."""
         used = np.ones(points.shape, bool)
-        for options in self._options:
-            for index, place in enumerate(options.places):
-                used[..., place] &= points[..., options.leaf.place] == index
+        for leaf, _, places in self._options:
+            for index, place in enumerate(places):
+                used[..., place] &= points[..., leaf.place] == index
         return used
 
     def canonical(self, points: Float[np.ndarray, "... D"]) -> Float[np.ndarray, "... D"]:
@@ -145,185 +108,191 @@ class Naming:
         points = np.array(points, float)
         for _, kind, place in self.leaves:
             points[..., place] = kind.canonical(points[..., place])
-        for options in self._options:
-            place = options.leaf.place.start
-            points[..., place] = options.firsts[points[..., place].astype(int)]
         return np.where(self.in_use(points), points, self._unused) + 0.0  # and no negative zero
-
-    @property
-    def count(self) -> float:
-        """The number of distinct settings, which is infinite if a real variable is free."""
-        return self._count(self._nest)
 
     def setting(self, number: int) -> Float[np.ndarray, " D"]:
         """Return the canonical point of one of the settings, which are numbered up to `count`."""
         point = self._unused.copy()
 
         def fill(node: Any, number: int) -> None:
-            if isinstance(node, _Leaf):
-                point[node.place] = node.kind.setting(number)
-            elif isinstance(node, _Options):
-                for index in np.unique(node.firsts):
-                    if number < (count := int(self._count(node.nests[index]))):
-                        point[node.leaf.place] = index
-                        return fill(node.nests[index], number)
-                    number -= count
-            elif isinstance(node, _Group):
-                for part in node.parts.values():
-                    number, own = divmod(number, int(self._count(part)))
-                    fill(part, own)
+            match node:
+                case _Leaf(_, kind, place):
+                    point[place] = kind.distinct[number] if kind.unordered else kind.setting(number)
+                case _Options(leaf, nests):
+                    for index in leaf.kind.distinct:
+                        if number < (count := int(_count(nests[index]))):
+                            point[leaf.place] = index
+                            return fill(nests[index], number)
+                        number -= count
+                case _Group(_, parts):
+                    for part in parts.values():
+                        number, own = divmod(number, int(_count(part)))
+                        fill(part, own)
 
         fill(self._nest, number)
         return point
 
-    def _count(self, node: Any) -> float:
-        if isinstance(node, _Options):
-            return sum(self._count(node.nests[index]) for index in np.unique(node.firsts))
-        if isinstance(node, _Group):
-            return math.prod(map(self._count, node.parts.values()))
-        return node.kind.count if isinstance(node, _Leaf) else 1
-
-    @functools.cached_property
-    def _unused(self) -> Float[np.ndarray, " D"]:
-        """The coordinates of variables that are not in use: the middle of their ranges."""
-        low, high = self.start
-        point = (low + high) / 2
-        return np.where(self.integer, point.round().clip(np.ceil(low), np.floor(high)), point)
-
-    @property
-    def integer(self) -> Bool[np.ndarray, " D"]:
-        return np.concatenate([np.full(kind.size, kind.whole) for _, kind, _ in self.leaves])
-
-    @property
-    def is_discrete(self) -> bool:
-        """Whether any variable is. A logarithmic integer is, though its coordinate is real."""
-        return any(getattr(kind, "rounded", True) for _, kind, _ in self.leaves)
-
-    @property
-    def unordered(self) -> Bool[np.ndarray, " D"]:
-        kinds = (leaf.kind for leaf in self.leaves)
-        return np.concatenate([np.full(kind.size, isinstance(kind, Items)) for kind in kinds])
-
     def variables(self, point: Float[Any, "... D"]) -> Any:
-        """As a function gets them: in JAX's way for a JAX array. Rows give each a leading axis."""
+        """Return the nest that a function gets at a point. Rows give each variable a leading axis.
+
+        A JAX array gives what a JAX function gets, and a NumPy array what a Python function gets.
+        """
         xp = jnp if isinstance(point, jax.Array) else np
 
         def filled(node: Any) -> Any:
-            if isinstance(node, _Leaf):
-                with _about(node.name):
-                    return node.kind.value(point[..., node.place].copy(), xp)
-            if isinstance(node, _Options):
-                if xp is jnp or point.ndim > 1:
-                    raise InputError(
-                        f"Variable {node.leaf.name!r}: a Choice can hold variables only for a "
-                        "Python function of one point. Use Problem.from_python without batched, "
-                        "or put the variables beside the Choice."
-                    )
-                index = point[node.leaf.place.start]
-                return None if np.isnan(index) else filled(node.nests[round(index)])
-            if isinstance(node, _Constant):
-                return node.value
-            parts = {key: filled(part) for key, part in node.parts.items()}
-            return containers.rebuilt(node.like, parts)
+            match node:
+                case _Leaf(name, kind, place):
+                    with _about(name):
+                        return kind.value(point[..., place].copy(), xp)
+                case _Options(leaf, nests):
+                    if xp is jnp or point.ndim > 1:
+                        raise InputError(
+                            f"Variable {leaf.name!r}: a Choice can hold variables only for a "
+                            "Python function of one point. Use Problem.from_python without "
+                            "batched, or put the variables beside the Choice."
+                        )
+                    index = point[leaf.place.start]
+                    return None if np.isnan(index) else filled(nests[round(index)])
+                case _Group(like, parts):
+                    return rebuilt(like, {key: filled(part) for key, part in parts.items()})
+            return node
 
         return filled(self._nest)
 
     def point(self, variables: Any, role: str, xp: Any = np) -> Float[Any, " D"]:
-        def parts(node: Any, given: Any, where: str) -> Iterator[Any]:
-            if isinstance(node, _Leaf):
-                with _about(node.name, f"{role}: "):
-                    yield node.kind.coordinates(given, xp)
-                return
-            if isinstance(node, _Options):
-                yield chosen(node, given, where)
-                return
-            if isinstance(node, _Constant):
-                if not equal(node.value, given):
-                    raise InputError(f"{role}{where} is not {shown(node.value)}.")
-                return
-            keys, found = list(node.parts), containers.parts_of(given)
-            if found is None or set(found) != set(keys):
-                has = shown(given) if found is None else f"the entries {shown(list(found))}"
-                raise InputError(f"{role}{where} has {has}: it needs exactly {shown(keys)}.")
-            for key in keys:
-                yield from parts(node.parts[key], found[key], f"{where}[{key!r}]")
-
-        def chosen(node: _Options, given: Any, where: str) -> Float[np.ndarray, " n"]:
-            """Of the items that have its form, take one of its type whose ranges hold it."""
-            fitting, (low, high) = [], self.bounds
-            for index, (nest, place) in enumerate(zip(node.nests, node.places, strict=True)):
-                with contextlib.suppress(InputError):
-                    point = self._unused.copy()
-                    point[place] = np.concatenate([[], *parts(nest, given, where)])
-                    point[node.leaf.place] = index
-                    held = np.where(self.integer, point.round(), point).clip(low, high)
-                    like = nest.like if isinstance(nest, _Group) else given
-                    foreign = type(like).__name__ != type(given).__name__
-                    fitting.append((foreign, (held != point).any(), index, point))
-            if not fitting:
-                raise InputError(f"{role}{where} is {shown(given)}, which fits none of its items.")
-            return min(fitting)[-1][node.leaf.place.start : node.places[-1].stop]
-
-        return xp.concatenate(list(parts(self._nest, variables, "")))
+        """Return the coordinates of a nest of values. Errors call it by its `role`."""
+        return xp.concatenate(list(self._coordinates(self._nest, variables, role, xp)))
 
     def flat_values(self, point: Float[np.ndarray, " D"]) -> list[Any]:
-        """One for each of the `names`."""
+        """Return the number or the item that each of the `names` has at a point."""
         values: list[Any] = []
         for _, kind, place in self.leaves:
             value = kind.value(point[place], np)
             values += value.ravel().tolist() if kind.shape else [value]
         return values
 
-    def _checked(self, node: Any, name: str, takes_constants: bool = False) -> Any:
-        holds = _holds_variables(node)
-        if takes_constants and not holds:
-            return _Constant(node)
-        if isinstance(node, Choice) and _holds_variables(node.items):
-            return self._checked_options(node, name)
-        parts = None if isinstance(node, Real | Integer | Choice) else containers.parts_of(node)
-        listed, record = isinstance(node, list | tuple), containers.is_record(node)
-        # Something like (0, 1) is refused as a whole.
-        if parts is not None and (holds or not (record or (listed and parts))):
-            takes_constants |= record
-            inner = "{}[{}]" if listed else "{}.{}" if name else "{}{}"
-            if all(isinstance(key, str | int) for key in parts):
+    def _coordinates(self, node: Any, given: Any, where: str, xp: Any = np) -> Iterator[Any]:
+        """Yield the coordinates of the values that are `given` for a node, piece by piece."""
+        match node:
+            case _Leaf(name, kind):
+                with _about(name, f"{where}: "):
+                    yield kind.coordinates(given, xp)
+            case _Options():
+                yield self._chosen(node, given, where)
+            case _Group(_, parts):
+                found = parts_of(given)
+                if found is None or found.keys() != parts.keys():
+                    has = shown(given) if found is None else f"the entries {shown(list(found))}"
+                    raise InputError(f"{where} has {has}: it needs exactly {shown(list(parts))}.")
                 for key, part in parts.items():
-                    parts[key] = self._checked(part, inner.format(name, key), takes_constants)
-                return _Group(node, parts)
-        with _about(name):
-            if not isinstance(node, Real | Integer | Choice):
-                raise InputError(
-                    f"it is the {type(node).__name__} {shown(node)}: give a jecga.Real, Integer or "
-                    "Choice, or a dict of them by name, a list, a tuple or a dataclass. Equal "
-                    "bounds hold one fixed."
-                )
-            kind = Items(node) if isinstance(node, Choice) else Numbers(node)
-        self.leaves.append(_Leaf(name, kind, slice(self.dim, self.dim + kind.size)))
-        self.dim += kind.size
-        return self.leaves[-1]
+                    yield from self._coordinates(part, found[key], f"{where}[{key!r}]", xp)
+            case _ if not equal(node, given):
+                raise InputError(f"{where} is not {shown(node)}.")
 
-    def _checked_options(self, choice: Choice, name: str) -> _Options:
-        items = list(choice.items)
-        leaf = self._checked(Choice(list(map(_outline, items))), name)
-        leaf.kind.firsts = np.arange(len(items))  # items with one outline may yet differ
-        options = _Options(leaf, [], [], first_equals(items))
-        for index, item in enumerate(items):
+    def _chosen(self, node: _Options, given: Any, where: str) -> Float[np.ndarray, " n"]:
+        """Return the coordinates of a choice with variables, for the item that best fits a value.
+
+        Of the items that have the value's form, it prefers its type, and then ranges that hold it.
+        """
+        fitting = []
+        for index, (nest, place) in enumerate(zip(node.nests, node.places, strict=True)):
+            with contextlib.suppress(InputError):
+                point = self._unused.copy()
+                point[place] = np.concatenate([[], *self._coordinates(nest, given, where)])
+                point[node.leaf.place] = index
+                held = np.where(self.integer, point.round(), point).clip(*self.bounds)
+                like = nest.like if isinstance(nest, _Group) else given
+                foreign = type(like).__name__ != type(given).__name__
+                fitting.append((foreign, (held != point).any(), index, point))
+        if not fitting:
+            raise InputError(f"{where} is {shown(given)}, which fits none of its items.")
+        return min(fitting)[-1][node.leaf.place.start : place.stop]
+
+    def _checked(self, given: Any, name: str, takes_constants: bool = False) -> Any:
+        """Return the node for a part of the user's nest, and give its variables coordinates."""
+        holds = _holds_variables(given)
+        if takes_constants and not holds:
+            return given
+        if isinstance(given, Variable):
+            return self._added(given, name)
+        parts, listed, record = parts_of(given), isinstance(given, list | tuple), is_record(given)
+        # Something like (0, 1) is refused as a whole.
+        whole = not holds and (record or (listed and parts))
+        if parts is None or whole or not all(isinstance(key, str | int) for key in parts):
+            raise InputError(
+                f"Variable {name!r}: it is the {type(given).__name__} {shown(given)}: give a "
+                "jecga.Real, Integer or Choice, or a dict of them by name, a list, a tuple or a "
+                "dataclass. Equal bounds hold one fixed."
+            )
+        for key, part in parts.items():
+            inner = f"{name}[{key}]" if listed else f"{name}.{key}" if name else f"{key}"
+            parts[key] = self._checked(part, inner, takes_constants or record)
+        return _Group(given, parts)
+
+    def _added(self, given: Variable, name: str) -> _Leaf | _Options:
+        """Give one variable the next coordinates, and then any variables in its items."""
+        with _about(name):
+            kind: Any = Items(given.items) if isinstance(given, Choice) else Numbers(given)
+        self.leaves.append(leaf := _Leaf(name, kind, slice(self.dim, self.dim + kind.size)))
+        self.dim += kind.size
+        if not (kind.unordered and _holds_variables(kind.items)):
+            return leaf
+        self._options.append(options := _Options(leaf, [], []))
+        for index, item in enumerate(kind.items):
             first = self.dim
             options.nests.append(self._checked(item, f"{name}[{index}]", takes_constants=True))
             options.places.append(slice(first, self.dim))
-        self._options.append(options)
+            kind.items[index] = _outline(item)
         return options
 
 
+def variables_of(naming: Naming | None, points: Float[np.ndarray, "runs D"]) -> list[Any]:
+    """Return each run's point as its nest of variables, for the attribute `best_variables`."""
+    if naming is None:
+        raise AttributeError(
+            "best_variables needs a problem with variables=. This one has none: read best_solution."
+        )
+    return list(map(naming.variables, points))
+
+
+def _count(node: Any) -> float:
+    """Return the number of distinct settings of the variables in a node."""
+    match node:
+        case _Leaf(_, kind):
+            return float(len(kind.distinct)) if kind.unordered else kind.count
+        case _Options(leaf, nests):
+            return sum(_count(nests[index]) for index in leaf.kind.distinct)
+        case _Group(_, parts):
+            return math.prod(map(_count, parts.values()))
+    return 1
+
+
+def _described(node: Any) -> Any:
+    """Return a node as JSON, which `restored` reads."""
+    match node:
+        case _Leaf(_, kind):
+            return kind.described()
+        case _Options(_, nests):
+            return {"options": list(map(_described, nests))}
+        case _Group(like, parts) if is_record(like):
+            fields, values = getattr(like, "_fields", parts), map(_described, parts.values())
+            kind = "named tuple" if isinstance(like, tuple) else "record"
+            return {kind: [type(like).__name__, list(fields), list(values)]}
+        case _Group(like, parts):
+            return stored(rebuilt(like, parts), _described)
+    return {"constant": stored(node)}
+
+
 def _holds_variables(node: Any, within: tuple[int, ...] = ()) -> bool:
-    if isinstance(node, Real | Integer | Choice):
+    """Tell whether a value is a variable, or a container with one at any depth."""
+    if isinstance(node, Variable):
         return True
-    parts = {} if id(node) in within else containers.parts_of(node) or {}  # it may hold itself
+    parts = {} if id(node) in within else parts_of(node) or {}  # it may hold itself
     return any(_holds_variables(part, (*within, id(node))) for part in parts.values())
 
 
 def _outline(item: Any) -> Any:
-    """Without its variables, to know it by in summaries and logs."""
+    """Return a choice's item without its variables, to know it by in summaries and logs."""
     if not _holds_variables(item):
         return item
     if isinstance(item, Mapping):
@@ -333,16 +302,9 @@ def _outline(item: Any) -> Any:
     return type(item).__name__
 
 
-def variables_of(naming: Naming | None, points: Float[np.ndarray, "runs D"]) -> list[Any]:
-    if naming is None:
-        raise AttributeError(
-            "best_variables needs a problem with variables=. This one has none: read best_solution."
-        )
-    return [naming.variables(point) for point in points]
-
-
 @contextlib.contextmanager
 def _about(name: str, opening: str = "") -> Iterator[None]:
+    """Put a variable's name before the message of any `InputError` that is raised inside."""
     try:
         yield
     except InputError as error:

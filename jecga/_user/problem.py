@@ -1,9 +1,7 @@
-"""What to optimize: an objective on a box, and any constraints."""
+"""`Problem`, which is an objective on a box with any constraints, and what runs read from one."""
 
-import contextlib
 import copy
 import dataclasses
-import functools
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -16,37 +14,34 @@ from numpy.typing import ArrayLike
 
 from jecga._checks import MAX_GENES, InputError, flag, real_number, shown, whole_number
 from jecga._cpu import on_cpu, preferring_cpu
-from jecga._host.calls.calling import Caller, Calling
-from jecga._host.calls.evaluator import filled_request, first_answer
-from jecga._host.calls.forks import check_not_stranded, fork_early
+from jecga._host.calls.calling import Calling
+from jecga._host.calls.forks import check_not_stranded
 from jecga._host.logs.columns import Columns
 from jecga._kernels.lapack import without_deadlocks
-from jecga._user.bounds import UNSET, Box, checked_box, confined, ordinary_point
-from jecga._user.data import DataSets, as_arrays, key_order
+from jecga._user.bounds import UNSET, Box, checked_box, ordinary_point
+from jecga._user.data import DataSets, as_arrays
 from jecga._user.functions import PointFunction
-from jecga._user.joint import Joint, constraint_values
-from jecga._user.keywords import refuse_unknown
 from jecga._user.modes import in_64_bits
 from jecga._user.naming import Naming
-from jecga._user.tolerances import USUAL, default_tolerances, is_tiny
+from jecga._user.signatures import refuse_unknown
+from jecga._user.tolerances import SIZE_POINTS, USUAL, default_tolerances
+from jecga._user.values import given_numbers
 
-Constraints = Callable[..., Any] | Sequence[Callable[..., Any]] | None
+Function = Callable[..., Any]
+Constraints = Function | Sequence[Function] | None
 _MOST_CONSTRAINTS = 100_000
-_SIZING_TRIES = 16
-_SIZE_POINTS = 5  # from which the size of an equality's terms is judged
+# The keywords of SciPy and lmfit, and what to do here in their place.
 _INSTEAD = {
     "bounds": "give them as the second argument, or as lower= and upper=",
-    "lb xl": "give lower=",
-    "ub xu": "give upper=",
+    "lb xl ub xu": "give lower= and upper=",
     "x0 p0 init initial": "give run_batch initial=",
     "constraints": "give inequalities=, which must be at most 0, and equalities=",
     "integrality": "give integer=",
     "params": "give variables=",
     "tol atol": "give run_batch a target=; tolerance= is for equalities",
     "maxiter maxfev max_nfev budget": "give run_batch a budget=",
-    "seed rng": "give run_batch its seeds",
+    "seed rng callback": "give it to run_batch",
     "method strategy popsize": "give run_batch an algorithm=, such as jecga.preset(...)",
-    "callback": "give it to run_batch",
     "vectorized": "give Problem.from_python batched=True, for a row of each point",
     "batched executor workers timeout on_error": "it is for Problem.from_python",
     "kwargs kws": "bind them with functools.partial",
@@ -55,44 +50,57 @@ _INSTEAD = {
 
 
 class Definition(NamedTuple):
-    """A problem as the rest of the package needs it."""
+    """The checked parts of a problem, in the form in which runs use them."""
 
     box: Box
-    objective: PointFunction  # with the constraints
+    objective: PointFunction  # for a JAX problem, with its constraints
     repair: PointFunction | None
     naming: Naming | None
     data: DataSets | None
 
 
 class Problem:
-    """An objective, written in `jax.numpy`, on a box.
+    """An objective, written in `jax.numpy`, to be optimized within bounds.
 
     Args:
         objective: `objective(x, *args)` maps a point of shape (D,) to a scalar.
-        lower, upper: the bounds, as numbers or one for each variable. None or infinite ones need
-            `start`. `lower` alone may be SciPy's (min, max) pairs or its `Bounds`.
+        lower: the lower bounds, as one number or one for each variable. None or infinite ones
+            need `start`. Without `upper`, it may be SciPy's (min, max) pairs or its `Bounds`.
+        upper: the upper bounds, in the same form. Equal bounds hold a variable fixed.
         variables: in place of the bounds, a dict of `Real`, `Integer` and `Choice`, which may be
             nested. All functions then get a dict of that form in place of `x`.
         dim: the number of variables, if both bounds are scalars.
-        maximize: look for the largest value. Results keep the objective's own sign.
+        maximize: whether to look for the largest value. Results keep the objective's own sign.
         optimum: the best value, if known. Errors and `target` are measured from it.
         accuracy: the error at which summaries count a run as a success.
         repair: `repair(x)` maps a point within the bounds to a feasible one, which replaces it.
             It also gets `args` if it needs more arguments, and a random key if one is named `key`.
-        noise: the objective is random, and is called as `objective(x, key, *args)`.
+        noise: whether the objective is random. It is then called as `objective(x, key, *args)`.
         start: the range `(lower, upper)` of the first population. The default is the bounds.
         integer: True, or a mask of the variables that take only whole values.
-        args: arrays, or pytrees of them. New values of the same shapes do not recompile.
-        name: shown in summaries.
+        args: a tuple of arrays, or of pytrees of them. New values of the same shapes compile
+            nothing.
+        name: the name in summaries. The default is the objective's.
         inequalities: `g(x, *args)` returns a number or a vector, all of which must be at most 0.
             A list of such functions will also do. NaN means infeasible.
         equalities: the same, for values that must be within `tolerance` of 0.
-        tolerance: by default 1e-4, and less for an equality whose values are all small.
+        tolerance: how closely the equalities must be met. The default is 1e-4, and less for an
+            equality whose values are all small.
+
+    Raises:
+        InputError: if an argument is not allowed, or JAX cannot trace a function faithfully.
+
+    Example:
+        >>> problem = jecga.Problem(lambda x: (x**2).sum(), -5, 5, dim=2)
+        >>> problem.evaluate([[3, 4]])
+        array([25.])
     """
+
+    _on_host = False  # its functions are called on NumPy arrays, and never traced
 
     def __init__(
         self,
-        objective: Callable[..., Any],
+        objective: Function,
         lower: Any = UNSET,
         upper: Any = UNSET,
         *,
@@ -101,7 +109,7 @@ class Problem:
         maximize: bool = False,
         optimum: float | None = None,
         accuracy: float | None = None,
-        repair: Callable[..., Any] | None = None,
+        repair: Function | None = None,
         noise: bool = False,
         start: tuple[ArrayLike, ArrayLike] | None = None,
         integer: ArrayLike = False,
@@ -112,45 +120,41 @@ class Problem:
         tolerance: float | None = None,
         **unknown: Any,
     ) -> None:
+        """Check the arguments, and trace each function once to see that it fits its role."""
         refuse_unknown(Problem, unknown, _INSTEAD)
         if isinstance(lower, Mapping) and variables is None:
             lower, variables = UNSET, lower
-        self.variables, self._naming = variables, None if variables is None else Naming(variables)
-        if self._naming is not None:
-            bounded = lower is not UNSET or upper is not UNSET
-            if bounded or start is not None or integer is not False:
+        self._naming = naming = None if variables is None else Naming(variables)
+        if naming:
+            if not (lower is upper is UNSET and start is None and integer is False):
                 raise InputError(
                     "variables= has its own bounds: drop lower, upper, start and integer."
                 )
-            (lower, upper), integer = self._naming.bounds, self._naming.integer
-            start = tuple(self._naming.start)
-        self._box = checked_box(lower, upper, dim, start, integer)
-        self.lower, self.upper = self._box.lower, self._box.upper
-        self.start = (self._box.start_lower, self._box.start_upper)
-        self.integer = self._box.integer
-        self.dim = len(self.lower)
-        self.maximize = flag("maximize", maximize)
-        self.noise = flag("noise", noise)
-        self.optimum = None if optimum is None else real_number("optimum", optimum)
+            (lower, upper), start, integer = naming.bounds, tuple(naming.start), naming.integer
+        self._box = box = checked_box(lower, upper, dim, start, integer)
+        self.lower, self.upper, self.integer = box.lower, box.upper, box.integer
+        self.start, self.dim = (box.start_lower, box.start_upper), len(box.lower)
+        self.maximize, self.noise = flag("maximize", maximize), flag("noise", noise)
         self.accuracy = None if accuracy is None else real_number("accuracy", accuracy, 0)
-        self.objective, self.repair = objective, repair
-        self._objective = self._named(PointFunction.objective(objective, self.noise))
-        self._repair = None if repair is None else self._named(PointFunction.repair(repair))
-        self.inequalities, self.equalities = inequalities, equalities
-        self._scales = tolerance is None
+        self._tolerance_is_given = tolerance is not None
         self.tolerance = USUAL if tolerance is None else real_number("tolerance", tolerance, 0)
-        self._constraints = tuple(
-            self._named(PointFunction.constraint(role, function))
-            for role, given in (("inequalities", inequalities), ("equalities", equalities))
-            if given is not None
-            for function in (given if isinstance(given, list | tuple) else [given])
-        )
         self.name = str(name or getattr(objective, "__name__", "problem")).strip("<>")
-        self._set_args(args)
+        self.objective, self.repair, self.variables = objective, repair, variables
+        self.inequalities, self.equalities = inequalities, equalities
+        given = {"repair": repair, "inequalities": inequalities, "equalities": equalities}
+        self._functions = [PointFunction.of("objective", objective, naming, self.noise)] + [
+            PointFunction.of(role, function, naming)
+            for role, listed in given.items()
+            if listed is not None
+            for function in (
+                listed if role != "repair" and isinstance(listed, list | tuple) else [listed]
+            )
+        ]
+        self._set_data(args, None, optimum)
 
     @staticmethod
     def from_python(
-        objective: Callable[..., Any],
+        objective: Function,
         lower: Any = UNSET,
         upper: Any = UNSET,
         *,
@@ -161,25 +165,42 @@ class Problem:
         on_error: str = "raise",
         **keywords: Any,
     ) -> "Problem":
-        """A problem whose objective, constraints and repair are plain Python on NumPy vectors.
+        """Make a problem whose objective, constraints and repair are plain Python on NumPy vectors.
 
         The objective sees exactly the points that a result counts as evaluations. So do the
         constraints, after one first call that shows how many values they return. Resuming a
         checkpoint adds a few calls, to see that the functions are still the same.
 
         Args:
-            batched: the objective takes an (n, D) array and returns n values. One call gets the
-                points of many runs. Constraints then return a row for each point.
+            objective: `objective(x, *args)` maps a NumPy vector of shape (D,) to a number.
+            lower: the lower bounds, as for `Problem`.
+            upper: the upper bounds, as for `Problem`.
+            batched: whether the objective takes an (n, D) array and returns n values. One call
+                gets the points of many runs. Constraints then return a row for each point.
             executor: a `concurrent.futures` executor that evaluates the points of many runs
                 side by side, or a Dask client. One run keeps it busy with `auto`'s `parallel`.
-            workers: so many processes, or -1 for one on each core, which are started and stopped
-                for each batch. Unless `auto` has a `parallel`, it gets this number.
+            workers: the number of processes to start and stop for each batch, or -1 for one on
+                each core. Unless `auto` has a `parallel`, it gets this number.
             timeout: seconds after which a call is killed, with any programs that it has started.
                 It needs a worker, and so gets one if there are none.
-            on_error: with "skip", an exception, a timeout or the death of a worker only makes
-                that point rank last. The result's summary counts such failures.
-            **keywords: as for `Problem`. A noisy objective draws its own noise and gets no key.
+            on_error: "raise" or "skip". With "skip", an exception, a timeout or the death of a
+                worker only makes that point rank last. The result's summary counts such failures.
+            **keywords: any other argument of `Problem`. A noisy objective draws its own noise,
+                and gets no key.
+
+        Returns:
+            The problem. None of its functions has been called yet.
+
+        Raises:
+            InputError: if an argument is not allowed, or two of them exclude each other.
+
+        Example:
+            >>> problem = jecga.Problem.from_python(lambda x: max(abs(x)), [(-5, 5), (-5, 5)])
+            >>> problem.evaluate([[3, -4]])
+            array([4.])
         """
+        from jecga._user.python_problem import PythonProblem  # a subclass of this one
+
         calling = Calling.checked(batched, executor, workers, timeout, on_error)
         return PythonProblem(objective, lower, upper, calling, **keywords)
 
@@ -187,33 +208,44 @@ class Problem:
         """Return the same problem on new data.
 
         Args:
+            *args: the new `args`.
             in_axes: gives each run a data set of its own. As for `jax.vmap`, it has an axis or None
                 for each argument. Entry r along a mapped axis goes to the r-th seed.
             optimum: the best value on the new data, and the same for every data set. The one that
                 belonged to the old data is dropped.
+
+        Returns:
+            A copy of the problem, which shares its compiled programs if the shapes are the same.
+
+        Raises:
+            InputError: if the data do not fit the functions or `in_axes`.
         """
         problem = copy.copy(self)
-        problem.optimum = None if optimum is None else real_number("optimum", optimum)
-        problem._set_args(args, in_axes)
+        problem._set_data(args, in_axes, optimum)
         return problem
 
-    def evaluate(
-        self, points: Float[np.ndarray, "n D"] | ArrayLike, seed: int = 0
-    ) -> Float[np.ndarray, " n"]:
-        """The objective at each row, as given: no clipping, rounding or repair.
+    def evaluate(self, points: ArrayLike, seed: int = 0) -> Float[np.ndarray, " n"]:
+        """Return the objective's value at each point, with no clipping, rounding or repair.
 
-        `seed` sets the noise of a noisy problem. The result is a float64 NumPy array, except
-        inside `jax.jit`, where it is traced in the precision of `points`. Named variables may come
-        as a list of dicts. With a data set for each run, row r is evaluated on the r-th.
+        Args:
+            points: an array of shape (n, D), or for named variables a list of dicts. With a data
+                set for each run, row r is evaluated on the r-th.
+            seed: sets the noise of a noisy JAX objective.
+
+        Returns:
+            A float64 NumPy array. Inside `jax.jit` it is traced, in the precision of `points`.
+
+        Raises:
+            InputError: if the points are not numeric, or have another shape.
         """
-        args = (self.args, None) if self._data is None else self._data[:2]
-        objective = self._objective  # a global that it reads may have changed since it was traced
+        rows, objective = self._check_rows(points), self._functions[0]
+        args = self._data[:2] if self._data else [self.args]
+        # A global that the objective reads may have changed, so no earlier trace of it will do.
         with jax.default_matmul_precision("highest"):
-            if isinstance(points, jax.core.Tracer):
+            if isinstance(rows, jax.core.Tracer):
                 anew = dataclasses.replace(objective, x64=None, code=uuid.uuid4().int)
-                return _values_at(anew, seed, self._check_rows(points), *args)
+                return _values_at(anew, seed, rows, *args)
             check_not_stranded()
-            rows = self._check_rows(as_points(self, points, "points"))
             seed = whole_number("seed", seed, 0, 2**63 - 1)
             with in_64_bits(), preferring_cpu(objective.portable):
                 if not objective.built_in:
@@ -223,155 +255,76 @@ class Problem:
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, dim={self.dim})"
 
-    def _named(self, function: PointFunction) -> PointFunction:
-        return dataclasses.replace(function, naming=self._naming)
-
-    def _set_args(self, args: Any, in_axes: Any = None) -> None:
+    def _set_data(self, args: Any, in_axes: Any, optimum: Any) -> None:
+        """Check and keep new `args`, with the optimum that belongs to them."""
         if not isinstance(args, tuple):
             raise InputError(f"args={shown(args)} is not a tuple: write args=(data,).")
-        self.args = args
-        if not isinstance(self, PythonProblem):
-            self.args, ordered = (
-                as_arrays(args),
-                functools.partial(dataclasses.replace, order=key_order(args)),
-            )
-            self._objective, self._repair = (
-                ordered(self._objective),
-                self._repair and ordered(self._repair),
-            )
-            self._constraints = tuple(map(ordered, self._constraints))
+        self.optimum = None if optimum is None else real_number("optimum", optimum)
+        self.args = args if self._on_host else as_arrays(args)
         self._data = DataSets.of(self.args, in_axes)
-        self._check_functions(self._args_of(0))
+        self._inspect_functions()
 
     def _args_of(self, run: int) -> tuple[Any, ...]:
-        return self.args if self._data is None else self._data.args(run)
+        """Return the `args` that the run of this index is evaluated on."""
+        return self._data.args(run) if self._data else self.args
 
-    @property
-    def _functions(self) -> list[PointFunction]:
-        return [each for each in (self._objective, self._repair, *self._constraints) if each]
-
-    def _check_functions(self, args: tuple[Any, ...]) -> None:
+    def _inspect_functions(self) -> None:
+        """Trace each function on the present `args`, and refuse one that does not fit its role."""
         with in_64_bits(), on_cpu():
-            self._objective = self._objective.traced(self.dim, args)
-            if self._repair is not None:
-                self._repair = self._repair.traced(self.dim, args)
-            self._constraints = tuple(each.traced(self.dim, args) for each in self._constraints)
-        # Others wait for a run, since looking at them starts JAX's devices.
-        self._check_indices([each for each in self._functions if each.suspect])
+            self._functions = [each.traced(self.dim, self._args_of(0)) for each in self._functions]
+        # Less plain overruns wait for a run, since looking for them starts JAX's devices.
+        self._check_indices(each for each in self._functions if each.suspect)
 
-    def _check_indices(self, functions: list[PointFunction]) -> None:
-        """Refuse a function whose result rests on an overrun wherever it is tried."""
+    def _check_indices(self, functions: Iterable[PointFunction]) -> None:
+        """Refuse a function whose result rests on an index out of range at three trial points."""
         for function in functions:
             points = ordinary_point(self._box), *self.start
             if all(found := function.overrun(point, self._args_of(0)) for point in points):
                 raise InputError(found)
 
-    def _sized_constraints(self) -> tuple[PointFunction, ...]:
-        """Those that return any values."""
-        return tuple(constraint for constraint in self._constraints if constraint.size)
+    @property
+    def _repair(self) -> PointFunction | None:
+        """The checked repair, if there is one."""
+        return None if self.repair is None else self._functions[1]
 
-    def _sample(self, equality: PointFunction) -> Float[np.ndarray, "n m"]:
-        """Return its values at a few points, which show the size of its terms."""
-        points = np.array(self._trial_points(_SIZE_POINTS))
-        with jax.enable_x64(True), preferring_cpu(equality.portable):
-            return np.asarray(_evaluate(equality, 0, points, self._args_of(0)))
+    def _constraints(self) -> tuple[PointFunction, ...]:
+        """Return the constraints that have any values, the inequalities first."""
+        return tuple(each for each in self._functions if each.size)
 
-    def _trial_points(self, count: int) -> list[Float[np.ndarray, " D"]]:
-        drawn = (np.random.default_rng(seed).uniform(*self.start) for seed in range(count))
-        return [confined(point, self._box) for point in drawn]
+    def _sample(self, constraint: PointFunction) -> Float[np.ndarray, "n m"]:
+        """Return a constraint's values at a few points, which show the size of its terms."""
+        points = np.array([ordinary_point(self._box, seed) for seed in range(SIZE_POINTS)])
+        with jax.enable_x64(True), preferring_cpu(constraint.portable):
+            return np.asarray(_evaluate(constraint, 0, points, self._args_of(0)))
 
-    def _check_rows(self, points: Any) -> Any:
-        if points.ndim != 2 or points.shape[1] != self.dim:
+    def _check_rows(self, given: Any) -> Any:
+        """Return the points that `evaluate` was given as an array, after checking its shape."""
+        points = as_points(self, given, "points")
+        if points.shape[1:] != (self.dim,):
             raise InputError(
                 f"points has shape {points.shape}: give shape (n, {self.dim}), one row a point."
             )
-        if self._data is not None:
+        if self._data:
             self._data.check_count(len(points), "points", "give one for each")
         return points
 
 
-class PythonProblem(Problem):
-    """What `Problem.from_python` returns: its functions run on the host."""
-
-    def __init__(
-        self,
-        objective: Callable[..., Any],
-        lower: ArrayLike,
-        upper: ArrayLike,
-        calling: Calling,
-        **keywords: Any,
-    ) -> None:
-        super().__init__(objective, lower, upper, **keywords)
-        self._calling = calling
-
-    def evaluate(
-        self, points: Float[np.ndarray, "n D"] | ArrayLike, seed: int = 0
-    ) -> Float[np.ndarray, " n"]:
-        rows = self._check_rows(as_points(self, points, "points"))
-        return filled_request(self._caller(()), rows).values
-
-    def _check_functions(self, args: tuple[Any, ...]) -> None:
-        """A trial call would be an evaluation that no result counts, so make none."""
-        self._sized, self._first_args = False, args
-
-    def _sized_constraints(self) -> tuple[PointFunction, ...]:
-        if self._constraints and not self._sized:
-            points = [self._ordinary_point(), *self._trial_points(_SIZING_TRIES)[1:]]
-            first = [self._values_of(each, points) for each in self._constraints]
-            self._constraints = tuple(
-                dataclasses.replace(each, size=values.shape[1])
-                for each, values in zip(self._constraints, first, strict=True)
-            )
-            self._sized, self._samples = True, dict(zip(self._constraints, first, strict=True))
-        return super()._sized_constraints()
-
-    def _sample(self, equality: PointFunction) -> Float[np.ndarray, "n m"]:
-        """Calls may be dear, so more are made only if the first value is small."""
-        rows = [self._samples[equality]]
-        if len(rows[0]) == 1 and is_tiny(rows[0]).any():
-            rows += [np.full(rows[0].shape, np.nan) for _ in range(1, _SIZE_POINTS)]
-            for row, point in zip(rows[1:], self._trial_points(_SIZE_POINTS)[1:], strict=True):
-                with contextlib.suppress(Exception):  # it may need a repaired point
-                    row[:] = self._values_of(equality, [point])
-            self._samples[equality] = np.concatenate(rows)
-        return self._samples[equality]
-
-    def _values_of(self, constraint: PointFunction, points: list[np.ndarray]) -> np.ndarray:
-        """Return its values at the first of the points, or if failures are skipped at another."""
-        args, batched = self._first_args, self._calling.batched
-        if batched:
-            points = [point[None] for point in points]
-            args = args if self._data is None else self._data.args([0])
-        values_at = functools.partial(constraint_values, constraint, batched)
-        return first_answer(Caller(values_at, (args,), self._calling), points)[1]
-
-    def _ordinary_point(self) -> Float[np.ndarray, " D"]:
-        point = ordinary_point(self._box)
-        if self._repair is not None:
-            with on_cpu():
-                key = None if self._repair.key_at is None else jax.random.key(0)
-                repaired = np.asarray(self._repair(point.copy(), key, self._first_args), float)
-            if repaired.shape == point.shape and not np.isnan(repaired).any():
-                point = confined(repaired, self._box)
-        return point
-
-    def _caller(self, constraints: tuple[PointFunction, ...]) -> Caller:
-        function = self.objective
-        if constraints or self._naming is not None:
-            plain = dataclasses.replace(self._objective, key_at=None)  # it draws its own noise
-            function = Joint(plain, constraints, self._calling.batched)
-        return Caller(function, self.args, self._calling, self._data)
+def definition(problem: Problem) -> Definition:
+    """Return the checked bounds, functions, names and data sets of a problem."""
+    constraints = () if problem._on_host else problem._constraints()
+    objective = dataclasses.replace(problem._functions[0], constraints=constraints)
+    return Definition(problem._box, objective, problem._repair, problem._naming, problem._data)
 
 
 def as_it_stands(problem: Problem, precision: str = "float64") -> Problem:
-    """Return the problem with its JAX functions as they are now, in the user's present mode.
+    """Return the problem with its JAX functions traced again, in the user's present mode.
 
-    A global that one reads may have changed since it was traced.
+    A global that one of them reads may have changed since the problem was made.
     """
-    if isinstance(problem, PythonProblem) or all(each.built_in for each in problem._functions):
+    if problem._on_host or all(each.built_in for each in problem._functions):
         return problem
     problem = copy.copy(problem)
-    problem._check_functions(problem._args_of(0))
+    problem._inspect_functions()
     for function in problem._functions:
         if function.x64 and precision == "float32":
             raise InputError(
@@ -390,61 +343,28 @@ def overruns(problem: Problem, points: Float[np.ndarray, "n D"], runs: Iterable[
 
     def at(point: Float[np.ndarray, " D"], run: int) -> str:
         found = (each.overrun(point, problem._args_of(run)) for each in functions)
-        return next(filter(None, found), "") if np.isfinite(point).all() else ""
+        return next(filter(None, found), "") if functions and np.isfinite(point).all() else ""
 
-    return list(map(at, np.asarray(points, float), runs)) if functions else [""] * len(points)
-
-
-def caller_of(problem: Problem) -> Caller:
-    assert isinstance(problem, PythonProblem)
-    return problem._caller(problem._sized_constraints())
+    return list(map(at, np.asarray(points, float), runs))
 
 
-def calling_of(problem: Problem) -> Calling:
-    assert isinstance(problem, PythonProblem)
-    return problem._calling
-
-
-def with_calling(problem: Problem, **changes: Any) -> Problem:
-    """With other values of `from_python`'s `workers`, `timeout` or `on_error`."""
-    if not isinstance(problem, PythonProblem):
-        raise InputError(
-            f"{next(iter(changes))} is for a Python objective, and {problem.name} is compiled with "
-            "JAX, which uses all cores by itself: leave it out, or use Problem.from_python."
-        )
-    old, changed = problem._calling, copy.copy(problem)
-    given: dict[str, Any] = {"workers": old.workers or None, "timeout": old.timeout}
-    given |= {"on_error": "skip" if old.skips else "raise"} | changes
-    changed._calling = Calling.checked(old.batched, old.executor, **given)
-    return changed
-
-
-def columns_of(problem: Problem) -> Columns:
-    return Columns(problem._naming, problem.integer, constraint_counts(problem))
-
-
-def start_workers(problem: Problem) -> None:
-    if isinstance(problem, PythonProblem):
-        fork_early(problem._calling.executor)
-
-
-def as_points(problem: Problem, given: Any, role: str) -> Float[np.ndarray, "..."]:
-    """From numbers, or from named variables: one dict, or a list of them."""
+def as_points(problem: Problem, given: Any, role: str) -> Any:
+    """Return the coordinates of points that a user gave as numbers, or as one or more dicts."""
     listed = [given] if isinstance(given, Mapping) else given
     named = isinstance(listed, list | tuple) and any(isinstance(v, Mapping) for v in listed)
     if problem._naming and named:
         return np.array([problem._naming.point(variables, role) for variables in listed])
-    try:
-        return np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{role}={shown(given)} is not numeric: give a point, or rows of them."
-        ) from None
+    if isinstance(given, jax.core.Tracer):
+        return given
+    return np.asarray(given_numbers(role, given), float)
 
 
 def constraint_counts(problem: Problem) -> tuple[int, int]:
-    """The inequalities and the equalities. The first time, it calls those written in Python."""
-    constraints = problem._sized_constraints()
+    """Return the numbers of inequalities and of equalities.
+
+    Constraints that are written in Python are called the first time, to see what they return.
+    """
+    constraints = problem._constraints()
     count = sum(constraint.size for constraint in constraints)
     if count > (most := min(_MOST_CONSTRAINTS, MAX_GENES // problem.dim)):
         raise InputError(
@@ -457,21 +377,21 @@ def constraint_counts(problem: Problem) -> tuple[int, int]:
 
 def tolerances_of(problem: Problem) -> Float[np.ndarray, " E"]:
     """Return how closely each equality must be met."""
-    if not problem._scales:
+    if problem._tolerance_is_given:
         return np.full(constraint_counts(problem)[1], problem.tolerance)
-    equalities = (each for each in problem._sized_constraints() if each.role == "equalities")
+    equalities = (each for each in problem._constraints() if each.role == "equalities")
     return np.concatenate([[], *(default_tolerances(problem._sample(each)) for each in equalities)])
 
 
-def definition(problem: Problem) -> Definition:
-    constraints = () if isinstance(problem, PythonProblem) else problem._sized_constraints()
-    objective = dataclasses.replace(problem._objective, constraints=constraints)
-    return Definition(problem._box, objective, problem._repair, problem._naming, problem._data)
+def columns_of(problem: Problem) -> Columns:
+    """Return the columns that a log of the problem's evaluations has."""
+    return Columns(problem._naming, problem.integer, constraint_counts(problem))
 
 
 @without_deadlocks
-def _values_at(objective: PointFunction, seed: int, points: Any, *args: Any) -> Any:
-    return objective.over_rows(jax.random.split(jax.random.key(seed), len(points)), points, *args)
+def _values_at(function: PointFunction, seed: int, points: Any, *args: Any) -> Any:
+    """Return a JAX function's result at each row of `points`, with noise drawn from `seed`."""
+    return function.over_rows(jax.random.split(jax.random.key(seed), len(points)), points, *args)
 
 
 _evaluate = jax.jit(_values_at, static_argnums=0)

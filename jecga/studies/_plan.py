@@ -22,7 +22,8 @@ from jecga._run.algorithm import Algorithm
 from jecga._store.files import PathLike, absolute, check_exists
 from jecga._store.identity import problem_identity
 from jecga._user.data import digest_of, is_key
-from jecga._user.problem import Problem, PythonProblem, definition
+from jecga._user.problem import Problem, definition
+from jecga._user.python_problem import PythonProblem
 from jecga._user.tables import read_text
 from jecga.problems._benchmarks.classic import CLASSIC
 from jecga.problems._catalogue import make, names

@@ -124,10 +124,10 @@ def test_names_in_csv_and_json(tmp_path, capsys):
     ("variable", "message"),
     [
         (Real(0, 1, log=True), "log=True needs bounds above 0"),
-        (Real(2, 1), "runs backwards"),
-        (Real(0, np.inf), "give finite numbers"),
+        (Real(2, 1), "is above upper"),
+        (Real(0, np.inf), "Give finite bounds"),
         (Real([0, 0], 1, shape=3), "give bounds that fit"),
-        (Integer(0.2, 0.8), "holds no integer"),
+        (Integer(0.2, 0.8), "hold no integer"),
         (Choice([]), "nothing to choose from"),
         (Choice("oak"), "give a list"),
         (Choice([np.ones(2), np.ones(3)]), "a JAX function needs one"),

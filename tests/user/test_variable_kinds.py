@@ -31,7 +31,10 @@ def test_an_open_bound_needs_a_start():
     problem = jecga.Problem.from_python(print, variables=variables)
     assert (problem.lower.tolist(), problem.upper.tolist()) == ([0, -np.inf], [np.inf, np.inf])
     assert np.array(problem.start).tolist() == [[1, -3], [2, 3]]
-    for variable, text in (Real(0, None), "finite start="), (Real(0, 1, start=(0, 2)), "narrow it"):
+    for variable, text in (
+        (Real(0, None), "finite start="),
+        (Real(0, 1, start=(0, 2)), "not a range within"),
+    ):
         with pytest.raises(jecga.InputError, match=text):
             Naming({"a": variable})
 

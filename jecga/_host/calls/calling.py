@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jecga import _checks
 from jecga._checks import InputError, shown
 from jecga._host.calls.cores import cores
-from jecga._user.agreement import SAME_MODE
+from jecga._user.tolerances import SAME_MODE
 from jecga._user.data import DataSets
 
 _MOST_WORKERS = 10_000
