@@ -1,128 +1,114 @@
-"""What runs have learned about which variables belong together, in its two stored forms."""
+"""What runs have learned about which variables belong together, in its two stored forms.
 
-from collections.abc import Sequence
+The papers' presets count how often each pair of variables shared a group. `auto` finds one set of
+groups, and may have too many variables for a matrix.
+"""
+
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jecga._checks import InputError
 
 _MIN_MODELS = 3  # a link seen in fewer generations is taken for chance
 _MOST_BYTES = 8e9
 
+Labels: TypeAlias = Int[np.ndarray, "runs D"]  # equal for the variables of one group
+Counts: TypeAlias = Int[np.ndarray, "runs D D"]
+Groups: TypeAlias = list[list[int]]
+
 
 class SteadyGroups(NamedTuple):
-    """For runs that model one set of groups. It stands for counts that are never built unasked."""
+    """The linkage of runs that keep one set of groups, from which counts are built on request."""
 
-    labels: Int[np.ndarray, "runs D"]  # the lowest variable of each one's group
+    labels: Labels
     generations: Int[np.ndarray, " runs"]  # 0 where the groups were not measured
 
 
-Counts: TypeAlias = Int[np.ndarray, "runs D D"]
 Linkage: TypeAlias = SteadyGroups | Counts
 
 
-def steady_groups(
-    labels: Int[np.ndarray, "runs D"], measured: Any, generations: Any
-) -> SteadyGroups:
+def steady_groups(labels: Labels, measured: Any, generations: Any) -> SteadyGroups:
     """Return groups that count however short their run was, but only where they were measured."""
     measured = np.broadcast_to(measured, len(labels))
     labels = np.where(measured[:, None], labels, np.arange(labels.shape[1]))
     return SteadyGroups(labels, measured * np.maximum(generations, _MIN_MODELS))
 
 
-def blank(runs: int, dim: int, steady: bool) -> Linkage:
+def blank(runs: int, dim: int, steady: bool, remedy: str = "run several smaller batches") -> Any:
+    """Return a linkage of zeros, as `SteadyGroups` or as counts, unless it would fill memory."""
+    size = runs * dim * (12 if steady else 4 * dim)  # 12 bytes hold a label and a best coordinate
+    if size > _MOST_BYTES:
+        raise InputError(
+            f"{runs:,} seeds at dim={dim} would make a result of {size / 1e9:.0f} GB, past the "
+            f"limit of {_MOST_BYTES / 1e9:.0f} GB: {remedy}."
+        )
     if steady:
-        _check_size(runs, dim, 12 * dim, "run several smaller batches")  # with the best point
         return SteadyGroups(np.zeros((runs, dim), np.int32), np.zeros(runs, np.int32))
-    _check_size(runs, dim, 4 * dim**2, "run several smaller batches")
     return np.zeros((runs, dim, dim), np.int32)
 
 
 def of_runs(linkage: Linkage, rows: Any) -> Linkage:
-    if isinstance(linkage, SteadyGroups):
-        return SteadyGroups(linkage.labels[rows], linkage.generations[rows])
-    return linkage[rows]
-
-
-def concatenated(parts: Sequence[Linkage]) -> Linkage:
-    if all(isinstance(part, SteadyGroups) for part in parts):
-        return SteadyGroups(*map(np.concatenate, zip(*parts, strict=True)))
-    return np.concatenate([as_counts(part) for part in parts])
+    """Return the linkage of the runs that the index `rows` selects."""
+    return jax.tree.map(lambda array: array[rows], linkage)
 
 
 def as_arrays(linkage: Linkage) -> dict[str, Any]:
+    """Return a linkage's arrays by the names that they have in a result's file."""
     if isinstance(linkage, SteadyGroups):
         return {"groups": linkage.labels, "generations": linkage.generations}
     return {"linkage_counts": linkage}
 
 
-def from_arrays(arrays: Any) -> Linkage:
+def from_arrays(arrays: Mapping[str, Any]) -> Linkage:
+    """Return the linkage that the arrays of a result's file hold."""
     if "groups" in arrays:
         return SteadyGroups(arrays["groups"], arrays["generations"])
     return arrays["linkage_counts"]
 
 
 def as_counts(linkage: Linkage) -> Counts:
+    """Return, for each run and pair of variables, the generations in which they shared a group."""
     if not isinstance(linkage, SteadyGroups):
         return linkage
     runs, dim = linkage.labels.shape
-    _check_size(runs, dim, 4 * dim**2, "read result.linkage, not linkage_counts")
-    counts = np.zeros((runs, dim, dim), np.int32)
+    counts = blank(runs, dim, False, "read result.linkage, not linkage_counts")
     for own, labels, generations in zip(counts, *linkage, strict=True):
         own[labels[:, None] == labels] = generations
     return counts
 
 
-def shares(linkage: Linkage, variables: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
-    """Of all runs' generations, those in which two of these variables shared a group."""
-    if isinstance(linkage, SteadyGroups):
-        linkage = SteadyGroups(linkage.labels[:, variables], linkage.generations)
-        runs = (as_counts(of_runs(linkage, [run]))[0] for run in range(len(linkage.labels)))
-    else:
-        runs = (counts[np.ix_(variables, variables)] for counts in linkage)
-    total = sum(runs, np.zeros((len(variables),) * 2))
-    return total / max(total[0, 0], 1)
-
-
-def described(groups: list[list[int]]) -> str:
-    if not groups:
-        return "not measured"
+def described(groups: Groups) -> str:
+    """Return a phrase that gives the number and the sizes of one run's groups."""
     sizes = sorted(len(group) for group in groups if len(group) > 1)
     if not sizes:
-        return "no variables linked"
-    span = f"{sizes[0]} to " * (sizes[0] < sizes[-1]) + f"{sizes[-1]}"
-    alone = f", and {len(groups) - len(sizes)} on their own" * (len(groups) > len(sizes))
-    return f"{len(sizes)} group{'s' * (len(sizes) > 1)} of {span} variables{alone}"
+        return "no variables linked" if groups else "not measured"
+    span = f"{sizes[0]} to {sizes[-1]}" if sizes[0] < sizes[-1] else sizes[0]
+    alone = len(groups) - len(sizes)
+    rest = f", and {alone} on their own" if alone else ""
+    return f"{len(sizes)} group{'s' * (len(sizes) > 1)} of {span} variables{rest}"
 
 
-def groups_of(linkage: Linkage) -> list[list[list[int]]]:
-    """Return each run's groups. A run that has measured too little has none."""
+def groups_of(linkage: Linkage, run: int) -> Groups:
+    """Return the groups of variables of one run. A run that has measured too little has none."""
     if isinstance(linkage, SteadyGroups):
-        return [_listed(own) if n >= _MIN_MODELS else [] for own, n in zip(*linkage, strict=True)]
-    return [_listed(_consensus(own)) if own[0, 0] >= _MIN_MODELS else [] for own in linkage]
+        labels, generations = linkage.labels[run], linkage.generations[run]
+    else:
+        labels, generations = _consensus(linkage[run]), linkage[run, 0, 0]
+    groups: dict[int, list[int]] = {}
+    for variable, label in enumerate(labels.tolist()):
+        groups.setdefault(label, []).append(variable)
+    return list(groups.values()) if generations >= _MIN_MODELS else []
 
 
 def _consensus(counts: Int[np.ndarray, "D D"]) -> Int[np.ndarray, " D"]:
+    """Return a group label for each variable, joining the pairs that often shared a group."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
     pairs = counts - np.diag(np.diag(counts))
     most = pairs.max(axis=0)
     linked = (pairs >= _MIN_MODELS) & (2 * pairs >= np.maximum(most, most[:, None]))
     return connected_components(linked, directed=False)[1]
-
-
-def _listed(labels: Int[np.ndarray, " D"]) -> list[list[int]]:
-    groups: dict[int, list[int]] = {}
-    for variable, label in enumerate(labels.tolist()):
-        groups.setdefault(label, []).append(variable)
-    return list(groups.values())
-
-
-def _check_size(runs: int, dim: int, bytes_each: int, remedy: str) -> None:
-    if (size := runs * bytes_each) > _MOST_BYTES:
-        raise InputError(
-            f"{runs:,} seeds at dim={dim} would make a result of {size / 1e9:.0f} GB, past the "
-            f"limit of {_MOST_BYTES / 1e9:.0f} GB: {remedy}."
-        )

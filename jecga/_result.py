@@ -3,106 +3,90 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jecga import _linkage, _summary
+from jecga import _linkage
 from jecga._checks import InputError
 from jecga._store.archives import Damaged, arrays_in, table_in, with_keys
 from jecga._store.files import PathLike, absolute, replacing
 from jecga._user.naming import Naming, variables_of
 
 FORMAT_VERSION = 2
-_UNSOUND = "unrepeatable", "bad_index"  # statuses of runs whose values show nothing
+_LATER_FIELDS = {"violation": 0.0, "standard_error": np.nan}  # with values for files that lack them
+PLAIN_FIELDS = "seeds", "best_solution", "best_fitness", "evaluations", "status", *_LATER_FIELDS
+
+PerRun: TypeAlias = Float[np.ndarray, " runs"]
 
 
 class NewerFormat(InputError):
-    """A stored file that only a later release can read."""
+    """A stored file is in a format that only a later release can read."""
 
 
 class History(NamedTuple):
-    """The best value so far at fixed evaluations: NaN before the first finite one."""
+    """Each run's best value so far at fixed evaluations, which is NaN before a finite one."""
 
     evaluations: Int[np.ndarray, " H"]
     best_fitness: Float[np.ndarray, "runs H"]
 
 
 class Hits(NamedTuple):
-    """The evaluation at which each run first reached each error: infinite if it never did."""
+    """The evaluation at which each run first reached each error, or infinity if it never did."""
 
     errors: Float[np.ndarray, " T"]
     evaluations: Float[np.ndarray, "runs T"]
 
 
-class _CountsOnDemand:
-    """A field that is given either form of linkage, and builds the counts when it is read."""
-
-    def __set__(self, result: "Result", linkage: _linkage.Linkage) -> None:
-        vars(result)["linkage_counts"] = linkage
-
-    def __get__(self, result: "Result | None", _: Any = None) -> _linkage.Counts:
-        if result is None:
-            raise AttributeError  # which tells dataclasses that there is no default
-        if "_counts" not in vars(result):
-            vars(result)["_counts"] = _linkage.as_counts(linkage_of(result))
-        return vars(result)["_counts"]
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """One entry for each seed, in their order. Values are in the objective's own sign.
+    """What `run_batch` found. Each array has one entry for each seed, in their order.
 
-    A `status` says why the run ended: "budget", "target" or "converged"; "infeasible" if no point
-    met the constraints; "no_finite_value"; "unrepeatable" if a second call at its best point gave
-    another answer; "bad_index" if that answer rests on an index out of range; "sample_target" if
-    under noise a sample reached the target and the repeats did not; "bin_overflow" if its bin table
-    was ever too small; "stopped" or "not_started" if the batch was cut short, and "max_time" if
-    its time limit did that.
+    Attributes:
+        seeds: the seeds of the runs.
+        best_solution: each run's best point.
+        best_fitness: the value there, in the objective's own sign.
+        evaluations: how many each run made.
+        status: why the run ended: "budget", "target" or "converged"; "infeasible" if no point met
+            the constraints; "no_finite_value"; "unrepeatable" if a second call at its best point
+            gave another answer; "bad_index" if that answer rests on an index out of range;
+            "sample_target" if under noise a sample reached the target and the repeats did not;
+            "bin_overflow" if its bin table was ever too small; "stopped" or "not_started" if the
+            batch was cut short, and "max_time" if its time limit did that.
+        violation: the sum of the amounts by which the point exceeds its inequalities, and its
+            equalities their tolerance.
+        standard_error: that of `best_fitness` where it is a mean of repeats, and otherwise NaN.
+        history: the `best_fitness` so far after fixed numbers of `evaluations`.
+        hits: the `evaluations` after which each of some fixed `errors` was reached.
+        info: the problem's name, the settings, the device and the versions.
 
-    `violation` is the sum of the amounts by which the point exceeds its inequalities, and its
-    equalities their tolerance. Under noise, a value is a mean of repeats, with this
-    `standard_error`; that is NaN for one sample.
-    `linkage_counts[run, i, j]` counts the models that had variables i and j in one group; for
-    `auto` it is built when first read. `info` holds the problem's name, the settings, the device
-    and the versions.
+    Example:
+        >>> result = jecga.run_batch(jecga.problems.get("sphere", 2), range(5))
+        >>> point = result.best_solution[result.best_run]
     """
 
     seeds: Int[np.ndarray, " runs"]
     best_solution: Float[np.ndarray, "runs D"]
-    best_fitness: Float[np.ndarray, " runs"]
+    best_fitness: PerRun
     evaluations: Int[np.ndarray, " runs"]
     status: Shaped[np.ndarray, " runs"]
+    violation: PerRun
+    standard_error: PerRun
     history: History
     hits: Hits
-    linkage_counts: _CountsOnDemand = _CountsOnDemand()
-    info: dict[str, Any]  # type: ignore[misc]
-    violation: Float[np.ndarray, " runs"] = None  # type: ignore[assignment]
-    standard_error: Float[np.ndarray, " runs"] = None  # type: ignore[assignment]
-
-    def __post_init__(self) -> None:
-        for name, default in _LATER_FIELDS.items():
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, np.full(len(self.seeds), default))
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = vars(self) | {"_naming": None}  # a choice's items may not be picklable
-        state.pop("best_variables", None)
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()  # it may have been pickled before there were all fields
+    info: dict[str, Any]
+    _links: _linkage.Linkage
+    _naming: Naming | None = None  # the problem's own, which has the very items of its choices
 
     @property
     def feasible(self) -> Bool[np.ndarray, " runs"]:
-        """Whether each point meets every constraint."""
+        """Whether each run's point meets every constraint."""
         return self.violation == 0
 
     @property
-    def error(self) -> Float[np.ndarray, " runs"]:
+    def error(self) -> PerRun:
         """How far each value falls short of the optimum; NaN if either is unknown.
 
         It is infinite for a point that is not feasible, or whose value cannot be trusted.
@@ -130,123 +114,120 @@ class Result:
         Two variables are linked if they shared a group in at least three generations, and at
         least half as often as either did with its most frequent partner.
         """
-        runs, naming = _linkage.groups_of(linkage_of(self)), naming_of(self)
-        if naming is None:
-            return runs
-        names = naming.names
-        return [[[names[variable] for variable in group] for group in groups] for groups in runs]
+        names = naming.names if (naming := naming_of(self)) else range(self.best_solution.shape[1])
+        return [
+            [
+                [names[variable] for variable in group]
+                for group in _linkage.groups_of(self._links, run)
+            ]
+            for run in range(len(self.seeds))
+        ]
+
+    @functools.cached_property
+    def linkage_counts(self) -> _linkage.Counts:
+        """At `[run, i, j]`, the number of generations in which variables i and j shared a group.
+
+        For `auto` this array is built when it is first read.
+        """
+        return _linkage.as_counts(self._links)
 
     def summary(self) -> str:
-        """A few lines for a person to read."""
-        return _summary.text(
-            _summary.Figures(
-                info=self.info,
-                status=self.status,
-                violation=self.violation if is_constrained(self) else None,
-                losses=losses_of(self),
-                values=self.best_fitness,
-                standard_errors=self.standard_error,
-                errors=self.error,
-                success_level=success_level(self),
-                evaluations=int(self.evaluations.sum()),
-                best_point=self.best_solution[self.best_run],
-                best_linkage=_linkage.of_runs(linkage_of(self), [self.best_run]),
-                naming=naming_of(self),
-            )
-        )
+        """Return a few lines on the runs for a person to read. They are also the `repr`."""
+        from jecga._summary import summary_of  # which imports this module
+
+        return summary_of(self)
+
+    __repr__ = summary
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz archive, under exactly this name, that `jecga.load` or NumPy can read."""
+        """Write the result to an .npz archive, which `jecga.load` or NumPy can read.
+
+        Args:
+            path: the file's exact name. An old file is replaced only once the new one is whole.
+        """
         header = {"format": "jecga.result", "version": FORMAT_VERSION, "info": self.info}
-        arrays = self._shared() | self._per_run() | _linkage.as_arrays(linkage_of(self))
         with replacing(path) as file:
-            np.savez_compressed(file, header=json.dumps(header), **arrays)
+            np.savez_compressed(
+                file,
+                header=json.dumps(header),
+                history_evaluations=self.history.evaluations,
+                hit_errors=self.hits.errors,
+                **_per_run(self),
+            )
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _shared(self) -> dict[str, Any]:
-        return {"history_evaluations": self.history.evaluations, "hit_errors": self.hits.errors}
-
-    def _per_run(self) -> dict[str, Any]:
-        tables = {"history": self.history.best_fitness, "hits": self.hits.evaluations}
-        return {name: getattr(self, name) for name in PLAIN_FIELDS} | tables
-
-
-_LATER_FIELDS = {"violation": 0.0, "standard_error": np.nan}  # for files that have none
-PLAIN_FIELDS = "seeds", "best_solution", "best_fitness", "evaluations", "status", *_LATER_FIELDS
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the fields to pickle, without the items of choices, which may not allow it."""
+        return vars(dataclasses.replace(self, _naming=None))
 
 
 def linkage_of(result: Result) -> _linkage.Linkage:
-    """In the form in which it was given."""
-    return vars(result)["linkage_counts"]
+    """Return a result's linkage as it is stored, without building a matrix of counts."""
+    return vars(result)["_links"]
 
 
 def naming_of(result: Result) -> Naming | None:
-    if vars(result).get("_naming") is None and "variables" in result.info:
-        keep_naming(result, Naming.from_description(result.info["variables"]))
-    return vars(result).get("_naming")
+    """Return the named variables of a result's problem, or None if it has plain bounds."""
+    described = result.info.get("variables")
+    return vars(result)["_naming"] or (described and Naming.from_description(described))
 
 
-def keep_naming(result: Result, naming: Naming | None) -> Result:
-    """The problem's own, which has its very items."""
-    vars(result)["_naming"] = naming
-    return result
-
-
-def errors_of(result: Result, values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-    """How far each of `values` falls short of the result's optimum."""
-    info = result.info
-    optimum = np.nan if info["optimum"] is None else info["optimum"]
-    # In the run's own precision, so that the error agrees with its status.
-    optimum = float(np.dtype(info["precision"]).type(optimum))
-    gap = optimum - values if info["maximize"] else values - optimum
-    return np.maximum(np.where(np.isinf(gap), np.inf, gap), 0)
-
-
-def losses_of(result: Result) -> Float[np.ndarray, " runs"]:
-    """The best values, turned so that lower is better, with failed and infeasible ones last."""
-    signed = -result.best_fitness if result.info["maximize"] else result.best_fitness
-    return np.where(
-        np.isfinite(signed) & result.feasible & (result.status != "bad_index"), signed, np.inf
-    )
-
-
-def feasible_values(result: Result) -> Float[np.ndarray, " runs"]:
-    """The best values, with NaN for points that are not feasible."""
-    return np.where(result.feasible, result.best_fitness, np.nan)
-
-
-def is_unsound(result: Result) -> Bool[np.ndarray, " runs"]:
-    """Tell for each run whether a check of its answer has failed."""
-    return np.isin(result.status, _UNSOUND)
-
-
-def as_sampled(result: Result) -> Result:
-    """Return a paper's noisy runs with their best samples, by which its protocol judges them."""
-    if not result.info.get("noise") or result.info["algorithm"] == "auto":
-        return result
-    samples = np.where(result.feasible, result.history.best_fitness[:, -1], result.best_fitness)
-    return dataclasses.replace(result, best_fitness=samples, linkage_counts=linkage_of(result))
+def has_optimum(result: Result) -> bool:
+    """Tell whether the optimum of a result's problem is known, so that values have errors."""
+    return result.info["optimum"] is not None
 
 
 def is_constrained(result: Result) -> bool:
+    """Tell whether a result's problem has constraints."""
     return "tolerance" in result.info
 
 
+def is_unsound(result: Result) -> Bool[np.ndarray, " runs"]:
+    """Tell for each run whether a check of its answer has failed, so that it shows nothing."""
+    return np.isin(result.status, ["unrepeatable", "bad_index"])
+
+
+def errors_of(result: Result, values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """Return how far each of `values` falls short of the result's optimum, or NaN without one."""
+    # In the run's own precision, so that the error agrees with its status.
+    optimum = float(np.array(result.info["optimum"], result.info["precision"]))
+    gap = optimum - values if result.info["maximize"] else values - optimum
+    return np.maximum(np.where(np.isinf(gap), np.inf, gap), 0)
+
+
+def losses_of(result: Result) -> PerRun:
+    """Return the best values signed so that lower is better, and infinite for failed runs."""
+    signed = -result.best_fitness if result.info["maximize"] else result.best_fitness
+    valid = np.isfinite(signed) & result.feasible & (result.status != "bad_index")
+    return np.where(valid, signed, np.inf)
+
+
 def success_level(result: Result) -> float | None:
-    """The error at which a run counts as a success, if there is one."""
-    info = result.info
-    level = info["target"] if info["accuracy"] is None else info["accuracy"]
-    return None if info["optimum"] is None else level
+    """Return the error at which a run counts as a success, or None if there is none."""
+    level = result.info["target"] if result.info["accuracy"] is None else result.info["accuracy"]
+    return level if has_optimum(result) else None
 
 
 def load(path: PathLike) -> Result:
-    """Read what `Result.save` wrote."""
+    """Read a result that `Result.save`, `jecga run` or a study has written.
+
+    Args:
+        path: the .npz archive.
+
+    Returns:
+        The `Result`.
+
+    Raises:
+        InputError: if the file is damaged, is not a result, or comes from a later release.
+
+    Example:
+        >>> result.save("runs.npz")
+        >>> again = jecga.load("runs.npz")
+    """
     return parsed(absolute("path", path).read_bytes(), path)
 
 
 def parsed(stored: bytes, path: PathLike) -> Result:
+    """Return the result that the bytes of a file hold. Its `path` is for error messages."""
     try:
         arrays = arrays_in(stored)
         header = table_in(str(arrays["header"]), "format", "version")
@@ -257,42 +238,59 @@ def parsed(stored: bytes, path: PathLike) -> Result:
                 f"{path} has format version {header['version']}, and this jecga reads up to "
                 f"{FORMAT_VERSION}: upgrade jecga."
             )
-        return _assembled(arrays, with_keys(header, "info")["info"])
+        for name, default in _LATER_FIELDS.items():
+            arrays.setdefault(name, np.full(len(arrays["seeds"]), default))
+        info = with_keys(header, "info")["info"]
+        return _assembled(arrays, arrays["history_evaluations"], arrays["hit_errors"], info)
     except Damaged as error:
         raise Damaged(
             f"{path} is damaged or is not a jecga result: give a file written by Result.save."
         ) from error
 
 
-def revisions_of(result: Result) -> list[list[int]]:
-    """For each run, the revision of the algorithm that made it, after any other that began it."""
-    return result.info.get("revisions") or [[result.info.get("revision", 1)]] * len(result.seeds)
-
-
-def gather(results: Sequence[Result], seeds: Sequence[int]) -> Result:
-    """The runs with these seeds, in this order, from results of one and the same job."""
-    parts = [result._per_run() for result in results]
+def gather(results: Sequence[Result], seeds: Sequence[int], naming: Naming | None) -> Result:
+    """Return one result with the runs of these seeds, in this order, from results of one job."""
+    if len({type(linkage_of(result)) for result in results}) > 1:  # format 1 has only counts
+        results = [dataclasses.replace(own, _links=own.linkage_counts) for own in results]
+    first, parts = results[0], list(map(_per_run, results))
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     position = {seed: row for row, seed in enumerate(joined["seeds"].tolist())}
     rows = [position[seed] for seed in seeds]
-    info = results[0].info | {"seconds": sum(result.info["seconds"] for result in results)}
-    revisions = [own for result in results for own in revisions_of(result)]
-    info["revisions"] = [revisions[row] for row in rows]
-    info["revision"] = max(revisions[row][-1] for row in rows)
-    # A study may have been resumed on another machine.
-    machines = [{key: result.info[key] for key in ("device", "versions")} for result in results]
-    info["computed_with"] = [m for i, m in enumerate(machines) if m not in machines[:i]]
-    linkage = _linkage.of_runs(_linkage.concatenated(list(map(linkage_of, results))), rows)
-    arrays = {name: joined[name][rows] for name in joined} | _linkage.as_arrays(linkage)
-    return _assembled(arrays | results[0]._shared(), info)
+    revisions, machines = list[list[int]](), []
+    for own in results:  # a study may have been resumed by another release, on another machine
+        revisions += own.info.get("revisions") or [[own.info.get("revision", 1)]] * len(own.seeds)
+        if (machine := {key: own.info[key] for key in ("device", "versions")}) not in machines:
+            machines.append(machine)
+    info = first.info | {
+        "seconds": sum(own.info["seconds"] for own in results),
+        "revisions": [revisions[row] for row in rows],
+        "revision": max(revisions[row][-1] for row in rows),
+        "computed_with": machines,
+    }
+    arrays = {name: array[rows] for name, array in joined.items()}
+    return _assembled(arrays, first.history.evaluations, first.hits.errors, info, naming)
 
 
-def _assembled(arrays: Any, info: dict[str, Any]) -> Result:
-    names = [name for name in PLAIN_FIELDS if name not in _LATER_FIELDS or name in arrays]
+def _per_run(result: Result) -> dict[str, Any]:
+    """Return the arrays of a result that have a row for each run, by their names in its file."""
+    plain = {name: getattr(result, name) for name in PLAIN_FIELDS}
+    tables = {"history": result.history.best_fitness, "hits": result.hits.evaluations}
+    return plain | tables | _linkage.as_arrays(linkage_of(result))
+
+
+def _assembled(
+    arrays: Mapping[str, Any],
+    history_grid: Int[np.ndarray, " H"],
+    hit_errors: Float[np.ndarray, " T"],
+    info: dict[str, Any],
+    naming: Naming | None = None,
+) -> Result:
+    """Return the result whose runs have these arrays, which are named as in its file."""
     return Result(
-        **{name: arrays[name] for name in names},
-        history=History(arrays["history_evaluations"], arrays["history"]),
-        hits=Hits(arrays["hit_errors"], arrays["hits"]),
-        linkage_counts=_linkage.from_arrays(arrays),
+        **{name: arrays[name] for name in PLAIN_FIELDS},
+        history=History(history_grid, arrays["history"]),
+        hits=Hits(hit_errors, arrays["hits"]),
         info=info,
+        _links=_linkage.from_arrays(arrays),
+        _naming=naming,
     )

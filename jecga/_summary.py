@@ -4,104 +4,99 @@ import itertools
 import textwrap
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Shaped
 
 from jecga import _linkage
-from jecga._user.naming import Naming
+from jecga._result import (
+    Result,
+    has_optimum,
+    is_constrained,
+    linkage_of,
+    losses_of,
+    naming_of,
+    success_level,
+)
 from jecga._user.variables import as_json
 
 _SHOWN_VARIABLES, _SHOWN_TEXT = 12, 80
 _OURS = "jecga: auto is its own portfolio of known methods, and not the papers' ECGA"
 _PAPERS = "jecga, and this preset's paper, which `jecga list` names"
 
-
-class Figures(NamedTuple):
-    info: dict[str, Any]
-    status: Shaped[np.ndarray, " runs"]
-    violation: Float[np.ndarray, " runs"] | None  # if there are constraints
-    losses: Float[np.ndarray, " runs"]  # lower is better, and infinite for a run that failed
-    values: Float[np.ndarray, " runs"]
-    standard_errors: Float[np.ndarray, " runs"]  # NaN where a value is no mean of repeats
-    errors: Float[np.ndarray, " runs"]
-    success_level: float | None
-    evaluations: int
-    best_point: Float[np.ndarray, " D"]
-    best_linkage: _linkage.Linkage  # of that one run
-    naming: Naming | None
+Lines: TypeAlias = Iterator[tuple[str, str]]  # each a label and a text
 
 
-def text(result: Figures) -> str:
-    lines = (f"{label:<13}{line}".rstrip() for label, line in _lines(result))
-    info, runs = result.info, len(result.status)
-    heading = (
+def summary_of(result: Result) -> str:
+    """Return the text of `Result.summary`: a heading, and labelled lines below it."""
+    info, runs = result.info, len(result.seeds)
+    lines = [
         f"{info['algorithm']} on {info['problem']}, D = {info['dim']}: "
         f"{runs} run{'s' * (runs > 1)} of at most {info['budget']:,} evaluations"
-    )
-    return "\n".join([heading + ", each on its own data" * ("data_sets" in info), *lines])
+        + ", each on its own data"
+        * ("data_sets" in info)
+    ]
+    last = None
+    for label, text in _lines(result):
+        lines.append(f"{'' if label == last else label:<13}{text}".rstrip())
+        last = label
+    return "\n".join(lines)
 
 
-def _lines(result: Figures) -> Iterator[tuple[str, str]]:
-    info, runs = result.info, len(result.status)
+def _lines(result: Result) -> Lines:
+    """Yield the label and the text of each line of a summary below its heading."""
+    info, runs, losses = result.info, len(result.seeds), losses_of(result)
     statuses = Counter(result.status.tolist()).most_common()
     yield "status", ", ".join(f"{count} {status}" for status, count in statuses)
-    for place, (kind, count) in enumerate(info.get("failures", {}).items()):
+    for kind, count in info.get("failures", {}).items():
         example = textwrap.shorten(info["first_failures"][kind], _SHOWN_TEXT, placeholder=" ...")
-        yield "failed calls" * (place == 0), f"{count:,} with {kind}{': ' * bool(example)}{example}"
-    if result.violation is not None:
+        yield "failed calls", f"{count:,} with {kind}: {example}".removesuffix(": ")
+    if is_constrained(result):
         others = result.violation[result.violation > 0]
         rest = f"; the least violation among the rest is {others.min():.3g}" if others.size else ""
-        yield "feasible", f"{np.sum(result.violation == 0)} of {runs}{rest}"
+        yield "feasible", f"{result.feasible.sum()} of {runs}{rest}"
+    ranked = np.argsort(losses, kind="stable")[: np.isfinite(losses).sum()]
     # Values on different data say nothing about each other.
-    comparable = np.isfinite(result.losses).any() and "data_sets" not in info
-    if comparable:
-        yield from _spread(result)
+    if comparable := ranked.size and "data_sets" not in info:
+        yield "", "".join(f"{head:<18}" for head in ("best", "median", "mean", "worst"))
+        yield "value", _spread(result.best_fitness[ranked], ".10g")
+        if has_optimum(result):
+            yield "error", _spread(result.error[ranked], ".3g")
     if info.get("noise"):
-        yield from _noise(result)
-    if (level := result.success_level) is not None:
-        successes = np.sum(result.errors <= level)
+        errors = result.standard_error[ranked]
+        if single := np.isnan(errors).sum():
+            yield "noise", f"in {single} of {runs} runs the value is one sample, and may be lucky"
+        if single < len(errors):
+            typical = np.nanmedian(errors)
+            yield "noise", f"means of repeats, with a standard error of about {typical:.2g}"
+    if (level := success_level(result)) is not None:
+        successes = np.sum(result.error <= level)
         yield "successes", f"{successes} of {runs} reached an error of {level:g}"
     if comparable:
         yield from _best_run(result)
     yield "to cite", _OURS if info["algorithm"] == "auto" else _PAPERS
     where = f"on {info['device']}, {info['precision']}"
-    yield "evaluations", f"{result.evaluations:,} in {info['seconds']:.1f} s {where}"
+    yield "evaluations", f"{result.evaluations.sum():,} in {info['seconds']:.1f} s {where}"
 
 
-def _spread(result: Figures) -> Iterator[tuple[str, str]]:
-    ranked = np.argsort(result.losses, kind="stable")[: np.isfinite(result.losses).sum()]
-    rows = {"value": (result.values[ranked], ".10g")}
-    if result.info["optimum"] is not None:
-        rows["error"] = (result.errors[ranked], ".3g")
-    yield "", "".join(f"{head:<18}" for head in ("best", "median", "mean", "worst"))
-    for label, (values, style) in rows.items():
-        figures = values[0], np.median(values), np.mean(values), values[-1]
-        yield label, "".join(f"{x:<18{style}}" for x in figures)
+def _spread(ordered: np.ndarray, style: str) -> str:
+    """Return the first, median, mean and last of some sorted numbers, set in four columns."""
+    figures = ordered[0], np.median(ordered), ordered.mean(), ordered[-1]
+    return "".join(f"{figure:<18{style}}" for figure in figures)
 
 
-def _noise(result: Figures) -> Iterator[tuple[str, str]]:
-    valued = np.isfinite(result.losses)
-    errors = result.standard_errors[valued & ~np.isnan(result.standard_errors)]
-    if len(errors):
-        about = " about" * (len(errors) > 1)
-        yield "noise", f"means of repeats, with a standard error of{about} {np.median(errors):.2g}"
-    if single := int(valued.sum()) - len(errors):
-        runs = f"{single} run{'s' * (single > 1)}"
-        yield "noise" * (not len(errors)), f"in {runs} the value is one sample, and may be lucky"
-
-
-def _best_run(result: Figures) -> Iterator[tuple[str, str]]:
-    if isinstance(result.best_linkage, _linkage.SteadyGroups):
-        (groups,) = _linkage.groups_of(result.best_linkage)
+def _best_run(result: Result) -> Lines:
+    """Yield the lines on the groups that the best run measured, and on its named variables."""
+    if isinstance(linkage := linkage_of(result), _linkage.SteadyGroups):
+        groups = _linkage.groups_of(linkage, result.best_run)
         if 1 < len(groups) < result.info["dim"]:
             yield "linkage", _linkage.described(groups)
-    if (naming := result.naming) is not None:
-        named = zip(naming.names, naming.flat_values(result.best_point), strict=True)
-        values = list(itertools.compress(named, naming.in_use(result.best_point)))
-        for place, (name, value) in enumerate(values[:_SHOWN_VARIABLES]):
+    if naming := naming_of(result):
+        point = result.best_solution[result.best_run]
+        named = zip(naming.names, naming.flat_values(point), strict=True)
+        values = list(itertools.compress(named, naming.in_use(point)))
+        for name, value in values[:_SHOWN_VARIABLES]:
             shown = f"{value:.6g}" if isinstance(value, float) else as_json(value)
-            yield "best point" * (place == 0), f"{name} = {shown}"
+            yield "best point", f"{name} = {shown}"
         if len(values) > _SHOWN_VARIABLES:
             yield "", f"and {len(values) - _SHOWN_VARIABLES} more"

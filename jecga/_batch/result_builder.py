@@ -18,7 +18,7 @@ from jecga._batch.programs.placement import Placement, place
 from jecga._batch.repeats import Repeats, awaited
 from jecga._batch.update import Update
 from jecga._host.calls.record import Record
-from jecga._result import PLAIN_FIELDS, History, Hits, Result, keep_naming, linkage_of
+from jecga._result import PLAIN_FIELDS, History, Hits, Result, linkage_of
 from jecga._user.problem import Problem, constraint_counts, definition, overruns
 
 
@@ -133,7 +133,7 @@ class ResultBuilder:
     def result(self, rows: Any = slice(None)) -> Result:
         seconds = {"seconds": time.perf_counter() - self.began}
         failures = self.record.described() if isinstance(rows, slice) else {}  # of the whole batch
-        result = Result(
+        return Result(
             seeds=self.seeds[rows],
             best_solution=self.best_solution[rows],
             best_fitness=self.best_fitness[rows],
@@ -141,12 +141,12 @@ class ResultBuilder:
             status=self.status[rows],
             history=History(self.history_grid, self.history[rows]),
             hits=Hits(self.levels, self.hits[rows]),
-            linkage_counts=_linkage.of_runs(self.linkage, rows),
             info=describe(self.job, self.placement) | seconds | failures,
             violation=self.violation[rows],
             standard_error=self.standard_error[rows],
+            _links=_linkage.of_runs(self.linkage, rows),
+            _naming=definition(self.job.problem).naming,
         )
-        return keep_naming(result, definition(self.job.problem).naming)
 
     def _values(self, fitness: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         return np.where(fitness < np.finfo(fitness.dtype).max, self.job.task.sign * fitness, np.nan)

@@ -6,17 +6,17 @@ import sys
 from jecga import _checks
 from jecga._checks import InputError
 from jecga._cli.inputs import assignments
+from jecga.studies._processes import Process
 from jecga.studies._runner import run_share
-from jecga.studies._team import Team
 
 
 def execute(arguments: argparse.Namespace) -> None:
     overrides = assignments("--set", arguments.set)
-    team, folder = _team(arguments), arguments.out
+    process, folder = _process(arguments), arguments.out
 
     def announce(places: list[str]) -> None:
         if not arguments.quiet:
-            share = f", as one of {team.processes} processes" * (team.processes > 1)
+            share = f", as one of {process.world_size} processes" * (process.world_size > 1)
             print(f"Running on {' and '.join(places)}{share}.", file=sys.stderr)
 
     try:
@@ -25,7 +25,7 @@ def execute(arguments: argparse.Namespace) -> None:
             folder,
             overrides,
             False if arguments.quiet else None,
-            team,
+            process,
             arguments.device,
             arguments.cache,
             announce,
@@ -39,12 +39,12 @@ def execute(arguments: argparse.Namespace) -> None:
         print(f"Wrote {folder / 'report.html'} and the tables beside it.")
 
 
-def _team(arguments: argparse.Namespace) -> Team:
+def _process(arguments: argparse.Namespace) -> Process:
     given = arguments.processes, arguments.process_id
     if given == (None, None):
-        return Team.detected()
+        return Process.detected()
     if None in given:
         raise InputError("--processes and --process-id go together: give both.")
     processes = _checks.whole_number("--processes", arguments.processes, 1, 100_000)
     process = _checks.whole_number("--process-id", arguments.process_id, 0, processes - 1)
-    return Team(process, processes)
+    return Process(process, processes)

@@ -1,119 +1,118 @@
-"""Curves against evaluations or dimension."""
+"""Curves with bands around them, such as those of convergence."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from matplotlib.axes import Axes
+from jaxtyping import Float
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 
 from jecga._checks import InputError
-from jecga._result import Result, errors_of, is_unsound
-from jecga.plots._canvas import legend, line_style, panels, title
+from jecga._result import Result, errors_of, has_optimum, is_unsound
+from jecga.plots._canvas import COLOURS, panels
 
 _ERROR_FLOOR = 1e-8
-_EASIEST_TARGET = 100
+_DASHES = "solid", "dashed", "dotted", "dashdot"
+
+Curve: TypeAlias = Sequence[np.ndarray]  # x, and the y of the band's edge, line and other edge
 
 
 def convergence(results: Result | Sequence[Result] | Mapping[str, Result]) -> Figure:
-    """The median error so far, or the value if the optimum is unknown, within its quartiles.
+    """Draw the runs' median error so far, in a band from the first to the third quartile.
 
-    Each problem gets a panel. Curves are named by algorithm, or by the keys of a mapping.
+    Each problem gets a panel. If its optimum is unknown, values are drawn in place of errors.
     Errors below 1e-8, or below a smaller target, are drawn at that level.
+
+    Args:
+        results: one `Result` or a list of them, whose curves are named by their algorithms, or a
+            mapping from the curves' names to results.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: if `results` is empty.
+
+    Example:
+        >>> jecga.plots.convergence({"ours": result, "theirs": other}).savefig("errors.png")
     """
-    if isinstance(results, Mapping):
-        named = list(results.items())
-    else:
-        listed = [results] if isinstance(results, Result) else results
-        named = [(result.info["algorithm"], result) for result in listed]
-    if not named:
+    if not results:
         raise InputError("results is empty: give at least one Result.")
-    cases: dict[str, dict[str, Result]] = {}
-    for name, result in named:
-        curves = cases.setdefault(f"{result.info['problem']}, D = {result.info['dim']}", {})
-        curves[f"{name} ({len(curves) + 1})" if name in curves else str(name)] = result
+    pairs: Any = [results] if isinstance(results, Result) else results
+    pairs = (
+        pairs.items() if isinstance(pairs, Mapping) else ((r.info["algorithm"], r) for r in pairs)
+    )
+    cases = defaultdict[str, dict[str, Result]](dict)
+    for name, result in pairs:
+        named = cases[f"{result.info['problem']}, D = {result.info['dim']}"]
+        named[f"{name} ({len(named) + 1})" if name in named else str(name)] = result
     return convergence_panels(cases)
 
 
 def convergence_panels(cases: Mapping[str, Mapping[str, Result]]) -> Figure:
-    figure, grid = panels(len(cases))
-    names = list(dict.fromkeys(name for curves in cases.values() for name in curves))
-    for axes, (case, curves) in zip(grid, cases.items(), strict=True):
-        title(axes, case)
-        for name, result in curves.items():
-            _band(axes, result, line_style(names.index(name)))
-    legend(figure, names)
+    """Draw `convergence` for results that are keyed by a panel's title, then a curve's name."""
+    curves = {
+        case: {name: _convergence_curve(result) for name, result in named.items()}
+        for case, named in cases.items()
+    }
+    figure = curve_panels(curves, xlabel="evaluations", ylabel="value", xlim=(0, None))
+    for axes, named in zip(figure.axes, cases.values(), strict=True):
+        axes.locator_params(axis="x", nbins=4)
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        if all(map(has_optimum, named.values())):
+            axes.set(ylabel="error", yscale="log" if np.isfinite(axes.dataLim.y0) else "linear")
     return figure
 
 
-def _band(axes: Axes, result: Result, style: dict[str, Any]) -> None:
+def _convergence_curve(result: Result) -> Curve:
+    """Return the evaluations in a result's history, and its runs' three quartiles at each."""
     spent, values = result.history
-    values = np.where(is_unsound(result)[:, None], np.nan, values)
-    known = result.info["optimum"] is not None
-    if known:
-        floor = min(result.info["target"] or _ERROR_FLOOR, _ERROR_FLOOR)
-        values = np.maximum(errors_of(result, values), floor)
-    # The first evaluations are random guesses, and would set the scale.
-    shown = spent >= spent[-1] / 100
-    low, median, high = _quartiles(values[:, shown], result.info["maximize"] and not known)
-    axes.plot(spent[shown], median, **style)
-    axes.fill_between(spent[shown], low, high, color=style["color"], alpha=0.18, linewidth=0)
-    axes.set(xlabel="evaluations", ylabel="error" if known else "value", xlim=(0, None))
-    if known and np.isfinite(median).any():
-        axes.set_yscale("log")
-    axes.locator_params(axis="x", nbins=4)
-    axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.grid(alpha=0.25)
+    shown = spent >= spent[-1] / 100  # the first are random guesses, and would set the scale
+    rows = quartiles(result, np.where(is_unsound(result)[:, None], np.nan, values))[1:4, shown]
+    if has_optimum(result):
+        rows = np.maximum(rows, min(result.info["target"] or np.inf, _ERROR_FLOOR))
+    return spent[shown], *rows
 
 
-def _quartiles(values: np.ndarray, maximize: bool) -> np.ndarray:
-    """Runs that have no feasible value yet rank last, and hide only the quartiles they reach."""
-    sign = -1 if maximize else 1
-    ordered = sign * np.sort(sign * values, axis=0)
-    places = np.array([0.25, 0.5, 0.75]) * (len(values) - 1)
-    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
-    return below + (places % 1)[:, None] * (above - below)
+def quartiles(result: Result, values: Float[np.ndarray, "runs *H"]) -> Float[np.ndarray, "5 *H"]:
+    """Return the `five_numbers` of the errors of a result's values, from best to worst.
+
+    If the optimum is unknown, they are those of the values themselves.
+    """
+    if has_optimum(result):
+        return five_numbers(errors_of(result, values))
+    return -five_numbers(-values) if result.info["maximize"] else five_numbers(values)
 
 
-def target_panels(results: Mapping[Any, Result]) -> Figure:
-    """For each dimension, the ECDF of the evaluations to each target. Keys are study labels."""
-    dims = list(dict.fromkeys(label.dim for label in results))
-    names = list(dict.fromkeys(label.algorithm for label in results))
-    figure, grid = panels(len(dims))
-    for axes, dim in zip(grid, dims, strict=True):
-        for index, name in enumerate(names):
-            own = [r for label, r in results.items() if (label.dim, label.algorithm) == (dim, name)]
-            hits = np.sort(np.concatenate([_target_hits(result).ravel() for result in own]))
-            spent = np.geomspace(1, max(result.info["budget"] for result in own), 300)
-            share = np.searchsorted(hits, spent, side="right") / max(len(hits), 1)
-            axes.step(spent, share, where="post", **line_style(index))
-        title(axes, f"D = {dim}")
-        axes.set(xscale="log", xlabel="evaluations", ylabel="share of targets", ylim=(-0.02, 1.02))
+def five_numbers(values: Float[np.ndarray, "runs *H"]) -> Float[np.ndarray, "5 *H"]:
+    """Return the least, the three quartiles and the greatest along the first axis.
+
+    These are NumPy's "midpoint" quantiles, but NaN ranks last, and spoils only those it reaches.
+    """
+    ordered, places = np.sort(values, axis=0), np.linspace(0, len(values) - 1, 5)
+    return (ordered[places.astype(int)] + ordered[np.ceil(places).astype(int)]) / 2
+
+
+def curve_panels(cases: Mapping[str, Mapping[str, Curve]], **settings: Any) -> Figure:
+    """Draw curves that are keyed by a panel's title, then by their names in the legend.
+
+    The `settings` are passed to each panel's `Axes.set`.
+    """
+    figure, lines = panels(cases), {}
+    styles = defaultdict[str, Any](itertools.cycle(itertools.product(_DASHES, COLOURS)).__next__)
+    for axes, curves in zip(figure.axes, cases.values(), strict=True):
+        for name, (x, low, middle, high) in curves.items():
+            dashes, colour = styles[name]
+            (lines[name],) = axes.plot(x, middle, color=colour, linestyle=dashes)
+            axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+        axes.set(**settings)
         axes.grid(alpha=0.25)
-    legend(figure, names)
-    return figure
-
-
-def _target_hits(result: Result) -> np.ndarray:
-    errors, evaluations = result.hits
-    return evaluations[:, (errors <= _EASIEST_TARGET) & (errors >= (result.info["target"] or 0))]
-
-
-def growth_panels(series: Mapping[tuple[str, str], np.ndarray]) -> Figure:
-    """Rows of (D, population size, evaluations), by problem and algorithm."""
-    figure, grid = panels(2, height=3.8)
-    for column, (axes, quantity) in enumerate(
-        zip(grid, ("population", "evaluations"), strict=True), 1
-    ):
-        for index, points in enumerate(series.values()):
-            dims = np.unique(points[:, 0])
-            means = [points[points[:, 0] == dim, column].mean() for dim in dims]
-            axes.loglog(dims, means, **line_style(index))
-            axes.plot(points[:, 0], points[:, column], ".", color=line_style(index)["color"])
-        ticks = np.unique(np.concatenate([points[:, 0] for points in series.values()]))
-        axes.set(xlabel="variables", ylabel=quantity)
-        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-        axes.xaxis.set_minor_locator(NullLocator())
-    legend(figure, [f"{algorithm} on {problem}" for problem, algorithm in series])
+    columns = max(1, int(figure.get_figwidth() * 11) // (max(map(len, lines)) + 8))
+    legend = figure.legend(
+        lines.values(), lines, loc="outside upper center", ncols=columns, frameon=False
+    )
+    for text in legend.get_texts():
+        text.set(parse_math=False)
     return figure

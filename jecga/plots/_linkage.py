@@ -1,14 +1,12 @@
-"""Which variables the runs have grouped."""
+"""A picture of which variables the runs have grouped."""
 
 import numpy as np
 from jaxtyping import Float, Int
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from jecga import _checks, _linkage
 from jecga._result import Result, linkage_of, naming_of
-from jecga.plots._canvas import COLOURS, panels, title
+from jecga.plots._canvas import COLOURS, panels
 
 _MOST_UNSORTED = 100  # variables: past it, scattered groups are only specks
 _MOST_NAMED = 30
@@ -16,10 +14,23 @@ _MOST_CELLS = 1000  # along a side of the matrix
 
 
 def linkage(result: Result, run: int | None = None) -> Figure:
-    """The share of generations in which two variables were grouped, for one run or over all.
+    """Draw, for each pair of variables, the share of generations in which they were in one group.
 
-    More than 100 variables are sorted by the groups of that run, or of the best one. A second panel
+    More than 100 variables are sorted by the groups of `run`, or of the best run. A second panel
     then shows the members of those groups.
+
+    Args:
+        result: what `run_batch` or `load` returned.
+        run: the index of the one run to draw. By default all are pooled.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: if the result has no such run.
+
+    Example:
+        >>> jecga.plots.linkage(result).savefig("linkage.png")
     """
     learned, dim, leader = linkage_of(result), result.info["dim"], result.best_run
     if run is not None:
@@ -27,46 +38,39 @@ def linkage(result: Result, run: int | None = None) -> Figure:
         learned, leader = _linkage.of_runs(learned, [run]), 0
     heading = f"Linkage learned by {result.info['algorithm']} on {result.info['problem']}"
     if dim <= _MOST_UNSORTED:
-        figure, (axes,) = panels(1)
-        _matrix(axes, _linkage.shares(learned, np.arange(dim)), dim, "variable")
-        if (naming := naming_of(result)) is not None and dim <= _MOST_NAMED:
-            axes.set_xticks(range(dim), naming.names, rotation=90, parse_math=False)
-            axes.set_yticks(range(dim), naming.names, parse_math=False)
-        title(axes, heading)
-        return figure
-
-    (groups,) = _linkage.groups_of(_linkage.of_runs(learned, [leader]))
-    groups.sort(key=len, reverse=True)
-    linked = [group for group in groups if len(group) > 1]
-    figure, (left, right) = panels(2, height=4.2)
-    figure.suptitle(f"{heading}\n{_linkage.described(groups)}", fontsize=10, parse_math=False)
-    shown = np.concatenate(groups or [list(range(dim))])[:: -(-dim // _MOST_CELLS)]
-    _matrix(left, _linkage.shares(learned, shown), dim, "variables, sorted by group")
-    _members(right, linked, dim)
+        figure, order = panels(["Variables"]), np.arange(dim)
+    else:
+        groups = sorted(_linkage.groups_of(learned, leader), key=len, reverse=True)
+        heading += f"\n{_linkage.described(groups)}"
+        figure = panels(["Variables, sorted by group", "Members of the groups"], height=4.2)
+        order = np.concatenate(groups or [list(range(dim))])[:: -(-dim // _MOST_CELLS)]
+        linked = [group for group in groups if len(group) > 1]
+        ranks = np.repeat(np.arange(len(linked)), list(map(len, linked)))
+        colours, members = np.take(COLOURS, ranks, mode="wrap"), figure.axes[1]
+        members.scatter(np.concatenate([[], *linked]), ranks + 1, s=4, c=colours, linewidths=0)
+        members.set(xlabel="variable", ylabel="group, largest first", ylim=(len(linked) + 1, 0))
+    figure.suptitle(heading, fontsize=10, parse_math=False)
+    matrix, shares = figure.axes[0], _shares(learned, order)
+    np.fill_diagonal(shares, np.nan)
+    matrix.set_facecolor("0.8")
+    scale = {"cmap": "Blues", "vmin": 0, "vmax": np.nanmax(shares, initial=0.05)}
+    image = matrix.imshow(shares, extent=(-0.5, dim - 0.5, dim - 0.5, -0.5), **scale)
+    for axes in figure.axes:
+        axes.locator_params(integer=True)
+    figure.colorbar(image, label="share of generations in one group")
+    if dim <= _MOST_NAMED and (naming := naming_of(result)):
+        matrix.set_xticks(order, naming.names, rotation=90, parse_math=False)
+        matrix.set_yticks(order, naming.names, parse_math=False)
     return figure
 
 
-def _matrix(axes: Axes, shares: Float[np.ndarray, "n n"], dim: int, label: str) -> None:
-    pairs = np.ma.masked_array(shares, np.eye(len(shares), dtype=bool))
-    axes.set_facecolor("0.8")
-    image = axes.imshow(
-        pairs,
-        cmap="Blues",
-        vmin=0,
-        vmax=max(pairs.filled(0).max(), 0.05),
-        extent=(-0.5, dim - 0.5, dim - 0.5, -0.5),
-    )
-    shrink = 1 if dim <= _MOST_UNSORTED else 0.6
-    axes.figure.colorbar(image, label="share of generations in one group", shrink=shrink)
-    axes.set(xlabel=label, ylabel=label)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True, nbins="auto"))
-
-
-def _members(axes: Axes, groups: list[list[int]], dim: int) -> None:
-    ranks: Int[np.ndarray, " n"] = np.repeat(np.arange(len(groups)), [len(g) for g in groups])
-    variables = [variable for group in groups for variable in group]
-    axes.scatter(variables, ranks + 1, s=4, c=np.take(COLOURS, ranks % len(COLOURS)), linewidths=0)
-    axes.set(xlabel="variable", ylabel="group, largest first")
-    axes.set(xlim=(-0.5, dim - 0.5), ylim=(len(groups) + 1, 0))
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+def _shares(
+    learned: _linkage.Linkage, variables: Int[np.ndarray, " n"]
+) -> Float[np.ndarray, "n n"]:
+    """Return the share of all runs' generations in which two of these variables shared a group."""
+    if isinstance(learned, _linkage.SteadyGroups):
+        runs = zip(learned.labels[:, variables], learned.generations, strict=True)
+        total = sum((own[:, None] == own) * float(generations) for own, generations in runs)
+    else:
+        total = learned.sum(axis=0)[np.ix_(variables, variables)]
+    return total / np.max(total, initial=1)

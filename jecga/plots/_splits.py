@@ -1,6 +1,7 @@
-"""Where a histogram model puts its bins."""
+"""A picture of where a histogram model puts its bins."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +20,9 @@ from jecga._run.algorithm import Algorithm
 from jecga._run.task import Task
 from jecga._user.problem import Problem, definition
 from jecga.parts import Bins, Histogram, Population
-from jecga.plots._canvas import COLOURS, panels, title
+from jecga.plots._canvas import COLOURS, panels
+
+_CELLS: dict[str, Any] = {"color": "#dcebf5", "edgecolor": COLOURS[0], "linewidth": 0.6}
 
 
 def splits(
@@ -29,9 +32,24 @@ def splits(
     algorithm: str | Algorithm = "sod",
     seed: int = 0,
 ) -> Figure:
-    """One run's bins in the first two variables, and the selected individuals that shaped them.
+    """Make one run, and draw its bins and the selected individuals in the first two variables.
 
     Shaded cells have a code, and can be sampled. Local search is off.
+
+    Args:
+        problem: a problem of two or more variables.
+        generations: those to draw, one in each panel, counted from 1.
+        algorithm: a preset that has bins, or its name.
+        seed: that of the run.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: if the algorithm has no bins, or there is nothing to draw.
+
+    Example:
+        >>> jecga.plots.splits(jecga.problems.get("sphere", 2), [1, 2, 4]).savefig("splits.png")
     """
     wanted = sorted({_checks.whole_number("generations", g, 1, 100_000) for g in generations})
     settings = as_algorithm(algorithm)
@@ -41,27 +59,21 @@ def splits(
         raise InputError("Drawing splits needs two or more variables, and at least one generation.")
     settings = settings.replace(local_search=None, tolerance=None)
     job = Job.checked(problem, settings, (wanted[-1] + 1) * settings.evolution.population_size)
-    frame = np.c_[job.task.space.frame_lower, job.task.space.frame_upper]
-    naming = definition(problem).naming
-    names = ["variable 0", "variable 1"] if naming is None else naming.axis_names
-    figure, grid = panels(len(wanted), height=3.2)
-    for axes, number, (selected, bins) in zip(
-        grid, wanted, _models(job, seed, wanted), strict=True
-    ):
+    space, naming = job.task.space, definition(problem).naming
+    names = naming.axis_names if naming else ["variable 0", "variable 1"]
+    figure = panels([f"generation {number}" for number in wanted], height=3.2)
+    for axes, (selected, bins) in zip(figure.axes, _models(job, seed, wanted), strict=True):
         (left, bottom), (right, top) = ([e[v, : bins.used[v]] for v in (0, 1)] for e in bins[:2])
         for low, high in zip(left, right, strict=True):
-            axes.bar(low, top - bottom, high - low, bottom, align="edge", color="#dcebf5")
-        for draw, edges in ((axes.axvline, [*left, *right]), (axes.axhline, [*bottom, *top])):
-            for edge in set(edges):
-                draw(edge, color=COLOURS[0], linewidth=0.6)
+            axes.bar(low, top - bottom, high - low, bottom, align="edge", **_CELLS)
         axes.plot(*selected.points[: selected.size, :2].T, ".", color=COLOURS[1], markersize=3)
-        title(axes, f"generation {number}")
-        axes.set(xlabel=names[0], ylabel=names[1], box_aspect=1)
-        axes.set(xlim=frame[0], ylim=frame[1])
+        xlim, ylim, *_ = np.c_[space.frame_lower, space.frame_upper]
+        axes.set(xlabel=names[0], ylabel=names[1], xlim=xlim, ylim=ylim, box_aspect=1)
     return figure
 
 
 def _models(job: Job, seed: int, generations: list[int]) -> Iterator[tuple[Population, Bins]]:
+    """Make one run, and yield the selected individuals and the bins of these generations."""
     builder = ResultBuilder(job, checked_seeds([seed]))
     with driving(builder, batch_size=1, longest_segment=1) as updates:
         for update in updates:
@@ -74,7 +86,7 @@ def _models(job: Job, seed: int, generations: list[int]) -> Iterator[tuple[Popul
 
 @jax.jit
 def _next_model(algorithm: ECGA, task: Task, run: engine.Run) -> tuple[Population, Bins]:
-    """What the run's next step will compute, from the same key."""
+    """Return the selected individuals and the bins that the run's next step will compute."""
     population, number, memory, _ = run.state.generation
     evolution = algorithm.evolution
     assert isinstance(evolution.model, Histogram)

@@ -1,114 +1,87 @@
-"""Tables and names that pdflatex sets within the page. They need booktabs and longtable."""
+"""Tables that pdflatex sets within the page. They need the packages booktabs and longtable."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
+from typing import Any
 
-# In digits of the small size: what the narrowest standard class holds, and the gap of a column.
-_LINE, _GAP = 78, 1.5
-_FOR_NAMES, _HEADING = 34, 11  # digits for all names beside figures, and for a heading above them
-_DIGIT_EM, _BOLD, _CAPITAL = 0.5, 1.15, 1.5
-_KEYS = "D", "evaluations"  # figures that tell the rows apart, so that every part needs them
+from pylatexenc.latexencode import unicode_to_latex
 
-_SIGNS = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_SIGNS |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
-_SIGNS |= {"*": "{*}"} | {character: "\\" + character for character in "&%$#_{}"}
-_SIGNS |= {"\u2212": "$-$", "\u2013": "--", "\u2014": "---", "\xd7": r"$\times$", "\xb1": r"$\pm$"}
-_SIGNS |= {"\u2264": r"$\le$", "\u2265": r"$\ge$", "\xb0": r"$^\circ$", "\u2019": "'"}
-_SIGNS |= {letter: letter for letter in "\xdf\xe6\xc6\xf8\xd8\u0153\u0152\u0142\u0141"}
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
+# Widths are in digits of the small size, each half an em.
+_LINE, _GAP = 78, 1.5  # what the narrowest standard class holds, and the gap between columns
+_FOR_NAMES, _HEADING = 36, 11  # for all names beside figures, and for a heading above figures
+# What pdflatex cannot set without more packages: all but Latin, Greek and a few signs, and the
+# Latin letters that its default fonts lack.
+_UNSET = re.compile(
+    "[^ -~\xa1-\u017e\u0391-\u03c9\u2013\u2014\u2019\u2212\u2264\u2265]|[«»ÐðÞþĄąĐđĘęĮįŉŊŋŲų\u03a2]"
 )
-_GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega".split()  # noqa: SIM905
 
 
 class Best(str):
-    """A cell to set in bold."""
+    """The text of a table's cell that is to be set in bold."""
 
 
-def tables(title: str, caption: str, header: list[str], rows: list[list[str]], names: int) -> str:
-    """Long names wrap, and columns of figures that do not fit go on in further tables."""
+def longtables(
+    title: str, caption: str, header: Sequence[str], rows: Sequence[Sequence[Any]], names: int
+) -> str:
+    """Return a table as LaTeX. Columns that do not fit go on in further tables.
+
+    The first `names` columns tell the rows apart. They wrap, and stand in each of those tables.
+    """
     widths = [
-        max((_width(row[column]) for row in rows), default=0) for column in range(len(header))
+        max(min(_width(heading), _HEADING), *map(_width, cells))
+        for heading, *cells in zip(header, *rows, strict=True)
     ]
-    widths = [
-        max(own, min(_width(head), _HEADING)) for own, head in zip(widths, header, strict=True)
-    ]
-    room = _LINE - _GAP * names if names == len(header) else _FOR_NAMES
-    while sum(widths[:names]) > room:
+    while sum(widths[:names]) > (_FOR_NAMES if header[names:] else _LINE - _GAP * names):
         widths[widths.index(max(widths[:names]))] -= 1
-    keys = names
-    while keys < len(header) and header[keys] in _KEYS:
-        keys += 1
-    parts = [list(range(keys))]
-    for column in range(keys, len(header)):
-        if sum(widths[c] + _GAP for c in (*parts[-1], column)) > _LINE and len(parts[-1]) > keys:
-            parts.append(list(range(keys)))
+    parts = [list(range(names))]
+    for column in range(names, len(header)):
+        if sum(widths[c] + _GAP for c in (*parts[-1], column)) > _LINE:
+            parts.append(list(range(names)))
         parts[-1].append(column)
-
-    def line(cells: Sequence[str], columns: list[int]) -> str:
-        return " & ".join(_cell(cells[c], widths[c], c < names) for c in columns) + r" \\"
-
     lines = []
-    for number, columns in enumerate(parts):
-        text = f"{title}, continued." if number else f"{title}. {caption}"
+    for columns in parts:
+        head, *body = (
+            " & ".join(_cell(row[c], widths[c], c < names) for c in columns) + r" \\"
+            for row in (header, *rows)
+        )
         lines += [
             r"\begingroup\footnotesize\setlength{\tabcolsep}{3pt}",
-            rf"\begin{{longtable}}{{{''.join('l' if c < names else 'r' for c in columns)}}}",
-            rf"\caption{{{escaped(text)}}} \\",
-            rf"\toprule {line(header, columns)} \midrule \endfirsthead",
-            rf"\toprule {line(header, columns)} \midrule \endhead",
-            *(line(row, columns) for row in rows),
-            r"\bottomrule",
-            "\\end{longtable}\\endgroup\n",
+            rf"\begin{{longtable}}{{{('l' * names).ljust(len(columns), 'r')}}}",
+            rf"\caption{{{_escaped(f'{title}. {caption}')}}} \\",
+            rf"\toprule {head} \midrule \endfirsthead",
+            rf"\toprule {head} \midrule \endhead",
+            *body,
+            "\\bottomrule\n\\end{longtable}\\endgroup\n",
         ]
+        caption = "Continued."
     return "\n".join(lines)
 
 
-def escaped(text: str) -> str:
-    return "".join(map(_character, _tidy(text)))
-
-
-def _cell(text: str, width: float, is_name: bool) -> str:
-    if _width(text) <= width:
-        return rf"\textbf{{{escaped(text)}}}" if isinstance(text, Best) else escaped(text)
-    # A word may break anywhere, but rather after a sign.
-    pieces = (
-        _character(c) + (r"\penalty9000{}" if c.isalnum() else r"\allowbreak{}")
-        for c in _tidy(text)
+def _cell(value: Any, width: float, is_name: bool) -> str:
+    """Return a cell's LaTeX, in a box where it wraps if it is wider than `width` digits."""
+    if _width(value) <= width:
+        # Braces keep a leading [ or * from being read as part of the last row's \\.
+        return (r"\textbf{%s}" if isinstance(value, Best) else "{%s}") % _escaped(value)
+    words = (
+        r"\allowbreak{}".join(map(_escaped, word)) if _width(word) > width else _escaped(word)
+        for word in str(value).split()
     )
-    words = "".join(pieces) if max(map(_width, text.split())) > width else escaped(text)
     side = "right" if is_name else "left"
-    return rf"\parbox[t]{{{_DIGIT_EM * width:.1f}em}}{{\ragged{side}\strut {words}\strut}}"
+    return rf"\parbox[t]{{{width / 2:.1f}em}}{{\ragged{side}\strut {' '.join(words)}\strut}}"
 
 
-def _width(text: str) -> float:
-    shown = "".join(
-        c if c.isascii() or _character(c)[:2] != "U+" else _character(c) for c in _tidy(text)
-    )
-    wide = len(re.findall("[A-Zmw=%&+@<>]", shown))
-    return (len(shown) + (_CAPITAL - 1) * wide) * (_BOLD if isinstance(text, Best) else 1)
+def _settable(value: Any) -> str:
+    """Return a value's text on one line, with code points for what pdflatex cannot set."""
+    return _UNSET.sub(lambda found: f"U+{ord(found[0]):04X}", " ".join(str(value).split()))
 
 
-def _tidy(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).split())
+def _escaped(value: Any) -> str:
+    """Return the LaTeX that sets a value's text as it is."""
+    return unicode_to_latex(_settable(value)).replace("|", r"\textbar{}")
 
 
-def _character(character: str) -> str:
-    """What pdflatex has no glyph for is given by its code point."""
-    if character in _SIGNS or (character.isascii() and character.isprintable()):
-        return _SIGNS.get(character, character)
-    letter, *marks = list(unicodedata.normalize("NFD", character))
-    if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return rf"\{_ACCENTS[marks[0]]}{{{letter}}}"
-    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
-    if greek and "\u0391" <= character <= "\u03c9":
-        name = greek[2].lower().replace("lamda", "lambda")
-        name = name if greek[1] == "SMALL" else name.capitalize()
-        if name in _GREEK_CAPITALS or (name.islower() and name != "omicron"):
-            return rf"$\{name}$"
-    return f"U+{ord(character):04X}"
+def _width(value: Any) -> float:
+    """Estimate the width of a value's text in digits, allowing for wide letters and bold."""
+    text = _settable(value)
+    plain = len(text) + len(re.findall("[A-Zmw=%&+@<>]", text)) / 2
+    return plain * 1.15 if isinstance(value, Best) else plain

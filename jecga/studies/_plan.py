@@ -8,16 +8,24 @@ import json
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from jecga import _checks
 from jecga._algorithms.presets import plain_settings, preset
 from jecga._batch.job import Job
 from jecga._batch.seeds import checked_seeds
-from jecga._checks import MAX_BUDGET, MAX_RUNS, InputError, shown
+from jecga._checks import (
+    MAX_BUDGET,
+    MAX_DIM,
+    MAX_RUNS,
+    InputError,
+    one_of,
+    real_number,
+    shown,
+    whole_number,
+)
 from jecga._run.algorithm import Algorithm
 from jecga._store.files import PathLike, absolute, check_exists
 from jecga._store.identity import problem_identity
@@ -28,16 +36,19 @@ from jecga._user.tables import read_text
 from jecga.problems._benchmarks.classic import CLASSIC
 from jecga.problems._catalogue import make, names
 from jecga.problems._resolve import find_maker, source_file
-from jecga.studies._entries import checked_table, grid, labelled, listed_entries
 from jecga.studies._sizing import Sizing
 
-_LIMITS = "budget", "budget_per_dim", "target"
-_KEYS = "title", "problems", "dims", "algorithms", "settings", "seeds", "precision", *_LIMITS
-_KEYS += "checkpoint_seconds", "sizing"  # type: ignore[assignment]
+Keys: TypeAlias = Mapping[str, Any]  # a table of a study file
+
+_BUDGETS = "budget", "budget_per_dim"
+_LIMITS = *_BUDGETS, "target"  # which a problem's entry may set for itself
+_KEYS = "title", "problems", "dims", "algorithms", "settings", "seeds", "precision"
 _SUITES = {"cec2005": [f"cec2005/f{n}" for n in range(1, 26)], "classic": list(CLASSIC)}
 
 
 class Label(NamedTuple):
+    """The names by which a cell is known in a study's folder and report."""
+
     problem: str
     dim: int
     algorithm: str
@@ -51,11 +62,13 @@ class Cell(NamedTuple):
 
     label: Label
     job: Job
-    identity: dict[str, Any]
-    from_code: bool = False  # of the user's, which may import or read anything
+    identity: Keys
+    from_code: bool  # of the user's, which may import or read anything
 
 
 class Plan(NamedTuple):
+    """All that a study asks for. In a sizing study, the `seeds` number the bisections."""
+
     title: str
     cells: list[Cell]
     seeds: list[int]
@@ -63,167 +76,203 @@ class Plan(NamedTuple):
     sizing: Sizing | None
 
 
-class _Case(NamedTuple):
-    label: str
-    problem: Problem
-    budget: Any
-    target: Any
-    digest: str
-    from_code: bool
-
-
-def read_plan(study: PathLike | Mapping[str, Any], overrides: Mapping[str, Any]) -> Plan:
+def read_plan(study: PathLike | Keys, overrides: Keys) -> Plan:
+    """Return the checked plan of a study file or mapping, with some of its keys overridden."""
     if isinstance(study, Mapping):
-        return _plan({"title": "Study", **study}, overrides, Path.cwd())
+        return _plan(_overridden(study, overrides), Path.cwd(), "Study")
     path = absolute("study", study)
     check_exists(path, "study file")
     text = read_text(path, errors="strict")
-    with _context(str(path)):
+    with _blaming(path):
         try:
             document = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(f'not valid TOML: {error}. Names need quotes, as in "sod".') from None
-        return _plan({"title": path.stem, **document}, overrides, path.parent)
+        return _plan(_overridden(document, overrides), path.parent, path.stem)
 
 
-def _plan(document: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Plan:
-    if overrides.keys() & {"budget", "budget_per_dim"}:
-        document = {key: value for key, value in document.items() if not key.startswith("budget")}
-    for key, value in overrides.items():
-        both_tables = isinstance(value, Mapping) and isinstance(document.get(key), Mapping)
-        document[key] = {**document[key], **value} if both_tables else value
+def _overridden(document: Keys, changes: Keys) -> Keys:
+    """Return a study's keys with changes. Tables are merged, and one budget replaces the other."""
+    dropped = _BUDGETS if changes.keys() & _BUDGETS else ()
+    merged = {key: value for key, value in document.items() if key not in dropped}
+    for key, value in changes.items():
+        is_table = isinstance(value, Mapping)
+        merged[key] = _table(merged, key) | dict(value) if is_table else value
+    return merged
+
+
+def _table(document: Keys, key: str) -> dict[str, Any]:
+    """Return the table under a study's `key`, which is empty if the key is missing."""
+    if not isinstance(table := document.get(key, {}), Mapping):
+        raise InputError(f"{key}={shown(table)} is not a table: write [{key}] and its keys below.")
+    return dict(table)
+
+
+def _plan(document: Keys, folder: Path, title: str) -> Plan:
+    """Return the plan for a study's keys. The files that it names are in `folder`."""
     for key in document:
-        _checks.one_of("key", key, _KEYS)
-    sizing = None
-    if "sizing" in document:
-        sizing = Sizing().replace(**checked_table("sizing", document["sizing"]))
-        for key in ("seeds", "budget", "budget_per_dim"):
-            if key in document:
-                raise InputError(f"{key} has no use beside [sizing]: set its runs or generations.")
-    seeds = _seeds(document.get("seeds", 25))
-    algorithms = list(_algorithms(document))
-    cells: dict[Label, Cell] = {}
-    for case, (name, algorithm) in itertools.product(_cases(document, folder), algorithms):
-        label = Label(case.label, case.problem.dim, name)
-        if label in cells:
-            raise InputError(f"{label} is listed twice: remove one, or give each its own label.")
-        with _context(str(label)):
-            precision = document.get("precision", "float64")
-            if sizing is None:
-                job = Job.checked(
-                    case.problem, algorithm, case.budget, case.target, None, precision
-                )
-            else:
-                job = sizing.job(case.problem, algorithm, case.target, sizing.upper, precision)
-        identity = {"problem data": case.digest, "preset": algorithm.name, "budget": job.budget}
-        identity |= {"target": job.target, "precision": job.precision, **plain_settings(algorithm)}
-        if sizing is not None:
-            identity |= {
-                f"sizing.{k}": v for k, v in sizing.settings().items() if k != "bisections"
-            }
-        if case.from_code:
-            identity |= {f"{key} (problem)": v for key, v in problem_identity(job).items()}
-        cells[label] = Cell(label, job, json.loads(json.dumps(identity)), case.from_code)
-    pause = _checks.real_number("checkpoint_seconds", document.get("checkpoint_seconds", 30), 0)
-    return Plan(str(document["title"]), list(cells.values()), seeds, pause, sizing)
-
-
-def _seeds(value: Any) -> list[int]:
-    if not isinstance(value, list | tuple | range):
-        value = range(_checks.whole_number("seeds", value, 1, MAX_RUNS))
-    seeds = checked_seeds(value).tolist()
+        one_of("key", key, [*_KEYS, *_LIMITS, "checkpoint_seconds", "sizing"])
+    sizing = Sizing().replace(**_table(document, "sizing")) if "sizing" in document else None
+    if sizing and (useless := document.keys() & {"seeds", *_BUDGETS}):
+        raise InputError(f"{min(useless)} has no use beside [sizing]: set its runs or generations.")
+    seeds = document.get("seeds", sizing.bisections if sizing else 25)
+    if not isinstance(seeds, list | tuple | range):
+        seeds = range(whole_number("seeds", seeds, 1, MAX_RUNS))
+    seeds = checked_seeds(seeds).tolist()
     if len(set(seeds)) < len(seeds):
         raise InputError(f"seeds={shown(seeds)} repeats a seed, whose runs would be copies.")
-    return seeds
+    algorithms, cells = list(_algorithms(document)), {}
+    for text, problem, keys, digest, from_code in list(_problems(document, folder)):
+        for name, algorithm in algorithms:
+            label = Label(text, problem.dim, name)
+            with _blaming(label):
+                if label in cells:
+                    raise InputError("it is listed twice. Remove one, or give each its own label.")
+                job = _job(problem, algorithm, keys, sizing)
+            identity = {
+                "problem data": digest,
+                "preset": algorithm.name,
+                "budget": job.budget,
+                "target": job.target,
+                "precision": job.precision,
+                **plain_settings(algorithm),
+            }
+            if sizing:
+                identity |= {f"sizing.{key}": value for key, value in sizing.settings().items()}
+                del identity["sizing.bisections"]  # more may be added, like seeds
+            if from_code:
+                identity |= {f"{key} (problem)": v for key, v in problem_identity(job).items()}
+            cells[label] = Cell(label, job, json.loads(json.dumps(identity)), from_code)
+    pause = real_number("checkpoint_seconds", document.get("checkpoint_seconds", 30), 0)
+    return Plan(str(document.get("title", title)), list(cells.values()), seeds, pause, sizing)
 
 
-def _algorithms(document: Mapping[str, Any]) -> Iterator[tuple[str, Algorithm]]:
-    shared = checked_table("settings", document.get("settings", {}))
-    for entry in listed_entries("algorithms", document.get("algorithms", ["auto"])):
-        name, label = entry.pop("name"), entry.pop("label", None)
-        for settings, varied in grid(shared | entry):
-            named = varied if label else [key for key in settings if key in entry or key in varied]
-            with _context(f"algorithm {shown(label or name)}"):
-                algorithm = preset(name, **settings)
-            yield labelled(label or name, {key: settings[key] for key in named}), algorithm
-
-
-def _cases(document: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
-    maker_of = functools.cache(lambda name: find_maker(name, folder))
-    for entry in listed_entries("problems", document.get("problems")):
-        name, label = entry.pop("name"), entry.pop("label", None)
-        if (path := source_file(name, folder)) is None:
-            name = _checks.one_of("problem", name.lower(), [*_SUITES, *names()])
-        from_code = path is not None and path.suffix.lower() == ".py"
-        own = {key: entry.pop(key) for key in _LIMITS if key in entry}
-        budgets = own if own.keys() & {"budget", "budget_per_dim"} else document
-        if "budget" in budgets and "budget_per_dim" in budgets:
+def _job(problem: Problem, algorithm: Algorithm, keys: Keys, sizing: Sizing | None) -> Job:
+    """Return a cell's job, with the budget, target and precision that the study's keys give it."""
+    budget, target, precision = (
+        *map(keys.get, ["budget", "target"]),
+        keys.get("precision", "float64"),
+    )
+    if isinstance(target, str):
+        target = one_of("target", target, ["accuracy", "none"])
+        if target == "accuracy" and problem.accuracy is None:
+            raise InputError(f'target = "accuracy", but {problem.name} has none: give a number.')
+        target = problem.accuracy if target == "accuracy" else None
+    if "budget_per_dim" in keys:
+        if "budget" in keys:
             raise InputError("budget and budget_per_dim are both given: keep one.")
-        dims = entry.pop("dims", entry.pop("dim", None))
-        for member, (options, varied) in itertools.product(_SUITES.get(name, [name]), grid(entry)):
-            text = label if label and member == name else member
-            text = labelled(text, {key: options[key] for key in (varied if label else options)})
-            for problem in _problems(member, maker_of(member), options, dims, document.get("dims")):
-                budget = budgets.get("budget")
-                if "budget_per_dim" in budgets:
-                    share = budgets["budget_per_dim"]
-                    budget = problem.dim * _checks.whole_number(
-                        "budget_per_dim", share, 1, MAX_BUDGET
-                    )
-                target = _target(own.get("target", document.get("target")), problem)
-                digest = _digest(problem, member, options, folder)
-                yield _Case(text, problem, budget, target, digest, from_code)
+        budget = problem.dim * whole_number("budget_per_dim", keys["budget_per_dim"], 1, MAX_BUDGET)
+    if sizing:
+        return sizing.job(problem, algorithm, target, sizing.upper, precision)
+    return Job.checked(problem, algorithm, budget, target, precision=precision)
 
 
-def _problems(
-    name: str, maker: Any, options: dict[str, Any], own: Any, shared: Any
-) -> Iterator[Problem]:
-    """A problem of fixed size ignores the study's dims, and appears once."""
-    dims = shared if own is None else own
-    seen = set()
-    for dim in dims if isinstance(dims, list | tuple | range) and dims else [dims]:
-        dim = None if dim is None else _checks.whole_number("dims", dim, 1, _checks.MAX_DIM)
-        problem = make(name, maker, dim, options, own is not None, ("label", *_LIMITS))
-        if definition(problem).data is not None:
-            raise InputError(
-                f"{name} has a data set for each run, and a study compares runs on the same data: "
-                "use jecga run, or list the data sets as an option."
-            )
-        if problem.dim not in seen:
-            seen.add(problem.dim)
-            yield problem
+def _algorithms(document: Keys) -> Iterator[tuple[str, Algorithm]]:
+    """Yield the label and the settings of each algorithm in a study."""
+    for name, label, entry in _entries("algorithms", document.get("algorithms", "auto")):
+        for suffix, settings in _variants(
+            _table(document, "settings") | entry, () if label else entry
+        ):
+            with _blaming(f"algorithm {shown(label or name)}"):
+                algorithm = preset(name, **settings)
+            yield f"{label or name}{suffix}", algorithm
 
 
-def _target(value: Any, problem: Problem) -> Any:
-    if not isinstance(value, str):
-        return value
-    if _checks.one_of("target", value, ["accuracy", "none"]) == "none":
-        return None
-    if problem.accuracy is None:
-        raise InputError(f'target = "accuracy", but {problem.name} has none: give a number.')
-    return problem.accuracy
+def _problems(document: Keys, folder: Path) -> Iterator[tuple[str, Problem, Keys, str, bool]]:
+    """Yield each problem in a study, at each of its dimensions.
+
+    Each comes after its label, and before the study's keys as they hold for it, its digest, and
+    whether it is made by a Python file. A problem of fixed size ignores the study's `dims`.
+    """
+    maker_of = functools.cache(find_maker)  # a file is run only once
+    for name, label, entry in _entries("problems", document.get("problems")):
+        if (path := source_file(name, folder)) is None:
+            name = one_of("problem", name.lower(), [*_SUITES, *names()])
+        from_code = path is not None and path.suffix.lower() == ".py"
+        keys = _overridden(document, {key: entry.pop(key) for key in _LIMITS if key in entry})
+        own = entry.pop("dims", entry.pop("dim", None))
+        dims = document.get("dims") if own is None else own
+        variants = _variants(entry, () if label else entry)
+        for member, (suffix, options) in itertools.product(_SUITES.get(name, [name]), variants):
+            text, maker = label if label and member == name else member, maker_of(member, folder)
+            made: dict[int, Problem] = {}
+            for dim in _listed(dims):
+                dim = None if dim is None else whole_number("dims", dim, 1, MAX_DIM)
+                problem = make(member, maker, dim, options, own is not None, ("label", *_LIMITS))
+                made.setdefault(problem.dim, problem)
+            for problem in made.values():
+                digest = _digest(problem, member, options, path)
+                yield f"{text}{suffix}", problem, keys, digest, from_code
 
 
-def _digest(problem: Problem, name: str, options: dict[str, Any], folder: Path) -> str:
-    """A built-in is known by its name, and a user's problem by its code and numbers."""
-    path = source_file(name, folder)
+def _digest(problem: Problem, name: str, options: Keys, path: Path | None) -> str:
+    """Return a hash of a problem's options and its name, or if it has a file, its code and data."""
+    box, objective, *_, data_sets = definition(problem)
+    if data_sets is not None:
+        raise InputError(
+            f"{name} has a data set for each run, and a study compares runs on the same data: "
+            "use jecga run, or list the data sets as an option."
+        )
     digest = hashlib.sha256(json.dumps(options, sort_keys=True, default=str).encode())
     if path is None:
-        digest.update(name.lower().encode())
+        digest.update(name.encode())
         return digest.hexdigest()[:16]
     if path.suffix == ".py":
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     data = jax.tree.leaves(problem.args)
     if isinstance(problem, PythonProblem):
         data = [leaf for leaf in data if is_key(leaf) or np.asarray(leaf).dtype.kind in "biufc"]
-    box, objective, *_ = definition(problem)
-    for function in (objective, *objective.constraints):
+    for function in objective, *objective.constraints:
         digest.update(function.constants.encode())
     return digest_of((*box, *data), digest)[:16]
 
 
+def _entries(key: str, listed: Any) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    """Yield the name, any label, and the other keys of each entry in the list under `key`."""
+    if not listed:
+        raise InputError(f"{key} is missing or empty: write {key} = [...], with names in quotes.")
+    for entry in _listed(listed):
+        rest = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+        if not isinstance(name := rest.pop("name", None), str):
+            raise InputError(f'{key} holds {shown(entry)}: give "NAME" or {{ name = "NAME" }}.')
+        yield name, rest.pop("label", None), rest
+
+
+def _listed(value: Any) -> Any:
+    """Return a sequence that has items as it is, and anything else as a list of one item."""
+    return value if isinstance(value, list | tuple | range) and value else [value]
+
+
+def _variants(values: Keys, named: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each combination of the values that are lists, after a suffix for its label.
+
+    The suffix, such as "(bins=10)", shows the keys that vary and those in `named`.
+    """
+    varied = [key for key, value in values.items() if _is_choice(key, value)]
+    for row in itertools.product(*(values[key] for key in varied)):
+        chosen = {**values, **dict(zip(varied, row, strict=True))}
+        words = sorted(
+            f"{key}={value if isinstance(value, str) else json.dumps(value, default=repr)}"
+            for key, value in chosen.items()
+            if key in varied or key in named
+        )
+        yield f"({', '.join(words)})" if words else "", chosen
+
+
+def _is_choice(key: str, value: Any) -> bool:
+    """Tell whether the value of a setting or an option is a list of alternatives."""
+    if not isinstance(value, list):
+        return False
+    if key == "linkage":  # [[0, 1], [2, 3]] is one value
+        return not all(isinstance(group, list) and list not in map(type, group) for group in value)
+    if not value:
+        raise InputError(f"{key} = [] leaves nothing to run: give at least one value.")
+    return True
+
+
 @contextlib.contextmanager
-def _context(where: str) -> Iterator[None]:
+def _blaming(where: Any) -> Iterator[None]:
+    """Begin the message of any `InputError` in the block with the place that caused it."""
     try:
         yield
     except InputError as error:

@@ -22,14 +22,22 @@ REACHED = "target", "sample_target"  # the papers judge a noisy run by its sampl
 
 
 class Bisection(NamedTuple):
-    """The size and its mean evaluations are None if even the upper limit failed."""
+    """What one search for the smallest reliable population found.
+
+    Attributes:
+        population_size: the smallest size that passed, or None if even the upper limit failed.
+        evaluations: the mean of the successful runs at that size, or None likewise.
+        trials: each size that was tried, and whether it passed.
+    """
 
     population_size: int | None
     evaluations: float | None
-    trials: list[tuple[int, bool]]  # each size tried, and whether it passed
+    trials: list[tuple[int, bool]]
 
 
 class Sizing(Part):
+    """The settings of the bisection, which `bisect_population` describes."""
+
     lower: int = count(20, 2, MAX_POPULATION)
     upper: int = count(4000, 2, MAX_POPULATION)
     runs: int = count(30, 2, MAX_RUNS)
@@ -39,6 +47,7 @@ class Sizing(Part):
     seed: int = count(0, 0, 2**31 - 1)
 
     def job(self, problem: Any, algorithm: Any, target: Any, size: int, precision: str) -> Job:
+        """Return the checked job of the runs that try one population size."""
         algorithm = as_algorithm(algorithm)
         if not isinstance(algorithm, ECGA):
             raise InputError(f"{algorithm.name!r} sizes itself: bisect a preset such as 'simple'.")
@@ -59,18 +68,19 @@ class Sizing(Part):
         return Job.checked(problem, sized, size * self.generations, target, None, precision)
 
     def bisect(self, largest: Job, index: int, placement: Placement) -> Bisection:
+        """Make bisection number `index`, given the job for the largest size."""
         random = np.random.default_rng([self.seed, index])
         low, high, evaluations = self.lower, self.upper, None
         trials: list[tuple[int, bool]] = []
 
         def trial(size: int) -> float | None:
+            """Return the mean evaluations at this size, or None if the size fails."""
             job = self.job(
                 largest.problem, largest.algorithm, largest.target, size, largest.precision
             )
             job = dataclasses.replace(job, listener=largest.listener)
-            spent = _mean_evaluations(
-                ResultBuilder(job, random.integers(2**63, size=self.runs), placement)
-            )
+            seeds = random.integers(2**63, size=self.runs)
+            spent = _mean_evaluations(ResultBuilder(job, seeds, placement))
             trials.append((size, spent is not None))
             return spent
 
@@ -87,7 +97,7 @@ class Sizing(Part):
 
 
 def _mean_evaluations(builder: ResultBuilder) -> float | None:
-    """Over the successful runs, or None as soon as a second run has failed."""
+    """Make the runs, and return the successful ones' mean evaluations, or None once two fail."""
     with driving(builder) as updates:
         for _ in updates:
             if np.sum(builder.finished & ~np.isin(builder.status, REACHED)) > 1:
@@ -108,15 +118,27 @@ def bisect_population(
 
     A run succeeds when one individual, or `share` of the population, is within `target` of the
     optimum. The paper asks for 0.99, which restricted tournaments prevent unless `window` is 1.
-    Local search is off. The default target is the problem's accuracy.
+    Local search is off.
 
     Args:
-        device: as for `run_batch`.
+        problem: a problem whose `optimum` is known.
+        algorithm: one of the papers' presets, or its name.
+        target: the error at which an individual is optimal. The default is the problem's accuracy.
+        precision, device: as for `run_batch`.
         **settings: `lower` (20) and `upper` (4000), the sizes to search between; `runs` (30) at
             each size; `bisections` (10); `generations` (200) allowed; `share`; `seed` (0).
+
+    Returns:
+        A `Bisection` for each of the independent searches.
+
+    Raises:
+        InputError: if the algorithm is `auto`, there is no target, or a setting is not allowed.
+
+    Example:
+        >>> found = jecga.studies.bisect_population(jecga.problems.rdp(4), bisections=2)
+        >>> sizes = [bisection.population_size for bisection in found]
     """
     sizing = Sizing().replace(**settings)
     largest = sizing.job(problem, algorithm, target, sizing.upper, precision)
     placement = place(largest, sizing.runs, requested(device))
-    indices = range(sizing.bisections)
-    return [sizing.bisect(largest, index, placement) for index in indices]
+    return [sizing.bisect(largest, index, placement) for index in range(sizing.bisections)]

@@ -1,208 +1,201 @@
-"""The tables that compare runs in a report."""
+"""The tables of a study's report."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
-from typing import Any
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.stats import rankdata
 
-from jecga._result import (
-    Result,
-    errors_of,
-    feasible_values,
-    is_constrained,
-    revisions_of,
-    success_level,
-)
+from jecga._result import PerRun, Result, errors_of, has_optimum, is_constrained, success_level
+from jecga.plots._curves import five_numbers, quartiles
 from jecga.studies import _statistics as statistics
 from jecga.studies._latex import Best
-from jecga.studies._markup import Table
-from jecga.studies._plan import Label
-from jecga.studies._statistics import ALPHA, Comparison
+from jecga.studies._report import Table
+from jecga.studies._statistics import Comparison, Results
 
-Results = Mapping[Label, Result]
-_QUANTILES = 0, 0.25, 0.5, 0.75, 1  # ranks 1, 7, 13, 19 and 25 of 25 runs
-_SPREAD = ["best", "25%", "median", "75%", "worst", "mean", "std"]
+_ALPHA = 0.05
+CELL = "problem", "D", "algorithm"  # the headings of a label
+_SPREAD = "best", "25%", "median", "75%", "worst", "mean", "std"
 
-
-def distinct(items: Iterable[Any]) -> list[Any]:
-    return list(dict.fromkeys(items))
+Cases: TypeAlias = Mapping[tuple[str, int], Mapping[str, Result]]  # by problem and D, then name
 
 
-def overview(results: Results) -> Table:
-    from scipy.stats import rankdata  # slow to import
-
-    algorithms = distinct(label.algorithm for label in results)
-    rows, ranks, solved = [], [], Counter[str]()
-    for problem, dim in distinct(label[:2] for label in results):
-        batches = [results[Label(problem, dim, algorithm)] for algorithm in algorithms]
-        ranks.append(rankdata([np.median(own) for own in statistics.ordinal_scores(batches)]))
-        cells = []
-        for algorithm, batch, rank in zip(algorithms, batches, ranks[-1], strict=True):
-            text = _figure(_median(_measure(batch, feasible_values(batch))), batch)
-            if success_level(batch) is not None:
-                successes = int(np.isfinite(statistics.evaluations_to_success(batch)).sum())
-                solved[algorithm] += successes
+def overview(cases: Cases) -> Table:
+    """Return the table of each algorithm's median final error on each problem, and its ranks."""
+    rows: list[list[Any]] = []
+    ranks, solved = [], Counter[str]()
+    for (problem, dim), results in cases.items():
+        ranks.append(rankdata(np.median(statistics.ordinal_scores([*results.values()]), axis=1)))
+        texts = []
+        for (name, result), rank in zip(results.items(), ranks[-1], strict=True):
+            text = _figure(quartiles(result, result.best_fitness)[2], result)
+            if success_level(result) is not None:
+                successes = np.isfinite(statistics.evaluations_to_success(result)).sum()
+                solved[name] += successes
                 text += f" ({successes})"
-            cells.append(Best(text) if rank == ranks[-1].min() and len(batches) > 1 else text)
-        rows.append([_named(problem, batches[0]), str(dim), *cells])
+            texts.append(Best(text) if rank == ranks[-1].min() and len(results) > 1 else text)
+        rows.append([_named(problem, result), dim, *texts])
     if solved:
-        rows.append(["successful runs", "", *(str(solved[name]) for name in algorithms)])
-    if len(algorithms) > 1:
+        rows.append(["successful runs", "", *solved.values()])
+    if len(results) > 1:
         rows.append(["mean rank", "", *(f"{rank:.2f}" for rank in np.mean(ranks, axis=0))])
     caption = (
         "The median final error, with the successful runs in brackets. The best is bold, and "
         "errors within the target tie. A problem with no known optimum shows its value."
     )
-    return Table("Overview", caption, ["problem", "D", *algorithms], rows)
+    return Table("Overview", caption, ["problem", "D", *results], rows, 2)
 
 
 def feasibility(results: Results) -> Table:
-    rows = []
-    for label, result in results.items():
-        if is_constrained(result):
-            violations = np.sort(result.violation)
-            figures = [f"{x:.3g}" for x in (violations[0], _median(violations), violations[-1])]
-            share = f"{result.feasible.sum()} of {len(violations)}"
-            rows.append([label.problem, label.algorithm, str(label.dim), share, *figures])
+    """Return the table of feasible runs and violations, for the cells that have constraints."""
+    rows = [
+        [
+            *label,
+            f"{result.feasible.sum()} of {len(result.seeds)}",
+            *(f"{violation:.3g}" for violation in five_numbers(result.violation)[::2]),
+        ]
+        for label, result in results.items()
+        if is_constrained(result)
+    ]
     caption = (
         "Runs that met all constraints, and the violations of all runs. In the other tables a run "
         "that did not has no value, and ranks behind those that did, by its violation."
     )
-    header = ["problem", "algorithm", "D", "feasible", "least violation", "median", "worst"]
-    return Table("Feasibility", caption, header, rows, 2)
+    header = [*CELL, "feasible", "least violation", "median", "worst"]
+    return Table("Feasibility", caption, header, rows)
 
 
-def checkpoints(results: Results, algorithm: str) -> Table:
+def errors(results: Results, algorithm: str) -> Table:
+    """Return CEC 2005's table of one algorithm's errors at 1e3, 1e4, 1e5 and all evaluations."""
     rows = []
-    for label, result in results.items():
-        if label.algorithm == algorithm:
-            budget, (spent, history) = result.info["budget"], result.history
-            for at in [*(at for at in (1_000, 10_000, 100_000) if at < budget), budget]:
-                values = _measure(result, history[:, np.searchsorted(spent, at)])
-                figures = [_figure(x, result) for x in _spread(values, values)]
-                rows.append([_named(label.problem, result), str(label.dim), f"{at:,}", *figures])
+    for (problem, dim, name), result in results.items():
+        budget, (spent, history) = result.info["budget"], result.history
+        for at in np.unique(np.minimum([1_000, 10_000, 100_000, budget], budget)):
+            if name == algorithm:
+                values = history[:, spent.searchsorted(at)]
+                averaged = errors_of(result, values) if has_optimum(result) else values
+                texts = (
+                    _figure(x, result) for x in (*quartiles(result, values), *_moments(averaged))
+                )
+                rows.append([_named(problem, result), dim, f"{at:,}", *texts])
     caption = "The error after so many evaluations. A run that has ended keeps its final error."
     return Table(f"Errors of {algorithm}", caption, ["problem", "D", "evaluations", *_SPREAD], rows)
 
 
 def successes(results: Results) -> Table:
+    """Return CEC 2005's table of the evaluations that runs took to reach the accuracy."""
     rows = []
     for label, result in results.items():
         if (level := success_level(result)) is not None:
-            spent = np.sort(statistics.evaluations_to_success(result))
-            solved = spent[np.isfinite(spent)]
-            figures = [*_spread(spent, solved), statistics.success_performance(spent)]
-            counts = [f"{x:,.0f}" if np.isfinite(x) else "-" for x in figures]
-            counts.insert(-1, f"{len(solved) / len(spent):.0%}")
-            rows.append([label.problem, label.algorithm, str(label.dim), f"{level:g}", *counts])
+            spent = statistics.evaluations_to_success(result)
+            solved = np.isfinite(spent)
+            counts = *five_numbers(spent), *_moments(spent[solved])
+            performance = whole(statistics.success_performance(spent))
+            rows.append(
+                [*label, f"{level:g}", *map(whole, counts), f"{solved.mean():.0%}", performance]
+            )
     caption = (
         "Evaluations to reach the accuracy; mean and std are of the successful runs. Success "
         "performance is that mean divided by the success rate."
     )
-    header = ["problem", "algorithm", "D", "accuracy", *_SPREAD, "rate", "performance"]
-    return Table("Success rate and success performance", caption, header, rows, 2)
+    header = [*CELL, "accuracy", *_SPREAD, "rate", "performance"]
+    return Table("Success rate and success performance", caption, header, rows)
 
 
 def verdicts(comparisons: list[Comparison]) -> Table:
-    rows = []
-    for pair in distinct((row.first.algorithm, row.second.algorithm) for row in comparisons):
-        own = [row for row in comparisons if (row.first.algorithm, row.second.algorithm) == pair]
-        welch = Counter(np.sign(-row.t) if row.welch_p < ALPHA else 0 for row in own)
-        ranks = Counter(np.sign(row.chance_better - 0.5) * (row.rank_p < ALPHA) for row in own)
-        rows.append(
-            [*pair, *(f"{count[1]} / {count[0]} / {count[-1]}" for count in (welch, ranks))]
-        )
+    """Return the table of the problems on which one algorithm beats, ties or trails another."""
+    counts = defaultdict[Any, Any](lambda: (Counter(), Counter()))
+    for first, second, t, chance, welch_p, rank_p in comparisons:
+        by_welch, by_rank = counts[first.algorithm, second.algorithm]
+        by_welch[welch_p < _ALPHA and np.sign(-t)] += 1
+        by_rank[rank_p < _ALPHA and np.sign(chance - 0.5)] += 1
+    rows = [[*pair, *(f"{n[1]} / {n[0]} / {n[-1]}" for n in counts[pair])] for pair in counts]
     caption = (
         "Problems on which A is better / not shown to differ / worse than B. Tests are two-sided "
-        f"at {ALPHA:.0%}, with Holm's correction over all {len(comparisons)} comparisons."
+        f"at {_ALPHA:.0%}, with Holm's correction over all {len(comparisons)} comparisons."
     )
     return Table("Pairwise tests", caption, ["A", "B", "Welch's t", "Mann-Whitney U"], rows, 2)
 
 
 def tests(comparisons: list[Comparison]) -> Table:
-    def p(value: float) -> str:
-        return "-" if np.isnan(value) else Best(f"{value:.2g}") if value < ALPHA else f"{value:.2g}"
-
+    """Return the table of the statistics and corrected p-values of every comparison."""
     rows = [
         [
-            *(row.first.problem, row.first.algorithm, row.second.algorithm, str(row.first.dim)),
-            *("-" if np.isnan(row.t) else f"{row.t:.2f}", p(row.welch_p)),
-            *(f"{row.chance_better:.2f}", p(row.rank_p)),
+            *first,
+            second.algorithm,
+            _number(t, ".2f"),
+            f"{chance:.2f}",
+            *(Best(f"{p:.2g}") if p < _ALPHA else _number(p, ".2g") for p in p_values),
         ]
-        for row in comparisons
+        for first, second, t, chance, *p_values in comparisons
     ]
     caption = "The p-values are corrected. A negative t, or a chance above 0.5, favours A."
-    header = ["problem", "A", "B", "D", "t", "Welch p", "chance A wins", "rank p"]
-    return Table("Every test", caption, header, rows, 3)
+    header = ["problem", "D", "A", "B", "t", "chance A wins", "Welch p", "rank p"]
+    return Table("Every test", caption, header, rows, 4)
 
 
 def mixed_revisions(results: Results) -> Table:
+    """Return the table of the cells on whose runs several revisions of an algorithm worked."""
     rows = []
     for label, result in results.items():
-        counts = Counter(map(tuple, revisions_of(result)))
-        if len({revision for kind in counts for revision in kind}) > 1:
-            kinds = (f"{' then '.join(map(str, kind))}: {counts[kind]}" for kind in sorted(counts))
-            rows.append([label.problem, str(label.dim), label.algorithm, "; ".join(kinds)])
+        revisions = result.info["revisions"]
+        if np.ptp(np.concatenate(revisions)):
+            counts = Counter(" then ".join(map(str, own)) for own in sorted(revisions))
+            rows.append([*label, "; ".join(f"{kind}: {n}" for kind, n in counts.items())])
     caption = (
         "These cells mix runs of different revisions of an algorithm, since the study was resumed "
         "with another release of jecga. For one revision alone, run it into a new folder."
     )
-    header = ["problem", "D", "algorithm", "revision: runs"]
-    return Table("Mixed revisions", caption, header, rows, 4)
+    return Table("Mixed revisions", caption, [*CELL, "revision: runs"], rows, 4)
 
 
 def provenance(results: Results) -> Table:
-    rows = []
-    for algorithm in distinct(label.algorithm for label in results):
-        infos = [result.info for label, result in results.items() if label.algorithm == algorithm]
-        machines = distinct(
-            f"{machine['device']}, {info['precision']}, "
-            + ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-            for info in infos
-            for machine in info["computed_with"]
+    """Return the table of each algorithm's settings, and the machines that computed its runs."""
+    rows = dict.fromkeys(
+        (
+            label.algorithm,
+            f"revision {result.info['revision']}; {assignments(result.info['settings'])}",
+            f"{machine['device']}, {result.info['precision']}, {assignments(machine['versions'])}",
         )
-        settings = ", ".join(f"{name}={value}" for name, value in infos[0]["settings"].items())
-        used = sorted({number for info in infos for own in info["revisions"] for number in own})
-        rows.append(
-            [algorithm, f"revision {' and '.join(map(str, used))}; {settings}", "; ".join(machines)]
-        )
+        for label, result in results.items()
+        for machine in result.info["computed_with"]
+    )
     caption = (
         "No point is evaluated outside the bounds. On noisy problems, errors are those of the best "
         "samples, but the final error of auto is that of a mean of repeats."
     )
-    return Table("Settings", caption, ["algorithm", "settings", "computed with"], rows, 3)
+    return Table("Settings", caption, ["algorithm", "settings", "computed with"], list(rows))
 
 
-def _measure(result: Result, values: np.ndarray) -> np.ndarray:
-    """Errors, or values where the optimum is unknown, from best to worst."""
-    if result.info["optimum"] is not None:
-        return np.sort(errors_of(result, values))
-    return -np.sort(-values) if result.info["maximize"] else np.sort(values)
+def assignments(values: Mapping[str, Any]) -> str:
+    """Return a mapping as text in the form "a=1, b=2"."""
+    return ", ".join(f"{name}={value}" for name, value in values.items())
 
 
-def _spread(ordered: np.ndarray, averaged: np.ndarray) -> list[float]:
-    ranks = [ordered[int(quantile * (len(ordered) - 1))] for quantile in _QUANTILES]
-    ranks[2] = _median(ordered)
-    with np.errstate(invalid="ignore"):
-        mean = averaged.mean() if len(averaged) else np.nan
-        return [*ranks, mean, _deviation(averaged) if len(averaged) > 1 else np.nan]
+def whole(count: float) -> str:
+    """Return a count as text with separators of thousands, or "-" if it is not finite."""
+    return f"{count:,.0f}" if np.isfinite(count) else "-"
 
 
-def _deviation(values: np.ndarray) -> float:
-    unit = abs(values).max() or 1  # squares of errors near 1e-200 would vanish
-    return unit * (values / unit).std(ddof=1)
-
-
-def _median(ordered: np.ndarray) -> float:
-    """Unlike NumPy's, it ignores failed runs that rank behind it."""
-    return float(ordered[[(len(ordered) - 1) // 2, len(ordered) // 2]].mean())
+def _number(value: float, style: str) -> str:
+    """Return a number as text in this format, or "-" if it is NaN."""
+    return "-" if np.isnan(value) else format(value, style)
 
 
 def _figure(value: float, result: Result) -> str:
-    digits = 9 if result.info["optimum"] is None else 3
-    return "-" if np.isnan(value) else f"{value:.{digits}g}"
+    """Return an error as text of 3 digits, or a value of 9 if the result has no optimum."""
+    return _number(value, ".3g" if has_optimum(result) else ".9g")
 
 
 def _named(problem: str, result: Result) -> str:
-    return problem if result.info["optimum"] is not None else f"{problem} (value)"
+    """Return a problem's name, marked if its row shows values in place of errors."""
+    return problem if has_optimum(result) else f"{problem} (value)"
+
+
+def _moments(values: PerRun) -> tuple[float, float]:
+    """Return the mean and the standard deviation, each NaN if there are too few values."""
+    unit = abs(values).max(initial=0) or 1  # squares of errors near 1e-200 would vanish
+    with warnings.catch_warnings(action="ignore"):
+        return values.mean(), unit * (values / unit).std(ddof=1)

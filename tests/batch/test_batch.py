@@ -10,6 +10,7 @@ import pytest
 from support import ROOT, assert_same_runs, bowl, small
 
 import jecga
+from jecga._linkage import groups_of
 
 SOD = small("sod")
 
@@ -102,13 +103,11 @@ def test_the_summary(result):
     assert "cpu" in lines[-1]
 
 
-def test_linkage_is_what_most_generations_agree_on(result):
+def test_linkage_is_what_most_generations_agree_on():
     counts = np.diag([40] * 5)
     for (i, j), times in {(0, 3): 30, (0, 1): 4, (1, 2): 5, (2, 4): 2}.items():
         counts[i, j] = counts[j, i] = times
-    assert dataclasses.replace(result, linkage_counts=counts[None]).linkage == [
-        [[0, 3], [1, 2], [4]]
-    ]
+    assert groups_of(counts[None], 0) == [[0, 3], [1, 2], [4]]
 
 
 def test_save_and_load(result, tmp_path):

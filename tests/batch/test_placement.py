@@ -18,7 +18,7 @@ from jecga._batch.programs.cost import cost_of
 from jecga._cli.main import main
 from jecga._run.stepping import Style
 from jecga.studies import run_study
-from jecga.studies._team import Team, own_devices, share_gpus
+from jecga.studies._processes import Process, own_devices, share_gpus
 
 CPU = jax.local_devices(backend="cpu")[0]
 MATRIX = np.ones((1000, 1000))
@@ -232,18 +232,18 @@ def test_each_runs_own_data_count_in_a_gpus_memory(on_card, quick_compile):
     assert not placement.is_light(work)
 
 
-def dealt(cards, monkeypatch, team, variables, started=False):
+def dealt(cards, monkeypatch, process, variables, started=False):
     """The cards that a process uses, and its share of their memory if that is limited."""
     monkeypatch.setattr("os.environ", environment := dict(variables))
-    monkeypatch.setattr("jecga.studies._team.jax_has_started", lambda: started)
-    team = team or Team.detected()
+    monkeypatch.setattr("jecga.studies._processes.jax_has_started", lambda: started)
+    process = process or Process.detected()
     for _ in range(2):  # a second study must not deal again
-        share_gpus(team)
+        share_gpus(process)
     if visible := environment.get("CUDA_VISIBLE_DEVICES"):
         cards[:] = [Card(int(number)) for number in visible.split(",")]
-    own = own_devices(team, None).devices
-    assert own_devices(team, "gpu").devices == own
-    assert own_devices(team, cards).devices == tuple(cards)
+    own = own_devices(process, None).devices
+    assert own_devices(process, "gpu").devices == own
+    assert own_devices(process, cards).devices == tuple(cards)
     assert started or not visible or own == tuple(cards)  # the others are hidden
     limit = environment.get("XLA_PYTHON_CLIENT_MEM_FRACTION")
     return [card.id for card in own], limit and float(limit)
@@ -266,14 +266,17 @@ def dealt(cards, monkeypatch, team, variables, started=False):
     ],
 )
 @pytest.mark.parametrize("started", [False, True])
-@pytest.mark.parametrize("team", [None, Team(7, 8)])  # SLURM knows better who shares a node
+@pytest.mark.parametrize("process", [None, Process(7, 8)])  # SLURM knows better who shares a node
 def test_slurms_tasks_are_dealt_the_gpus_that_all_see(
-    cards, monkeypatch, slurm, own, limit, started, team
+    cards, monkeypatch, slurm, own, limit, started, process
 ):
     task = {"STEP_NUM_TASKS": "8", "GTIDS": "2,3", "LOCALID": "1"} | slurm
     variables = {f"SLURM_{name}": value for name, value in task.items()}
     variables["CUDA_VISIBLE_DEVICES"] = "0,1,2,3"
-    assert dealt(cards, monkeypatch, team, variables, started) == (own, None if started else limit)
+    assert dealt(cards, monkeypatch, process, variables, started) == (
+        own,
+        None if started else limit,
+    )
 
 
 @pytest.mark.parametrize("processes", range(1, 11))
@@ -283,21 +286,21 @@ def test_numbered_processes_use_every_card_and_overfill_none(
 ):
     for name in "nvidia0", "nvidia1", "nvidia2", "nvidia5":
         (tmp_path / name).touch()
-    monkeypatch.setattr("jecga.studies._team._CARD_FILES", f"{tmp_path}/*")
+    monkeypatch.setattr("jecga.studies._processes._CARD_FILES", f"{tmp_path}/*")
     variables, taken = {"CUDA_VISIBLE_DEVICES": "3,2,1,0"} if listed else {}, np.zeros(4)
     for process in range(processes):
         cards[:] = map(Card, range(4))
-        own, limit = dealt(cards, monkeypatch, Team(process, processes), variables)
+        own, limit = dealt(cards, monkeypatch, Process(process, processes), variables)
         taken[own] += limit or 0.75
     np.testing.assert_allclose(taken, 0.75, atol=1e-3)
 
 
 def test_cards_that_cannot_be_counted_are_dealt_once_jax_has_found_them(cards, monkeypatch):
-    monkeypatch.setattr("jecga.studies._team._CARD_FILES", "")
-    assert dealt(cards, monkeypatch, Team(1, 2), {}) == ([1, 3], 0.375)
+    monkeypatch.setattr("jecga.studies._processes._CARD_FILES", "")
+    assert dealt(cards, monkeypatch, Process(1, 2), {}) == ([1, 3], 0.375)
 
 
 def test_a_users_own_memory_limit_stays(cards, monkeypatch):
     for name, limit in ("XLA_PYTHON_CLIENT_MEM_FRACTION", 0.1), ("XLA_CLIENT_MEM_FRACTION", None):
         variables = {"CUDA_VISIBLE_DEVICES": "2", name: "0.1"}
-        assert dealt(cards, monkeypatch, Team(1, 3), variables) == ([2], limit)
+        assert dealt(cards, monkeypatch, Process(1, 3), variables) == ([2], limit)

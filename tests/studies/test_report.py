@@ -16,9 +16,9 @@ from scipy import stats
 import jecga
 from jecga import plots, problems
 from jecga.studies import _sizing, _statistics, bisect_population, fit_power_law, run_study
-from jecga.studies._latex import Best
-from jecga.studies._markup import Table
+from jecga.studies._latex import Best, longtables
 from jecga.studies._plan import Label
+from jecga.studies._report import Table
 from jecga.studies._statistics import welch
 
 NAME = "=<b>$\\x$_1|&"
@@ -37,11 +37,12 @@ def test_names_stay_text_everywhere(study):
     page = (folder / "report.html").read_text()
     assert NAME not in page
     assert f"<h1>{html.escape(NAME)}</h1>" in page
+    assert f"<td>{html.escape(NAME)}</td>" in page
     assert all(source.startswith("data:") for source in re.findall('(?:src|href)="(.*?)"', page))
     assert list(csv.reader((folder / "runs.csv").read_text().splitlines()))[-1][2] == f"'{NAME}"
     assert r"=\<b\>\$\\x\$\_1\|\&" in (folder / "tables.md").read_text()
     assert (
-        r"=\textless{}b\textgreater{}\$\textbackslash{}x\$\_1\textbar{}\&"
+        r"=\ensuremath{<}b\ensuremath{>}\${\textbackslash}x\$\_1\textbar{}\&"
         in (folder / "tables.tex").read_text()
     )
 
@@ -53,7 +54,7 @@ def test_the_tables_hold_the_results(study):
     figures = *errors[::2], errors.mean(), errors.std(ddof=1)
     assert f"| sphere | 2 | 1,000 | {' | '.join(f'{x:.3g}' for x in figures)} |" in lines
     assert (result.status == "target").all()
-    row = next(line for line in lines if line.startswith("| sphere | sod | 2 | 1e-06"))
+    row = next(line for line in lines if line.startswith("| sphere | 2 | sod | 1e-06"))
     assert row.endswith(f"| 100% | {result.evaluations.mean():,.0f} |")
     assert any(line.startswith("| sod | =") and line.endswith("| 1 / 0 / 0 |") for line in lines)
 
@@ -130,9 +131,9 @@ def test_comparisons_respect_maximizing(study):
 
 
 def test_a_table_by_hand():
-    table = Table("T", "C", ["name", "x"], [["[a]", "1"]])
+    table = Table("T", "C", ["name", "x"], [["[a]", "1"]], 1)
     assert table.markdown().endswith("| name | x |\n| --- | ---: |\n| \\[a\\] | 1 |\n")
-    assert "{[}a{]} & 1 \\\\" in table.latex()
+    assert "{[a]} & {1} \\\\" in longtables(*table)
 
 
 def test_power_law_intervals_cover_the_truth():
@@ -174,7 +175,7 @@ def test_pictures_show_the_data(study):
     (curve,) = plots.convergence(result).axes[0].lines
     assert curve.get_ydata()[-1] == max(np.median(result.error), 1e-8)
     counts = np.array([[[8, 2], [2, 8]]])
-    image = plots.linkage(dataclasses.replace(result, linkage_counts=counts)).axes[0].images[0]
+    image = plots.linkage(dataclasses.replace(result, _links=counts)).axes[0].images[0]
     assert image.get_array()[0, 1] == 0.25
 
 
@@ -201,15 +202,17 @@ def test_pdflatex_sets_the_tables_within_the_page(study, tmp_path):
         f"sod(\u03b3=0.{n}, population_size=1000) \u0416 caf\xe9 \u0394\xb2" for n in range(12)
     ]
     rows = [["W" * 60, "10", *[Best("1.23e-100 (25)")] * 12]] * 3
-    wide = Table("Overview", "Many algorithms.", ["problem", "D", *names], rows).latex()
+    wide = longtables("Overview", "Many algorithms.", ["problem", "D", *names], rows, 2)
+    characters = [[chr(code), 1] for code in (*range(0x500), *range(0x2000, 0x2300))]
     (tmp_path / "paper.tex").write_text(
         r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
         + (study[0] / "tables.tex").read_text()
         + wide
+        + longtables("Any name", "", ["character", "n"], characters, 1)
         + r"\end{document}"
     )
     command = "pdflatex", "-interaction=nonstopmode", "paper.tex"
     log = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
     assert log.returncode == 0, log.stdout
     assert "Overfull" not in log.stdout
-    assert r"$\gamma$" in wide
+    assert r"\gamma" in wide
