@@ -176,7 +176,8 @@ class Job:
 
     @property
     def revision(self) -> int:
-        return (self.remembers and self.algorithm.remembering_revision) or self.algorithm.revision
+        own = (self.remembers and self.algorithm.remembering_revision) or self.algorithm.revision
+        return max(own, self.stepped.revision)
 
     @property
     def on_host(self) -> bool:

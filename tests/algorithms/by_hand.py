@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jecga._algorithms.numerics.differences import Measurement
 from jecga._algorithms.searches.bfgs import Bfgs
 from jecga._batch.job import Job
 from jecga._run.history import new_history
 from jecga.parts import Evaluated
 
-ASK, TELL = jax.jit(Bfgs.points, static_argnums=1), jax.jit(Bfgs.iterated)
+ASK, TELL = jax.jit(Measurement.ask, static_argnums=2), jax.jit(Bfgs.iterated)
 
 
 def answered(objective, points, wanted):
-    counted = np.arange(len(points)) < wanted
+    points, counted = np.asarray(points), np.arange(len(points)) < int(wanted)
     values = [objective(x) if counts else np.inf for x, counts in zip(points, counted, strict=True)]
     return Evaluated(points, np.array(values), counted)
 

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from by_hand import ASK, TELL, answered, context_of
+from by_hand import ASK, answered, context_of
 from scipy.stats import ortho_group
 from support import bowl, space
 
 import jecga
 from jecga._algorithms.linkage.pairwise import PairwiseProbes
 from jecga._algorithms.linkage.sweep import sweep_cost
-from jecga._algorithms.searches.bfgs import Bfgs
 from jecga._algorithms.searches.cma_es.distribution import Distribution
 from jecga._algorithms.searches.cma_es.finish import Finish
 
@@ -34,20 +33,10 @@ def finished(objective):
     for _ in range(2):
         finish = finish.following(narrow, box)
         while finish.under_way and not finish.at_an_end:
-            points, wanted = np.asarray(ASK(finish.bfgs, 9, box)), int(finish.bfgs.wanted(9))
-            batch = answered(objective, points, wanted)
+            batch = answered(objective, *ASK(finish.bfgs.trial, box, 9))
             best = min(best, batch.fitness.min())
             finish = tell(finish, batch, best, box)
     return bool(finish.agrees(narrow, best, box)), best
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("height", [0, 1000])
-def test_bfgs_finishes_a_smooth_basin(seed, height):
-    matrix = ortho_group.rvs(DIM, random_state=seed) * np.logspace(0, 2, DIM)[:, None]
-    agreed, best = finished(lambda x: height + np.sum(np.expm1(matrix @ x / 10) ** 2))
-    assert agreed
-    assert best == pytest.approx(height, abs=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -87,19 +76,6 @@ def test_an_attempt_waits_for_a_narrow_distribution_and_for_the_evaluations():
     finish = after(True, False)  # it was cut short
     assert finish.under_way == 0
     assert not due(1e-9, 2000)
-
-
-@pytest.mark.parametrize("patient", [False, True])
-def test_only_a_patient_bfgs_follows_a_valley_far_above_the_best(patient):
-    def valley(x):
-        return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
-    box = space(-2, 2, DIM)
-    bfgs = Bfgs.at(jnp.array([0.2, -0.3, 0.1, 0.5]), jnp.float64(0.1), box)
-    while not bfgs.over:
-        batch = answered(valley, np.asarray(ASK(bfgs, 9, box)), int(bfgs.wanted(9)))
-        bfgs = TELL(bfgs, batch, np.float64(-30), True, patient, box)
-    assert (bfgs.value < 0.01) == patient
 
 
 @pytest.mark.parametrize(

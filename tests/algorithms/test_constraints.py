@@ -1,6 +1,7 @@
 import csv
 import json
 import runpy
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -12,8 +13,8 @@ from support import PRESETS, ROOT, assert_same_runs, small
 
 import jecga
 from jecga import InputError, Problem
-from jecga._algorithms.constrained.hessian import Pairs
-from jecga._algorithms.constrained.quadratic import Program
+from jecga._algorithms.constrained.quadratic import solve_program
+from jecga._algorithms.numerics.hessian import Pairs
 from jecga._cli.main import main
 from jecga.studies import run_study
 
@@ -183,6 +184,26 @@ def test_the_design_problems_reach_their_known_optima(name):
     np.testing.assert_array_equal(whole, whole.round())
 
 
+def test_a_papers_run_with_an_earlier_sqp_is_taken_over(tmp_path):
+    """5428a1c stored the sample, after 665 evaluations."""
+    sample, calls = ROOT / "tests" / "stored" / "checkpoint-3-constrained-sod", []
+    shutil.copytree(sample, tmp_path, dirs_exist_ok=True)
+
+    def cost(x):
+        calls.append(x)
+        return np.sum((x - 1) ** 2)
+
+    problem = Problem.from_python(cost, -2, 2, dim=3, equalities=lambda x: x @ x - 1)
+    algorithm = jecga.preset("sod", population_size=40)
+    result = jecga.run_batch(problem, [0], algorithm=algorithm, budget=2000, checkpoint=tmp_path)
+    assert result.info["revision"] == 2
+    assert 665 < result.evaluations[0] <= 2000
+    assert len(calls) < result.evaluations[0] - 600
+    with np.load(sample / "running-0.npz") as stored:
+        assert result.best_fitness[0] <= stored[".ledger.best_value"][0]
+    assert result.best_fitness[0] == pytest.approx((3**0.5 - 1.0001**0.5) ** 2)
+
+
 def test_reports_know_of_feasibility(tmp_path, capsys):
     (tmp_path / "ring.py").write_text(
         "import jecga\n"
@@ -234,12 +255,12 @@ def test_the_quadratic_program_agrees_with_scipy(x64, dim, count):
     random, pairs = np.random.default_rng(dim), Pairs.none(dim)
     for move in random.normal(size=(3, dim)):
         pairs = pairs.added(move, move * np.linspace(0.5, 3, dim))
-    curvature = pairs.hessian(jnp.ones(()))
+    curvature = pairs.hessian(jnp.ones(()), damping=0.2)
     np.testing.assert_allclose(curvature.times(move), move * np.linspace(0.5, 3, dim))
     matrix = np.array(jax.vmap(curvature.times)(np.eye(dim)))
     slope, normals = 2 * random.normal(size=dim), random.normal(size=(count, dim)) / dim**0.5
     upper = np.r_[random.uniform(0, 0.2, count), np.ones(dim)]
-    z, _ = jax.jit(Program.solved)(Program(slope, curvature, normals, -upper, upper))
+    z, _ = jax.jit(solve_program)(slope, curvature, normals, -upper, upper)
     expected = minimize(
         lambda z: (z @ (slope + matrix @ z / 2), slope + matrix @ z),
         np.zeros(dim),

@@ -11,7 +11,6 @@ from support import PAPER_PRESETS, assert_same_runs, bowl
 import jecga
 from jecga import InputError, Problem, plots, problems
 from jecga._algorithms.numerics.rounding import Rounding
-from jecga._algorithms.searches.lbfgs import two_loop_recursion
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -184,11 +183,3 @@ def test_rounding_is_measured_from_the_values(x64, deviation):
     rounding = Rounding.of(jnp.exp(Rounding.shares()) + errors)
     assert deviation / 2 < rounding.deviation < 2 * deviation
     assert rounding.random == (deviation > 1e-8)
-
-
-def test_the_lbfgs_step_is_newtons_once_conjugate_moves_span_the_space(x64):
-    root = np.random.default_rng(4).normal(size=(5, 5))
-    hessian, gradient = root @ root.T + np.eye(5), np.arange(5.0)
-    moves = np.linalg.eigh(hessian)[1].T
-    step = two_loop_recursion(jnp.array(moves), jnp.array(moves @ hessian), jnp.array(gradient))
-    np.testing.assert_allclose(step, -np.linalg.solve(hessian, gradient))

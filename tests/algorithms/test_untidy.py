@@ -102,27 +102,27 @@ def test_integers_with_a_weighted_total(parallel, quick_compile):
     assert np.isclose(result.best_fitness, least, rtol=1e-9).sum() >= 4
 
 
-@pytest.mark.parametrize("coupling", [0, 1])
-def test_relaxation_prices_a_total_and_gives_up_on_coupled_variables(coupling, x64):
-    """The least of sum(a x^2) with sum(x) = 50 has x in proportion to 1 / a."""
-    a = np.linspace(1, 2, 101)
-    problem = jecga.Problem(lambda x: a @ x**2, -1, 2, dim=101, equalities=lambda x: x.sum() - 50)
+@pytest.mark.parametrize(
+    ("kind", "total", "expected"),
+    [("equalities", 50, 50), ("inequalities", -50, -50), ("inequalities", 50, 0)],
+    ids=["equality", "binding", "slack"],
+)
+def test_relaxation_shares_out_a_total(kind, total, expected, x64):
+    """The least of sum(a x^2) with a given sum(x) has x in proportion to 1 / a."""
+    a, base = np.linspace(1, 2, 101), jnp.full(101, 0.3)
+    problem = jecga.Problem(lambda x: a @ x**2, -1, 2, dim=101, **{kind: lambda x: x.sum() - total})
     task = jax.tree.map(jnp.asarray, Job.checked(problem, "auto", 100_000).task)
 
     @jax.jit
     def stepped(relaxation):
-        x = task.space.confine(relaxation.ask(jax.random.key(relaxation.told), task.space))
-        values = x**2 @ a + coupling * jnp.sum(x * jnp.roll(x, 1, axis=1), axis=1)
-        return relaxation.tell(x, jnp.column_stack([values, x.sum(axis=1) - 50]), task)
+        x = relaxation.ask(base, task.space)
+        return relaxation.tell(jnp.column_stack([x**2 @ a, x.sum(axis=1) - total]))
 
-    relaxation = Relaxation.begin(jnp.zeros(101), task)
-    while not relaxation.over:
+    relaxation = Relaxation.idle(101)._replace(left=jnp.int32(101))
+    while relaxation.left:
         relaxation = stepped(relaxation)
-    if coupling:
-        assert relaxation.told < 3 * 101
-    else:
-        np.testing.assert_allclose(relaxation.merged, 50 / a / np.sum(1 / a), atol=0.05)
-        assert relaxation.price == pytest.approx(-100 / np.sum(1 / a), rel=0.02)
+    solution = jax.jit(Relaxation.solution)(relaxation, base, task)
+    np.testing.assert_allclose(solution, expected / a / np.sum(1 / a), atol=0.03)
 
 
 def test_one_equality_does_not_spoil_many_separate_variables(quick_compile):

@@ -1,28 +1,29 @@
 """Any algorithm under constraints. It searches as ever, and alternates with runs of SQP.
 
 The search sees only a ranking, and trials that have been brought onto the equalities. Among
-many variables, `auto` is also given one Lagrangian `relaxation`.
+many variables, `auto`'s second run of SQP starts where a Lagrangian `relaxation` leads.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jecga._algorithms.constrained.correction import Correction, newton_steps
+from jecga._algorithms.constrained.correction import Correction
 from jecga._algorithms.constrained.feasibility import (
     FeasibilityRanking,
     feasible_below,
     raw_answers,
 )
 from jecga._algorithms.constrained.relaxation import Relaxation
-from jecga._algorithms.constrained.sqp import Sqp, difference_for, rows_for
+from jecga._algorithms.constrained.sqp import Sqp
 from jecga._algorithms.numerics.sizes import LARGEST_BLOCK, ROWS
-from jecga._algorithms.ranges import in_start_range, movable
+from jecga._algorithms.ranges import in_start_range
 from jecga._kernels import draw
 from jecga._kernels.control import pick, when
+from jecga._kernels.draw import KeyFn
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
 from jecga._linkage import SteadyGroups, steady_groups
@@ -33,35 +34,38 @@ from jecga._run.task import Task
 from jecga.parts import Evaluated
 from jecga.parts._settings import slot
 
-# After a run of SQP the search gets so many evaluations for each that SQP took: at first, more for
-# each run in a row that gained nothing, and more with noise.
-_REST, _REST_PER_FAILURE, _NOISY_REST = 0.25, 0.1, 10
-_NEGLIGIBLE = 1e-7  # relative gain
-_REDRAWN = 2  # variables, on average, of a start near the best point
-
-
-class _Scheduler(NamedTuple):
-    due: Int[Array, ""]  # the evaluations at which the next run of SQP begins, or this one began
-    best_fitness: Float[Array, ""]  # the best fitness when one last began or ended
-    runs: Int[Array, ""]
-    failures: Int[Array, ""]
-    from_best: Bool[Array, ""]  # where the last one started
+# After a run of SQP the search gets so many evaluations for each that SQP took, and as many more
+# for every two runs in a row that gained nothing; and with noise, when SQP gains nothing anyway.
+_REST, _NOISY_REST = 0.25, 10
+_RELAXATION_SHARE = 0.25  # of the budget, at most
 
 
 class State(NamedTuple):
+    """The search's state, and that of all which is added around it."""
+
     phase: Int[Array, ""]
     search: Any
     ranking: FeasibilityRanking
-    sqp: Sqp
-    scheduler: _Scheduler
     recent: Float[Array, " D"]  # the best of the search's last points
-    steps: Float[Array, "E D"]  # see `newton_steps`
-    corrections: tuple[Correction | None, ...]  # for each of the search's phases
+    newton_steps: Float[Array, "E D"]  # of the equalities, near the best point
+    corrections: dict[int, Correction]  # by the search's phase
     relaxation: Relaxation | None
+    sqp: Sqp
+    due: Int[Array, ""]  # the evaluations at which the next run of SQP begins, or this one began
+    fitness: Float[Array, ""]  # the best fitness when one last began or ended
+    runs: Int[Array, ""]
+    failures: Int[Array, ""]  # runs in a row without a gain
+    from_best: Bool[Array, ""]  # where the last one started
 
 
 class Constrained(Algorithm):
-    """A change that gives a seed another run must raise the `revision` of every search."""
+    """Wraps the phases of a `search`, and adds a last phase for SQP.
+
+    A change that gives a seed another run must raise `revision`, and that of every search which
+    has a higher one: a run has the higher of the two.
+    """
+
+    revision: ClassVar[int] = 2
 
     search: Algorithm = slot(Algorithm(), Algorithm, {})
     dim: int = 1
@@ -73,43 +77,29 @@ class Constrained(Algorithm):
             phase.wrapped(partial(self._ask_search, number), partial(self._tell_search, number))
             for number, phase in enumerate(self.search.phases())
         )
-        rows = rows_for(self.dim)
-        sqp = Phase(self._ask_sqp, self._tell_sqp, rows, tuple(sorted({1, rows})))
-        relaxation = Phase(self._ask_relaxation, self._tell_relaxation, ROWS, (ROWS,))
-        return *wrapped, sqp, *[relaxation] * self._relaxes
-
-    @property
-    def _relaxes(self) -> bool:
-        """With few variables the search does as well."""
-        one_price = (self.equalities or self.inequalities) == 1
-        return one_price and self.dim > LARGEST_BLOCK and not self.search.faithful
+        rows = min(self.dim, ROWS)
+        return *wrapped, Phase(self._ask_sqp, self._tell_sqp, rows, tuple(sorted({1, rows})))
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
-        assert task.limits is not None
-        search = self.search.init(key, task)
-        count, point = len(task.limits.upper), task.space.start_lower
-        ranking, zero = FeasibilityRanking.blank(count, task.space.confine(point)), jnp.int32(0)
-        given = max(task.most_given, 1) if task.known is None else 0  # which cost no evaluations
-        corrections = tuple(
-            Correction.blank(phase.rows, len(point))
+        search, sqp = self.search.init(key, task), Sqp.begin(task.space.start_lower, task)
+        ranking, zero = FeasibilityRanking.blank(len(sqp.penalties), sqp.point), jnp.int32(0)
+        corrections = {
+            number: Correction.blank(phase.rows, self.dim)
+            for number, phase in enumerate(self.search.phases())
             if self.equalities and not phase.gradient
-            else None
-            for phase in self.search.phases()
-        )
+        }
+        relaxes = (self.equalities or self.inequalities) == 1 and self.dim > LARGEST_BLOCK
+        relaxation = Relaxation.idle(self.dim) if relaxes and not self.search.faithful else None
+        steps = jnp.zeros((self.equalities, self.dim))
+        # SQP waits for the starting points, unless they cost no evaluations.
+        due = jnp.int32(max(task.most_given, 1) if task.known is None else 0)
+        turns = due, ranking.best_fitness, zero, zero, jnp.array(False)
         return State(
-            search.phase,
-            search,
-            ranking,
-            Sqp.begin(point, jnp.zeros(()), count),
-            _Scheduler(jnp.int32(given), ranking.best_fitness, zero, zero, jnp.array(False)),
-            ranking.best_point,
-            jnp.zeros((self.equalities, len(point))),
-            corrections,
-            Relaxation.begin(point, task) if self._relaxes else None,
+            search.phase, search, ranking, sqp.point, steps, corrections, relaxation, sqp, *turns
         )
 
     def taken_over(self, key: PRNGKeyArray, task: Task, history: RunHistory) -> State:
-        """It starts again, but knows the best point if that is feasible."""
+        """Return a new state that knows the history's best point, if that is feasible."""
         state = self.init(key, task)
         return state._replace(ranking=state.ranking.knowing(history))
 
@@ -119,11 +109,11 @@ class Constrained(Algorithm):
         return state._replace(phase=phase, search=search)
 
     def learned(self, state: State) -> Learned:
-        """The probes see a ranking by feasibility, in which even separate terms interact."""
-        learned = self.search.learned(state.search)
-        if not isinstance(groups := learned.together, SteadyGroups):
-            return learned
-        return Learned._make([steady_groups(groups.labels, False, 0), learned.overflow])
+        """Report no groups of `auto`: in a ranking by feasibility, even separate terms interact."""
+        groups, overflow = self.search.learned(state.search)
+        if isinstance(groups, SteadyGroups):
+            groups = steady_groups(groups.labels, False, 0)
+        return Learned._make([groups, overflow])
 
     def reached_target(self, state: State, task: Task, history: RunHistory) -> Bool[Array, ""]:
         return self.search.reached_target(state.search, task, history)
@@ -132,175 +122,124 @@ class Constrained(Algorithm):
         self,
         number: int,
         phase: Phase,
-        key_fn: draw.KeyFn,
+        key_fn: KeyFn,
         state: State,
         task: Task,
         history: RunHistory,
     ) -> tuple[Proposal, State]:
-        correction = state.corrections[number]
+        """Propose the points of the search's phase `number`, or corrections of its last ones."""
 
         def ask(_: Any = None) -> tuple[Proposal, Any]:
-            shown = state.ranking.shown_in(history)
-            return phase.ask(key_fn, state.search, task, shown)
+            return phase.ask(key_fn, state.search, task, state.ranking.shown_in(history))
 
-        if correction is None:
-            proposal, search = ask()
-        else:
+        if correction := state.corrections.get(number):
             proposal, search = when(correction.rounds == 0, ask, (correction.ask(), state.search))
+        else:
+            proposal, search = ask()
         return proposal, state._replace(search=search)
 
     def _tell_search(
         self,
         number: int,
         phase: Phase,
-        key_fn: draw.KeyFn,
+        key_fn: KeyFn,
         state: State,
-        judged: ConstrainedBatch,
+        told: ConstrainedBatch,
         task: Task,
         history: RunHistory,
     ) -> State:
+        """Rank a step's points, and tell the search of them once any corrections are over."""
         assert task.limits is not None
-        correction = state.corrections[number]
-        ranking, batch = state.ranking.ranked(judged, task.limits)
+        ranking, batch = state.ranking.ranked(told, task.limits)
         state = state._replace(ranking=ranking)
 
         def tell(batch: Evaluated, state: State) -> State:
-            shown = ranking.shown_in(history)
-            search = phase.tell(key_fn, state.search, batch, task, shown)
-            recent = take(batch.points, argmin(batch.fitness))
-            return state._replace(search=search, recent=recent)
+            search = phase.tell(key_fn, state.search, batch, task, ranking.shown_in(history))
+            state = state._replace(search=search, recent=take(batch.points, argmin(batch.fitness)))
+            return self._next_phase(key_fn, task, history, state)
 
-        if correction is None:
-            return self._next_phase(jnp.array(True), key_fn, tell(batch, state), task, history)
-        values = judged.constraints[:, -self.equalities :]
-        excess = task.limits.excess(judged.constraints)[:, -self.equalities :]
-        misses = jnp.where(excess.any(axis=1, keepdims=True), values, 0)
-        correction = correction.tell(batch, misses, state.steps, task.space)
-        corrections = (*state.corrections[:number], correction, *state.corrections[number + 1 :])
-        done = correction.rounds == 0
-        state = when(done, partial(tell, correction.batch), state)
-        return self._next_phase(
-            done, key_fn, state._replace(corrections=corrections), task, history
-        )
+        if number not in state.corrections:
+            return tell(batch, state)
+        misses = task.limits.excess(told.constraints)[:, self.inequalities :].any(1, keepdims=True)
+        newton = misses * told.constraints[:, self.inequalities :] @ state.newton_steps
+        correction = state.corrections[number].tell(batch, newton, task.space)
+        state = state._replace(corrections=state.corrections | {number: correction})
+        return when(correction.rounds == 0, partial(tell, correction.batch), state)
 
     def _ask_sqp(
-        self, key_fn: draw.KeyFn, state: State, task: Task, history: RunHistory
+        self, key_fn: KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
-        points, count = state.sqp.ask(task.space, rows_for(self.dim))
+        """Propose the points of SQP, or of the relaxation that comes before it."""
+        points, count = state.sqp.trial.ask(task.space, self.phases()[-1].rows)
+        if state.relaxation:
+            scan = state.relaxation.ask(state.sqp.point, task.space), jnp.int32(ROWS)
+            points, count = pick(state.relaxation.left > 0, scan, (points, count))
         return Proposal(points, jnp.int32(0), count), state
 
     def _tell_sqp(
-        self,
-        key_fn: draw.KeyFn,
-        state: State,
-        judged: ConstrainedBatch,
-        task: Task,
-        history: RunHistory,
+        self, key_fn: KeyFn, state: State, told: ConstrainedBatch, task: Task, history: RunHistory
     ) -> State:
+        """Tell SQP or the relaxation of a step, and rest once the run of SQP is over."""
         assert task.limits is not None
-        sqp = state.sqp.tell(judged.batch.points, raw_answers(judged), task)
-        state = state._replace(sqp=sqp, ranking=state.ranking.ranked(judged, task.limits)[0])
+        answers, ranking = raw_answers(told), state.ranking.ranked(told, task.limits)[0]
+        sqp = state.sqp.tell(told.batch, answers, task, eager=False)
+        if state.relaxation:
+            scans, scanned = state.relaxation.left > 0, state.relaxation.tell(answers)
+            sqp = when(
+                scans & (scanned.left == 0),
+                lambda old: Sqp.begin(scanned.solution(old.point, task), task),
+                pick(scans, state.sqp, sqp),
+            )
+            state = state._replace(relaxation=pick(scans, scanned, state.relaxation))
 
-        def closed(books: tuple[_Scheduler, Array]) -> tuple[_Scheduler, Array]:
-            scheduler, steps = books
-            best = state.ranking.best_fitness
-            gained = scheduler.best_fitness - best > _NEGLIGIBLE * abs(best)
-            failures = jnp.where(gained, 0, scheduler.failures + 1)
-            rest = jnp.where(task.noisy, _NOISY_REST, _REST + _REST_PER_FAILURE * failures)
-            spent, left = history.evaluations - scheduler.due, task.budget - history.evaluations
-            rest = jnp.minimum(rest * spent, left)
-            due = history.evaluations + rest.astype(np.int32)
+        def rest(state: State) -> State:
+            best, spent = ranking.best_fitness, history.evaluations
+            gained = state.fitness - best > jnp.finfo(best.dtype).eps ** 0.5 * abs(best)
+            failures, steps = ~gained * (state.failures + 1), state.newton_steps
             if self.equalities:
-                jacobian = sqp.jacobian[:, -self.equalities :]
-                near_best = (gained | scheduler.from_best) & jacobian.any()
-                steps = pick(near_best, newton_steps(jacobian), steps)
-            return _Scheduler(due, best, scheduler.runs + 1, failures, scheduler.from_best), steps
-
-        scheduler, steps = when(sqp.over, closed, (state.scheduler, state.steps))
-        state = state._replace(scheduler=scheduler, steps=steps)
-        if (relaxation := state.relaxation) is None:
-            return self._next_phase(sqp.over, key_fn, state, task, history)
-        relaxes = sqp.over & ~relaxation.over
-        relaxation = when(
-            relaxes, lambda _: Relaxation.begin(state.ranking.best_point, task), relaxation
-        )
-        phase = jnp.where(relaxes, len(self.phases()) - 1, state.phase)
-        state = state._replace(phase=phase, relaxation=relaxation)
-        return self._next_phase(sqp.over & ~relaxes, key_fn, state, task, history)
-
-    def _ask_relaxation(
-        self, key_fn: draw.KeyFn, state: State, task: Task, history: RunHistory
-    ) -> tuple[Proposal, State]:
-        assert state.relaxation is not None
-        points = state.relaxation.ask(key_fn(), task.space)
-        return Proposal(points, jnp.int32(0), jnp.int32(ROWS)), state
-
-    def _tell_relaxation(
-        self,
-        key_fn: draw.KeyFn,
-        state: State,
-        judged: ConstrainedBatch,
-        task: Task,
-        history: RunHistory,
-    ) -> State:
-        """It comes once, after the first run of SQP. The next run refines what it has found."""
-        assert task.limits is not None and state.relaxation is not None
-        answers = raw_answers(judged)[:, np.array([0, -1])]
-        relaxation = state.relaxation.tell(judged.batch.points, answers, task)
-        ranking = state.ranking.ranked(judged, task.limits)[0]
-
-        def refine(state: State) -> State:
-            difference = difference_for(jnp.int32(0), jnp.zeros(()))
-            return state._replace(
-                phase=state.phase - 1,
-                sqp=Sqp.begin(relaxation.merged, difference, len(ranking.units)),
-                scheduler=state.scheduler._replace(due=history.evaluations),
+                new = sqp.newton_steps(self.equalities)
+                steps = pick((gained | state.from_best) & new.any(), new, steps)
+            pause = jnp.where(task.noisy, _NOISY_REST, _REST * (1 + failures / 2))
+            due = spent + jnp.minimum(pause * (spent - state.due), task.budget - spent).astype(
+                np.int32
             )
+            state = state._replace(
+                newton_steps=steps, due=due, fitness=best, runs=state.runs + 1, failures=failures
+            )
+            return self._next_phase(key_fn, task, history, state)
 
-        return when(relaxation.over, refine, state._replace(ranking=ranking, relaxation=relaxation))
+        return when(sqp.over, rest, state._replace(sqp=sqp, ranking=ranking))
 
-    def _next_phase(
-        self,
-        free: Bool[Array, ""],
-        key_fn: draw.KeyFn,
-        state: State,
-        task: Task,
-        history: RunHistory,
-    ) -> State:
-        scheduler, best = state.scheduler, state.ranking.best_fitness
+    def _next_phase(self, key_fn: KeyFn, task: Task, history: RunHistory, state: State) -> State:
+        """Go on with the search, or begin a run of SQP if one is due."""
+        space, (_, best, fitness), runs = task.space, state.ranking, state.runs
         # A search that has converged leaves a last run of SQP, and more while nothing is feasible.
-        converged = state.search.phase == CONVERGED
-        unsettled = (best < scheduler.best_fitness) | (best > feasible_below(best))
-        wanted = jnp.where(converged, unsettled, history.evaluations >= scheduler.due)
-        begins = free & wanted & movable(task.space).any()
+        converged, improved = state.search.phase == CONVERGED, fitness < state.fitness
+        unsettled = improved | (fitness > feasible_below(fitness))
+        wanted = jnp.where(converged, unsettled, history.evaluations >= state.due)
 
-        def begin(_: Any) -> tuple[Sqp, _Scheduler]:
-            from_best = (best < scheduler.best_fitness) & (converged | ~scheduler.from_best)
-            point, difference = _start(key_fn(), state, from_best, task)
-            begun = scheduler._replace(
-                due=history.evaluations, best_fitness=best, from_best=from_best
+        def begin(state: State) -> State:
+            # Far past the draws that the search makes from the same key.
+            key = draw.key_of(draw.bits(key_fn(), (2,), draw.UNUSED + 1))
+            place, choice, chance = draw.uniform(key, (3, space.dim))
+            # Runs start by turns near the best point, anywhere, near again, and at the search.
+            anywhere = in_start_range(place, space)
+            near = jnp.where(choice <= jnp.maximum(2 / space.dim, choice.min()), anywhere, best)
+            point = take(jnp.stack([near, anywhere, near, state.recent]), runs % 4)
+            from_best = improved & (converged | ~state.from_best)
+            if state.relaxation:
+                scans = (runs == 1) & (ROWS * space.dim <= _RELAXATION_SHARE * task.budget)
+                state = state._replace(
+                    relaxation=state.relaxation._replace(left=jnp.int32(scans * space.dim))
+                )
+                from_best |= scans
+            return state._replace(
+                phase=jnp.int32(len(self.search.phases())),
+                sqp=Sqp.begin(jnp.where(from_best, best, point), task, (runs > 2) * chance[0]),
+                due=history.evaluations,
+                fitness=fitness,
+                from_best=from_best,
             )
-            return Sqp.begin(point, difference, len(state.ranking.units)), begun
 
-        sqp, scheduler = when(begins, begin, (state.sqp, scheduler))
-        phase = jnp.where(begins, len(self.search.phases()), state.search.phase)
-        phase = jnp.where(free, phase, state.phase)
-        return state._replace(phase=phase, sqp=sqp, scheduler=scheduler)
-
-
-def _start(
-    key: PRNGKeyArray, state: State, from_best: Bool[Array, ""], task: Task
-) -> tuple[Float[Array, " D"], Float[Array, ""]]:
-    """The first point of a run of SQP, and its difference.
-
-    The others start by rota anywhere, near the best point, where the search is, and near again.
-    """
-    space, best, number = task.space, state.ranking.best_point, state.scheduler.runs
-    # Far past the draws that the search makes from the same key.
-    key = draw.key_of(draw.bits(key, (2,), draw.UNUSED + 1))
-    place, choice, roughness = draw.uniform(key, (3, space.dim))
-    anywhere = in_start_range(place, space)
-    redrawn = choice <= jnp.maximum(_REDRAWN / space.dim, choice.min())
-    point = jnp.where(number % 4 == 1, anywhere, state.recent)
-    point = jnp.where(number % 2 == 0, jnp.where(redrawn, anywhere, best), point)
-    return jnp.where(from_best, best, point), difference_for(number, roughness[0])
+        state = state._replace(phase=state.search.phase)
+        return when(wanted & state.sqp.trial.variables.any(), begin, state)

@@ -1,4 +1,4 @@
-"""Sequential quadratic programming (SQP) in a trust region, on finite differences.
+"""Sequential quadratic programming (SQP) in a trust region.
 
 It is Fletcher's Sl1QP with second-order corrections (Nocedal and Wright, "Numerical Optimization",
 chapter 18). We depart from it in these ways. Constraints are measured by the distance at which
@@ -10,47 +10,35 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga._algorithms.constrained.hessian import Pairs
-from jecga._algorithms.constrained.quadratic import Program
-from jecga._algorithms.numerics import differences
+from jecga._algorithms.constrained.quadratic import solve_program
+from jecga._algorithms.numerics.differences import FORWARD, Measurement, balanced_difference
+from jecga._algorithms.numerics.hessian import LowRank, Pairs
+from jecga._algorithms.numerics.rounding import blur
 from jecga._algorithms.ranges import movable
 from jecga._kernels.control import pick, when
-from jecga._kernels.index import listed, take
 from jecga._run.limits import Limits
 from jecga._run.task import Task
-from jecga.parts import Space
+from jecga.parts import Evaluated
 
-_START, _JACOBIAN, _TRIAL, _OVER = range(4)
-_MOST_ROWS = 48
 _FIRST_RADIUS = 0.1
 _ACCEPTED, _GOOD = 0.01, 0.3  # parts of the expected gain
-_AFTER_GOOD, _AFTER_POOR, _AFTER_REFUSED, _NARROWEST = 3, 0.7, 0.25, 0.1  # factors of the radius
+_GROWTH = 3  # the factor by which a good step widens the radius, and a refused one narrows it
 _CORRECTIONS = 2  # of a refused trial, for the curvature of the constraints
-_WEIGHT, _LEAST_WEIGHT = 1.5, 0.01  # times a multiplier; and times the objective's gradient
+_DAMPING = 0.2  # Powell's
+_LEAST_WEIGHT = 0.01  # of a constraint, times the objective's gradient
 _MARGIN = 32  # roundings inside the limits, so that the end point is feasible
-_SHORT = 4  # differences: after a shorter move, a new Jacobian would only be new noise
-_MOST_SHORT = 10
 _SHY = 0.9  # of the way to a bound
-_MOST_MOVES = 200
-_EXACT_RUNS = 4  # after so many, half have wider differences: the functions may be rough
-_WIDEST_DIFFERENCE = 1e-3
+_MOST_MOVES, _MOST_SHORT = 200, 10  # in all; and in a row that are shorter than a difference
 
-
-def rows_for(dim: int) -> int:
-    return min(dim, _MOST_ROWS)
-
-
-def difference_for(runs: Int[Array, ""], chance: Float[Array, ""]) -> Float[Array, ""]:
-    """Of the run after so many."""
-    finest = jnp.finfo(chance.dtype).eps ** 0.5
-    widening = jnp.maximum(2 * chance - 1, 0) * (runs >= _EXACT_RUNS)
-    return finest * (_WIDEST_DIFFERENCE / finest) ** widening
+Answer = Float[Array, " 1+M"]  # the fitness, and then the constraints; NaN for a failure
 
 
 class _Plan(NamedTuple):
+    """A move, and what its trial is judged by."""
+
     move: Float[Array, " D"]
     multipliers: Float[Array, " M"]
     restoring: Bool[Array, ""]  # the constraints cannot be met in one move, so only they count
@@ -59,193 +47,175 @@ class _Plan(NamedTuple):
 
 
 class Sqp(NamedTuple):
-    """In units of the range. Values are the fitness, and then the constraints."""
+    """One run of SQP, in units of the range. It measures a trial, judges it and plans the next."""
 
-    stage: Int[Array, ""]
+    trial: Measurement
     point: Float[Array, " D"]
-    values: Float[Array, " 1+M"]
-    jacobian: Float[Array, "D 1+M"]
-    measured: Int[Array, ""]  # variables, for the Jacobian under way
-    difference: Float[Array, ""]
+    values: Answer
+    jacobian: Float[Array, "1+M D"]
     pairs: Pairs
-    last_gradient: Float[Array, " D"]  # of the Lagrangian before the last move; NaN if of no use
-    penalties: Float[Array, " M"]
-    radius: Float[Array, ""]
     plan: _Plan
-    nonlinearity: Float[Array, " M"]  # of the constraints, at the last trial
+    penalties: Float[Array, " M"]
+    nonlinearity: Float[Array, " M"]  # of the constraints at a refused trial, to be corrected
+    radius: Float[Array, ""]
     corrections: Int[Array, ""]
     moves: Int[Array, ""]
     short_moves: Int[Array, ""]
     shy: Bool[Array, ""]  # a trial has failed, as logarithms and quotients do on a bound
+    over: Bool[Array, ""]
 
     @classmethod
-    def begin(cls, point: Float[Array, " D"], difference: Array, count: int) -> "Sqp":
-        zero, none, dim = jnp.int32(0), jnp.zeros(count), len(point)
-        return cls(
-            stage=jnp.int32(_START),
+    def begin(cls, point: Float[Array, " D"], task: Task, chance: ArrayLike = 0) -> "Sqp":
+        """Begin a run at `point`. A random `chance` may give it wider differences."""
+        values, zero, no = jnp.zeros(task.answer_shape), jnp.int32(0), jnp.array(False)
+        point, none, one = task.space.confine(point), values[1:], jnp.ones(())
+        difference = balanced_difference(one, jnp.finfo(one.dtype).eps, one, chance)
+        trial = Measurement.at(point, movable(task.space), difference, FORWARD, values)
+        plan, jacobian = _Plan(point, none, ~no, none, one), jnp.outer(values, point)
+        models = jacobian, Pairs.none(len(point)), plan, none, none, _FIRST_RADIUS * one
+        return cls(trial, point, values, *models, zero, zero, zero, no, no)
+
+    def tell(
+        self, batch: Evaluated, answers: Float[Array, "N 1+M"], task: Task, eager: bool
+    ) -> "Sqp":
+        """Enter the answers to `trial.ask`, and plan the next trial if they complete this one.
+
+        An `eager` run asks for each trial's Jacobian with it, which halves the steps. With noise
+        the fitness is ignored, so that it only restores feasibility.
+        """
+        answers = answers.at[:, 0].multiply(~task.noisy)
+        repaired = jnp.where(
+            (self.trial.told == 0) & batch.counted[0], batch.points[0], self.trial.point
+        )
+        trial = self.trial.tell(answers, batch.counted)._replace(point=repaired)
+        failed = jnp.isnan(trial.value).any()
+        share = self._gain(self.plan, trial.value, task) / self.plan.gain
+        accepted = ~failed & ((share > _ACCEPTED) | (self.moves == 0))
+        length = jnp.minimum(abs(self.plan.move).max(), self.radius)
+        # After a shorter move, a new Jacobian would only be new noise.
+        short = (length < 2 * trial.difference) & (self.moves > 0)
+        trial = trial._replace(sides=trial.sides | (accepted & ~short))
+
+        def judged(old: Sqp) -> Sqp:
+            radius = jnp.where(share > _GOOD, _GROWTH, 1 - _GOOD) * length
+            radius = jnp.where(old.moves > 0, radius.clip(old.radius / _GROWTH**2, 1), old.radius)
+            moved, refused = old._moved(radius, short, task), old._refused(length, failed, task)
+            return pick(accepted, moved, refused)._planned(task, eager)
+
+        return when(trial.left <= 0, judged, self._replace(trial=trial))
+
+    def newton_steps(self, count: int) -> Float[Array, "count D"]:
+        """Return for each of the last `count` constraints the shortest move that lowers it by 1."""
+        normals = self.jacobian[-count:]
+        lengths, eps = _length(normals)[:, None], jnp.finfo(normals.dtype).eps
+        return -jnp.linalg.pinv(normals / lengths, rtol=eps**_GOOD).T / lengths
+
+    def _moved(self, radius: Array, short: Array, task: Task) -> "Sqp":
+        """Move to the trial, and learn from the change of the Lagrangian's gradient."""
+        point, (jacobian, _) = self.trial.point, self.trial.derivatives(task.space)
+        y = jnp.append(1, self.plan.multipliers) @ (jacobian - self.jacobian)
+        pairs = self.pairs.added((point - self.point) / task.space.scale, y)
+        return self._replace(
             point=point,
-            values=jnp.zeros(1 + count),
-            jacobian=jnp.zeros((dim, 1 + count)),
-            measured=zero,
-            difference=difference,
-            pairs=Pairs.none(dim),
-            last_gradient=jnp.full(dim, jnp.nan, float),
-            penalties=none,
-            radius=jnp.full((), _FIRST_RADIUS, float),
-            plan=_Plan(jnp.zeros(dim), none, jnp.array(True), none, jnp.zeros(())),
-            nonlinearity=none,
-            corrections=zero,
-            moves=zero,
-            short_moves=zero,
-            shy=jnp.array(False),
+            values=self.trial.value,
+            jacobian=jnp.where(short, self.jacobian, jacobian),
+            pairs=pick(short | self.plan.restoring, self.pairs, pairs),
+            radius=radius,
+            corrections=jnp.int32(0),
+            moves=self.moves + 1,
+            short_moves=short * (self.short_moves + 1),
         )
 
-    @property
-    def over(self) -> Bool[Array, ""]:
-        return self.stage == _OVER
+    def _refused(self, length: Array, failed: Array, task: Task) -> "Sqp":
+        """Correct a trial that only the constraints' curvature spoilt, or narrow the radius."""
+        values, move = self.trial.value, (self.trial.point - self.point) / task.space.scale
+        nonlinearity = (values - self.values - self.jacobian @ move)[1:]
+        linearized = values.at[1:].add(self.nonlinearity - nonlinearity)
+        corrects = self._gain(self.plan, linearized, task) > _ACCEPTED * self.plan.gain
+        corrects &= self.corrections < _CORRECTIONS
+        return self._replace(
+            nonlinearity=nonlinearity,
+            corrections=corrects * (self.corrections + 1),
+            radius=jnp.where(corrects, self.radius, length / _GROWTH),
+            shy=self.shy | failed,
+        )
 
-    def ask(self, space: Space, rows: int) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
-        """Points, and how many of them count."""
-        variables, count = self._due(space, rows)
-        probes = differences.one_at_a_time(self.point, variables, self.difference, space)
+    def _planned(self, task: Task, eager: bool) -> "Sqp":
+        """Solve the quadratic program for the next trial, and see whether the run is over."""
+        assert task.limits is not None
+        space, aims, radius, free = task.space, self._aims(task), self.radius, self.trial.variables
+        floats, correcting = jnp.finfo(radius.dtype), self.corrections > 0
+        nonlinearity = jnp.where(correcting, self.nonlinearity, 0)
+        gradient, normals = self.jacobian[0], self.jacobian[1:]
+        steepness, lengths = _length(gradient), _length(normals)
+        hessian = self.pairs.hessian(steepness / _FIRST_RADIUS, _DAMPING)
+        unit = steepness + radius * hessian.diagonal[0]
+        reach = np.sqrt(space.dim).item() + 1  # of the trust region along a normal, and some more
+
+        def ends(limit: Array, bound: Array, side: int) -> Array:
+            """Return one side's ends of the program's ranges, as multiples of the radius."""
+            distance = (limit - self.values[1:] - nonlinearity) / lengths / radius
+            # A constraint without a gradient can only be left to itself.
+            distance = jnp.where(normals.any(axis=1), distance.clip(-reach, reach), side)
+            way = jnp.where(self.shy, _SHY, 1) * (bound - self.point) / space.scale / radius
+            return jnp.append(distance, jnp.where(free, way.clip(-1, 1), side))
+
+        z, multipliers = solve_program(
+            gradient / unit,
+            LowRank(
+                hessian.diagonal * radius / unit,
+                hessian.rows * jnp.sqrt(radius / unit),
+                hessian.weights,
+            ),
+            normals / lengths[:, None],
+            ends(aims.lower, space.lower, -1),
+            ends(aims.upper, space.upper, 1),
+        )
+        move, multipliers = radius * z * free, multipliers * unit / lengths
+        expected = (self.values + self.jacobian @ move).at[0].add(move @ hessian.times(move) / 2)
+        left = aims.excess(expected[1:] + nonlinearity) / lengths
+        restoring = left.max() > floats.eps**0.3 * radius + floats.eps
+        needed = jnp.maximum(1.5 * abs(multipliers), _LEAST_WEIGHT * steepness / lengths)
+        penalties = jnp.minimum(jnp.maximum(needed, (needed + self.penalties) / 2), floats.max)
+        weights = jnp.where(restoring, 1 / lengths, penalties)
+        plan = _Plan(move, multipliers, restoring, weights, radius)
+        plan = plan._replace(gain=jnp.maximum(self._gain(plan, expected, task), floats.tiny))
+        # A correction is judged as the trial that it corrects.
+        plan = pick(correcting, self.plan._replace(move=move), plan)
+
+        feasible = ~task.limits.excess(self.values[1:]).any()
+        negligible = floats.tiny + ~plan.restoring * blur(self.values[0])
+        over = (feasible | plan.restoring) & ~(plan.gain > negligible)
+        over |= self.short_moves >= jnp.where(feasible, 2, _MOST_SHORT)
+        over |= ~(radius > floats.eps) | (self.moves == 0) | (self.moves > _MOST_MOVES)
         # A move that ends at a bound must end exactly there.
-        trial = self.point + self.plan.move * space.scale
-        near = ~self.shy * _MARGIN * space.resolution(trial, float(jnp.finfo(trial.dtype).eps))
-        trial = jnp.where(trial - space.lower < near, space.lower, trial)
-        trial = jnp.where(space.upper - trial < near, space.upper, trial)
-        differencing = self.stage == _JACOBIAN
-        return jnp.where(differencing, probes, trial), jnp.where(differencing, count, 1)
-
-    def tell(self, points: Float[Array, "N D"], values: Float[Array, "N 1+M"], task: Task) -> "Sqp":
-        """Failed values are NaN."""
-        values = jnp.where(task.noisy & (np.arange(values.shape[1]) == 0), 0 * values, values)
-        sound = ~jnp.isnan(values[0]).any()
-        started = self._replace(
-            point=points[0],
-            values=values[0],
-            stage=jnp.where(sound, _JACOBIAN, _OVER).astype(np.int32),
+        point, near = (
+            self.point + move * space.scale,
+            ~self.shy * _MARGIN * floats.eps * space.width,
         )
-        told = pick(self.stage == _START, started, self)
-        told = when(self.stage == _JACOBIAN, lambda d: d._differenced(values, task.space), told)
-        told = when(self.stage == _TRIAL, lambda d: d._judged(points[0], values[0], task), told)
-        return when(told.stage == _TRIAL, lambda d: d._planned(task), told)
-
-    def _due(self, space: Space, rows: int) -> tuple[Int[Array, " N"], Int[Array, ""]]:
-        free = movable(space)
-        places = jnp.minimum(self.measured + lax.iota(np.int32, rows), space.dim - 1)
-        left = free.sum(dtype=np.int32) - self.measured
-        return take(listed(free), places), jnp.minimum(left, rows)
-
-    def _differenced(self, values: Float[Array, "N 1+M"], space: Space) -> "Sqp":
-        variables, count = self._due(space, len(values))
-        lengths = differences.lengths(self.point, self.difference, space) / space.scale
-        new = (values - self.values) / take(lengths, variables)[:, None]
-        places = jnp.where(np.arange(len(variables)) < count, variables, space.dim)
-        jacobian = self.jacobian.at[places].set(jnp.where(jnp.isfinite(new), new, 0), mode="drop")
-        done = self.measured + count >= movable(space).sum()
-        told = self._replace(jacobian=jacobian, measured=self.measured + count)
-        y = told._lagrangian_gradient - self.last_gradient
-        return told._replace(
-            stage=jnp.where(done, _TRIAL, _JACOBIAN).astype(np.int32),
-            pairs=pick(done & ~jnp.isnan(y[0]), self.pairs.added(self.plan.move, y), self.pairs),
+        point = jnp.where(point - space.lower < near, space.lower, point)
+        point = jnp.where(space.upper - point < near, space.upper, point)
+        return self._replace(
+            trial=self.trial.following(point, eager, self.values),
+            plan=plan,
+            penalties=pick(restoring | correcting, self.penalties, penalties),
+            nonlinearity=nonlinearity,
+            over=over | (feasible & task.noisy),
         )
-
-    @property
-    def _lagrangian_gradient(self) -> Float[Array, " D"]:
-        return self.jacobian @ jnp.append(1, self.plan.multipliers)
 
     def _aims(self, task: Task) -> Limits:
+        """Return the constraints' limits, narrowed by a few of their roundings."""
         assert task.limits is not None
-        size = (1 + abs(self.point) / task.space.scale) @ abs(self.jacobian[:, 1:])
+        size = abs(self.jacobian[1:]) @ (1 + abs(self.point) / task.space.scale)
         return task.limits.narrowed(_MARGIN * jnp.finfo(size.dtype).eps * size)
 
-    def _gain(self, plan: _Plan, values: Float[Array, " 1+M"], task: Task) -> Float[Array, ""]:
+    def _gain(self, plan: _Plan, values: Answer, task: Task) -> Float[Array, ""]:
+        """Return how much better `values` are than the point's, by the plan's merit function."""
         aims = self._aims(task)
         relief = aims.excess(self.values[1:]) - aims.excess(values[1:])
         return plan.weights @ relief + ~plan.restoring * (self.values[0] - values[0])
 
-    def _judged(self, point: Array, values: Float[Array, " 1+M"], task: Task) -> "Sqp":
-        move = (point - self.point) / task.space.scale
-        length = jnp.minimum(abs(self.plan.move).max(), self.radius)
-        share = self._gain(self.plan, values, task) / self.plan.gain
-        short = length < _SHORT * self.difference
-        factor = jnp.where(share > _GOOD, _AFTER_GOOD, _AFTER_POOR)
-        fresh = self._replace(nonlinearity=0 * self.penalties, corrections=jnp.int32(0))
-        accepted = fresh._replace(
-            stage=jnp.where(short, _TRIAL, _JACOBIAN).astype(np.int32),
-            point=point,
-            values=values,
-            measured=jnp.int32(0),
-            last_gradient=jnp.where(self.plan.restoring, jnp.nan, self._lagrangian_gradient),
-            radius=jnp.clip(factor * length, _NARROWEST * self.radius, 1),
-            plan=self.plan._replace(move=move),
-            moves=self.moves + 1,
-            short_moves=jnp.where(short, self.short_moves + 1, 0),
-        )
-
-        nonlinearity = (values - self.values - move @ self.jacobian)[1:]
-        linearized = values.at[1:].add(self.nonlinearity - nonlinearity)
-        curved = self._gain(self.plan, linearized, task) > _ACCEPTED * self.plan.gain
-        corrected = self._replace(nonlinearity=nonlinearity, corrections=self.corrections + 1)
-        refused = fresh._replace(
-            radius=_AFTER_REFUSED * length, shy=self.shy | jnp.isnan(values).any()
-        )
-        refused = pick(curved & (self.corrections < _CORRECTIONS), corrected, refused)
-        return pick(share > _ACCEPTED, accepted, refused)
-
-    def _planned(self, task: Task) -> "Sqp":
-        space, aims, radius = task.space, self._aims(task), self.radius
-        floats, free = jnp.finfo(radius.dtype), movable(space)
-        gradient, normals = self.jacobian[:, 0], self.jacobian[:, 1:].T
-        steepness, lengths = _length(gradient), _length(normals)
-        hessian = self.pairs.hessian(steepness / _FIRST_RADIUS)
-        unit = steepness + radius * hessian.base
-        reach = space.dim**0.5 + 1  # of the trust region along a normal, and a little more
-
-        def ends(limit: Array, bound: Array, side: int) -> Array:
-            distance = (limit - self.values[1:] - self.nonlinearity) / lengths / radius
-            way = jnp.where(self.shy, _SHY, 1) * (bound - self.point)
-            box = jnp.where(free, way / space.scale / radius, side)
-            # A constraint without a gradient can only be left to itself.
-            distance = jnp.where(normals.any(axis=1), distance.clip(-reach, reach), side)
-            return jnp.append(distance, box.clip(-1, 1))
-
-        z, forces = Program(
-            gradient / unit,
-            hessian.scaled(radius / unit),
-            normals / lengths[:, None],
-            ends(aims.lower, space.lower, -1),
-            ends(aims.upper, space.upper, 1),
-        ).solved()
-        move, multipliers = radius * z * free, forces * unit / lengths
-        expected = (self.values + move @ self.jacobian).at[0].add(move @ hessian.times(move) / 2)
-        left = aims.excess(expected[1:] + self.nonlinearity) / lengths
-        restoring = left.max() > floats.eps**0.3 * radius + floats.eps
-        needed = jnp.maximum(_WEIGHT * abs(multipliers), _LEAST_WEIGHT * steepness / lengths)
-        penalties = jnp.minimum(jnp.maximum(needed, (needed + self.penalties) / 2), floats.max)
-        plan = _Plan(
-            move, multipliers, restoring, jnp.where(restoring, 1 / lengths, penalties), radius
-        )
-        plan = plan._replace(gain=self._gain(plan, expected, task))
-        # A correction is judged as the trial that it corrects.
-        correcting = self.corrections > 0
-        plan = pick(correcting, self.plan._replace(move=move), plan)
-
-        assert task.limits is not None
-        feasible = ~task.limits.excess(self.values[1:]).any()
-        negligible = jnp.where(feasible, 4 * floats.eps * abs(self.values[0]), 0) * ~plan.restoring
-        over = (feasible | plan.restoring) & ~(plan.gain > negligible)
-        over |= self.short_moves >= jnp.where(feasible, 2, _MOST_SHORT)
-        over |= ~(radius > floats.eps) | (self.moves > _MOST_MOVES) | (feasible & task.noisy)
-        return self._replace(
-            stage=jnp.where(over, _OVER, _TRIAL).astype(np.int32),
-            penalties=pick(restoring | correcting, self.penalties, penalties),
-            plan=plan._replace(gain=jnp.maximum(plan.gain, floats.tiny)),
-        )
-
 
 def _length(vectors: Float[Array, "... D"]) -> Float[Array, "..."]:
-    """Safe to divide by, and from overflow."""
-    least = jnp.finfo(vectors.dtype).tiny ** 0.5
-    largest = jnp.maximum(abs(vectors).max(axis=-1), least)
-    return largest * jnp.maximum(jnp.linalg.norm(vectors / largest[..., None], axis=-1), 1)
+    """Return the vectors' lengths, but no less than is safe to divide by."""
+    return jnp.maximum(jnp.linalg.norm(vectors, axis=-1), jnp.sqrt(jnp.finfo(vectors.dtype).tiny))

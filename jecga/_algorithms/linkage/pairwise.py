@@ -60,7 +60,9 @@ class PairwiseProbes(Search[Context]):
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
         total = len(self.sweep.values)
-        sweep = self.sweep._replace(values=entered(self.sweep.values, self.test, batch))
+        sweep = self.sweep._replace(
+            values=entered(self.sweep.values, self.test, batch.fitness, batch.counted.sum())
+        )
 
         def conclude(old: Self) -> Self:
             groups = joined(old.groups, old.sweep.interactions(context.space))

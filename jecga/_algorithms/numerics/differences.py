@@ -1,26 +1,118 @@
-"""Finite differences. Each method has its own rule for their length."""
+"""The one source of gradients, which serves BFGS, L-BFGS and SQP: finite differences.
+
+A method says at which point it wants a value, and whether with derivatives. It then passes on
+`ask` and `tell` until the `Measurement` is done. No method knows how the derivatives are obtained.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
 
+from jecga._algorithms.numerics.passes import entered
+from jecga._kernels.index import running_total, take
 from jecga.parts import Space
 
-
-def offsets(point: Float[Array, " D"], share: Array, space: Space) -> Float[Array, " D"]:
-    """`share` of each range: forwards, or backwards where a bound is in the way."""
-    offset = space.resolution(point, share)
-    return jnp.where(point + offset > space.upper, -offset, offset)
+VALUE, FORWARD, CENTRAL = range(3)  # the `sides` of a point on which each variable is moved
+_WIDEST = 0.01  # difference, as a share of the range
+_ROOT = 2 / 3  # this power of the best forward difference is the best central one
 
 
-def one_at_a_time(
-    point: Float[Array, " D"], variables: Int[Array, " N"], share: Array, space: Space
-) -> Float[Array, "N D"]:
-    own = lax.iota(np.int32, space.dim) == variables[:, None]
-    return jnp.where(own, point + offsets(point, share, space), point)
+def balanced_difference(
+    value: Array, rounding: ArrayLike, curvature: Array, chance: ArrayLike = 0
+) -> Float[Array, ""]:
+    """Return the forward difference at which rounding and curvature spoil a gradient equally.
+
+    Args:
+        value: The objective's value at the point.
+        rounding: The relative error of that value.
+        curvature: A typical second derivative, in units of the range.
+        chance: A uniform random number, if the function may be rough. Above one half it widens
+            the difference, to see past ripples.
+    """
+    finest = jnp.finfo(value.dtype).eps ** _ROOT
+    balanced = jnp.nan_to_num(2 * jnp.sqrt(rounding * abs(value) / curvature)).clip(finest, _WIDEST)
+    return balanced * (_WIDEST / balanced) ** jnp.maximum(2 * chance - 1, 0)
 
 
-def lengths(point: Float[Array, " D"], share: Array, space: Space) -> Float[Array, " D"]:
-    """The offsets after rounding, which are what a quotient must divide by."""
-    return (point + offsets(point, share, space)) - point
+class Measurement(NamedTuple):
+    """The value at a point and perhaps its derivatives, which may take several steps to obtain.
+
+    Test 0 is the point. The next tests move each of the `variables` up, and the last move each
+    down. A value may be a vector, as under constraints.
+    """
+
+    point: Float[Array, " D"]
+    variables: Bool[Array, " D"]
+    difference: Float[Array, ""]  # the forward one, as a share of the range
+    sides: Int[Array, ""]
+    told: Int[Array, ""]  # tests
+    values: Float[Array, "T ..."]  # by test
+
+    @classmethod
+    def at(
+        cls, point: Array, variables: Array, difference: Array, sides: ArrayLike, like: Array
+    ) -> "Measurement":
+        """Begin to measure a function whose values have the shape of `like`."""
+        values = lax.broadcast(like, (1 + 2 * len(point),))
+        return cls(point, variables, difference, jnp.int32(sides), jnp.int32(0), values)
+
+    def following(
+        self, point: Array, sides: ArrayLike, value: Array, known: ArrayLike = False
+    ) -> "Measurement":
+        """Begin to measure at another point, whose `value` counts only if it is `known`."""
+        new = self.at(point, self.variables, self.difference, sides, value)
+        return new._replace(told=jnp.int32(known))
+
+    @property
+    def value(self) -> Float[Array, "..."]:
+        """Return the value at the point, once that has been told."""
+        return self.values[0]
+
+    @property
+    def left(self) -> Int[Array, ""]:
+        """Return how many evaluations are still needed. It is done if that is not above 0."""
+        return 1 + self.sides * self.variables.sum(dtype=np.int32) - self.told
+
+    def ask(self, space: Space, rows: int) -> tuple[Float[Array, "rows D"], Int[Array, ""]]:
+        """Return the points of the next tests, and how many of them are wanted."""
+        tests = self.told + lax.iota(np.int32, rows)[:, None]
+        (up, down), (up_test, down_test) = self._neighbours(space), self._tests()
+        moved = jnp.where(tests == up_test, up, jnp.where(tests == down_test, down, self.point))
+        return jnp.where(self.variables, moved, self.point), jnp.minimum(self.left, rows)
+
+    def tell(self, values: Float[Array, "N ..."], counted: Bool[Array, " N"]) -> "Measurement":
+        """Enter the values of the points that `ask` gave, as far as those were `counted`."""
+        count = counted.sum(dtype=np.int32)
+        table = entered(self.values, self.told, values, count)
+        return self._replace(told=self.told + count, values=table)
+
+    def derivatives(self, space: Space) -> tuple[Float[Array, "... D"], Float[Array, "... D"]]:
+        """Return the gradient, and the size of the Hessian's diagonal, in units of the range.
+
+        Either is 0 where it is unknown. The diagonal needs central differences off the bounds.
+        """
+        (up, down), value = self._neighbours(space), self.value[..., None]
+        above, below = (take(self.values, tests).T for tests in self._tests())
+        below = jnp.where(self.sides == CENTRAL, below, value)
+        apart = (up - down) / space.scale
+        gradient, diagonal = (above - below) / apart, 4 * abs(above + below - 2 * value) / apart**2
+        known = self.variables & jnp.isfinite(gradient * gradient)
+        inside = (space.lower < down) & (down < space.upper)
+        return jnp.where(known, gradient, 0), jnp.where(known & inside, diagonal, 0)
+
+    def _neighbours(self, space: Space) -> tuple[Float[Array, " D"], Float[Array, " D"]]:
+        """Return each variable's value in its two tests. At an upper bound the first is below."""
+        central = self.sides == CENTRAL
+        offset = space.resolution(self.point, self.difference ** jnp.where(central, _ROOT, 1))
+        offset = jnp.where(self.point + offset > space.upper, -offset, offset)
+        down = jnp.clip(self.point - central * offset, space.lower, space.upper)
+        return self.point + offset, down
+
+    def _tests(self) -> tuple[Int[Array, " D"], Int[Array, " D"]]:
+        """Return the numbers of the tests that move each of the `variables` up, and down."""
+        rank = running_total(self.variables)
+        return rank, rank + rank[-1]

@@ -42,12 +42,15 @@ class Pass(NamedTuple):
         return self._replace(told=self.told + wanted, values=values)
 
 
-def entered(values: Float[Array, " T"], first: Array, batch: Evaluated) -> Float[Array, " T"]:
-    """A table of tests, with the batch's fitness for those from `first` on."""
-    row = lax.iota(np.int32, len(values)) - first
-    new = (row >= 0) & (row < batch.counted.sum(dtype=np.int32))
-    return jnp.where(new, take(batch.fitness, row.clip(0, len(batch.fitness) - 1)), values)
+def entered(
+    table: Float[Array, "T ..."], first: Array, values: Float[Array, "N ..."], count: Array
+) -> Float[Array, "T ..."]:
+    """Return a table with `count` of the `values` in its rows from `first` on."""
+    row = lax.iota(np.int32, len(table)) - first
+    new = take(values, row.clip(0, len(values) - 1))
+    return jnp.where((row >= 0) & (row < count), new.T, table.T).T
 
 
 def usable(fitness: Float[Array, " N"]) -> Float[Array, " N"]:
+    """Return the fitness with NaN in the rows that failed or were not evaluated."""
     return jnp.where(fitness < jnp.finfo(fitness.dtype).max, fitness, jnp.nan)

@@ -5,21 +5,20 @@
 
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga._algorithms.constrained.sqp import Sqp, difference_for
+from jecga._algorithms.constrained.sqp import Sqp
 from jecga._algorithms.protocol import Context, Search, Start, Status, Step
-from jecga._algorithms.ranges import movable
 from jecga._kernels import draw
 from jecga.parts import Evaluated
 
 
 class SqpSearch(Search[Context]):
+    """A slot's runs of SQP. An iteration asks for a trial and its Jacobian: 1 + D points."""
+
     pausable: ClassVar[bool] = False
 
     sqp: Sqp
-    runs: Int[Array, ""]
 
     @classmethod
     def applies(cls, step: Step) -> bool:
@@ -27,21 +26,20 @@ class SqpSearch(Search[Context]):
 
     @classmethod
     def init(cls, step: Step) -> Self:
-        (columns,) = step.task.answer_shape
-        return cls(Sqp.begin(step.space.start_lower, jnp.zeros(()), columns - 1), jnp.int32(0))
+        return cls(Sqp.begin(step.space.start_lower, step.task))
 
     def able(self, context: Context) -> Bool[Array, ""]:
-        return movable(context.space).any()
+        return self.sqp.trial.variables.any()
 
     def start(self, start: Start, context: Context) -> Self:
-        difference = difference_for(self.runs, draw.uniform(start.key, ()))
-        sqp = Sqp.begin(start.point, difference, len(self.sqp.penalties))
-        return type(self)(sqp, self.runs + 1)
+        """Begin a run. Any but the slot's first may have wider differences."""
+        chance = self.sqp.over * draw.uniform(start.key, ())
+        return type(self)(Sqp.begin(start.point, context.task, chance))
 
     def ask(self, context: Context) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
-        return self.sqp.ask(context.space, context.rows)
+        return self.sqp.trial.ask(context.space, context.rows)
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
         assert context.answers is not None
-        sqp = self.sqp.tell(batch.points, context.answers, context.task)
-        return self._replace(sqp=sqp), Status(sqp.over)
+        sqp = self.sqp.tell(batch, context.answers, context.task, eager=True)
+        return type(self)(sqp), Status(sqp.over)

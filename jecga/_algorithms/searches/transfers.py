@@ -15,26 +15,28 @@ from jaxtyping import Array, Bool, Float, Int
 from jecga._algorithms.constrained.feasibility import feasible_below, violation_in
 from jecga._algorithms.numerics.sizes import LARGEST_BLOCK, TILES, default_population
 from jecga._algorithms.protocol import Context, Search, Start, Status, Step
+from jecga._algorithms.ranges import movable
 from jecga._kernels import draw
 from jecga._kernels.control import pick
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
 from jecga.parts import Evaluated, Space
 
-# Shares of the trials. Weights mislead under several constraints, so some transfers ignore them.
-_SINGLE, _SINGLE_IF_INFEASIBLE, _UNWEIGHTED, _UNEQUAL = 0.1, 0.5, 0.25, 0.1
-_LONGEST_UNIT, _WHOLE = 12, 1e-3  # of a weighted transfer; and how near to whole it must be
-_SMALLNESS = 3  # the higher, the more of the amounts are 1
-_PATIENCE = 2  # trials for each pair of variables
+# The share of the trials that change one variable. As many ignore the weights, which mislead under
+# several constraints.
+_SINGLE = 0.15
+_PATIENCE = 3  # trials for each pair of variables
 _MOST_KICKS = 6
 
 
 class Transfers(Search[Context]):
+    """One point that takes the best of some random transfers in each step."""
+
     point: Float[Array, " D"]
     fitness: Float[Array, ""]
     weights: Float[Array, " D"]  # NaN until measured
     known: Float[Array, ""]  # the run's best fitness, when it last had the budget
-    idle: Int[Array, ""]  # trials since a gain
+    patience: Int[Array, ""]  # trials left before it is stuck
     kicks: Int[Array, ""]  # steps left in which it moves even to a worse point
 
     @classmethod
@@ -47,88 +49,66 @@ class Transfers(Search[Context]):
         return cls(point, unknown, point + unknown, unknown, zero, zero)
 
     def able(self, context: Context) -> Bool[Array, ""]:
-        return ~context.task.noisy & (_own(context.space).sum() > 1)
+        return ~context.task.noisy & (_integers(context.space).sum() > 1)
 
     def start(self, start: Start, context: Context) -> Self:
-        """It resumes, unless it is stuck or others have found a better point."""
-        outdone, fitness = ~(self.known <= context.incumbent_fitness), context.incumbent_fitness
+        """Resume, unless it is stuck or others have found a better point."""
+        space, fitness = context.space, context.incumbent_fitness
+        outdone = ~(self.known <= fitness)
         kicks = ~outdone * (2 + draw.below(start.key, (), jnp.int32(_MOST_KICKS - 1)))
-        point = context.space.confine(start.point)
-        fresh = type(self)(point, fitness, self.weights, fitness, 0 * kicks, kicks)
-        return pick(outdone | self._is_stuck(context.space), fresh, self)
+        point = space.confine(start.point)
+        fresh = type(self)(point, fitness, self.weights, fitness, _patience(space), kicks)
+        return pick(outdone | (self.patience <= 0), fresh, self)
 
     def ask(self, context: Context) -> tuple[Float[Array, "N D"], int]:
+        """Move one variable in each row, and a second the other way to make up for it."""
         (kind_key, place_key), space, point = draw.split(context.key), context.space, self.point
         rows = default_population(space.dim) if space.dim <= LARGEST_BLOCK else TILES[1]
         rows = context.rows if context.parallel else rows
-        kind, side, *lengths = draw.uniform(kind_key, (4, rows, 1))
-        to_raise, to_lower = _own(space) * draw.uniform(place_key, (2, rows, space.dim))
-        raised = _highest(to_raise * (point < space.upper))
-        lowered = _highest(to_lower * (point > space.lower) * ~raised)
-
-        def room(chosen: Array, gap: Array) -> Float[Array, "N 1"]:
-            return jnp.sum(chosen * jnp.minimum(gap, space.width), axis=1, keepdims=True)
-
-        def amount(length: Array, most: Array) -> Float[Array, "N 1"]:
-            return jnp.floor((most + 1) ** length**_SMALLNESS)
-
-        above, below = room(raised, space.upper - point), room(lowered, point - space.lower)
+        kind, side, length = draw.uniform(kind_key, (3, rows, 1))
+        signs = jnp.where(jnp.stack([2 * side < 1, 2 * side >= 1]), 1, -1)
+        slack = jnp.where(signs > 0, space.upper - point, point - space.lower).clip(max=space.width)
+        scores = draw.uniform(place_key, slack.shape) * (_integers(space) & (slack > 0))
+        chosen = (scores == scores.max(axis=2, keepdims=True)) & (scores > 0)
+        slack, weights = (
+            jnp.where(chosen, own, 0).sum(2, keepdims=True) for own in (slack, self.weights)
+        )
+        ratio = weights[0] / weights[1]
+        ratio = jnp.where(jnp.isfinite(ratio) & (kind < 1 - _SINGLE), ratio, 1)
+        amount = jnp.floor((slack.min(axis=0) + 1) ** length**2)  # most are small
         infeasible = self.fitness > feasible_below(self.fitness)
-        single = kind < jnp.where(infeasible, _SINGLE_IF_INFEASIBLE, _SINGLE)
-        weights = jnp.where(jnp.stack([raised, lowered]), self.weights, 0).sum(2, keepdims=True)
-        units = _units(jnp.where(side < _UNWEIGHTED, 1, weights[0] / weights[1]))
-        times = amount(lengths[0], jnp.floor(jnp.minimum(above / units[0], below / units[1])))
-        paired = ~single & (kind < 1 - _UNEQUAL)
-        up = jnp.where(paired, times * units[0], amount(lengths[0], above))
-        down = jnp.where(paired, times * units[1], amount(lengths[1], below))
-        up, down = up * ~(single & (side < 0.5)), down * ~(single & (side >= 0.5))
-        return point + raised * up - lowered * down, rows
+        paired = kind > jnp.where(infeasible, 1 / 2, _SINGLE)
+        amounts = jnp.stack([amount, paired * jnp.round(amount * ratio)])
+        return point + jnp.sum(chosen * signs * amounts, axis=0), rows
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
-        row = argmin(batch.fitness)
-        value, kicked = take(batch.fitness, row), self.kicks > 0
+        value, kicked = batch.fitness.min(), self.kicks > 0
         moves = (value <= self.fitness) | kicked & (value < feasible_below(value))
-        idle = self.idle + batch.counted.sum(dtype=np.int32)
-        told = type(self)(
-            jnp.where(moves, take(batch.points, row), self.point),
-            jnp.where(moves, value, self.fitness),
-            self._weighed(batch),
-            jnp.minimum(self.known, value),
-            jnp.where(kicked | (value < self.fitness), 0, idle),
-            self.kicks - kicked,
+        best = take(batch.points, argmin(batch.fitness)), value
+        steps = abs(batch.points - self.point)
+        single = (
+            batch.counted & (jnp.sum(steps > 0, axis=1) == 1) & (violation_in(self.fitness) == 0)
         )
+        weights = jnp.where((steps > 0).T & single, violation_in(batch.fitness) / steps.T, 0).max(1)
+        patience = self.patience - batch.counted.sum(dtype=np.int32)
+        patience = jnp.where(kicked | (value < self.fitness), _patience(context.space), patience)
         # Back at the best value after a kick, it would only try again what it has tried.
         returned = ~kicked & (self.known < self.fitness) & (value == self.known)
-        told = told._replace(idle=jnp.where(returned, _patience(context.space), told.idle))
-        return told, Status(told._is_stuck(context.space), returned=returned)
-
-    def _weighed(self, batch: Evaluated) -> Float[Array, " D"]:
-        steps = abs(batch.points - self.point)
-        single = (jnp.sum(steps > 0, axis=1) == 1) & (violation_in(self.fitness) == 0)
-        telling = (steps > 0) & (single & batch.counted)[:, None]
-        weights = jnp.where(telling, violation_in(batch.fitness)[:, None] / steps, 0).max(axis=0)
-        return jnp.where(weights > 0, weights, self.weights)
-
-    def _is_stuck(self, space: Space) -> Bool[Array, ""]:
-        return self.idle >= _patience(space)
+        told = type(self)(
+            *pick(moves, best, (self.point, self.fitness)),
+            jnp.where(weights > 0, weights, self.weights),
+            jnp.minimum(self.known, value),
+            ~returned * patience,
+            self.kicks - kicked,
+        )
+        return told, Status(told.patience <= 0, returned=returned)
 
 
-def _own(space: Space) -> Bool[Array, " D"]:
-    return (space.lower < space.upper) & (space.integer is not None and space.integer)
+def _integers(space: Space) -> Bool[Array, " D"]:
+    """Return which variables are integers that can move."""
+    return (space.lower < space.upper) & ~movable(space)
 
 
 def _patience(space: Space) -> Int[Array, ""]:
-    return _PATIENCE * _own(space).sum(dtype=np.int32) ** 2
-
-
-def _units(ratio: Float[Array, "N 1"]) -> tuple[Float[Array, "N 1"], Float[Array, "N 1"]]:
-    """The least whole steps up and down that cancel, at this ratio of weights; otherwise ones."""
-    down = ratio * jnp.arange(1.0, _LONGEST_UNIT + 1)
-    whole = (abs(down - jnp.round(down)) < _WHOLE) & (down > 0.5)
-    up = 1 + jnp.argmax(whole, axis=1, keepdims=True).astype(float)
-    return up, jnp.where(whole.any(axis=1, keepdims=True), jnp.round(up * ratio), 1)
-
-
-def _highest(scores: Float[Array, "N D"]) -> Bool[Array, "N D"]:
-    """In each row, if any is above 0."""
-    return (scores == scores.max(axis=1, keepdims=True)) & (scores > 0)
+    """Return the trials without a gain after which a descent is stuck."""
+    return _PATIENCE * _integers(space).sum(dtype=np.int32) ** 2

@@ -80,7 +80,7 @@ class CmaEs(Search[RestartContext]):
         if (finish := self.finish) is None:
             return points, wanted
         points = filled(~samples, lambda: finish.bfgs.ask(context)[0], points)
-        return points, jnp.where(samples, wanted, finish.bfgs.wanted(rows))
+        return points, jnp.where(samples, wanted, finish.bfgs.ask(context)[1])
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
         """Each part is a kernel, for where the whole is too large to be one."""
