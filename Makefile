@@ -2,10 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 GPU_VENV ?= .venv-gpu
-PYTEST = -m pytest -n auto --maxprocesses 4
+PYTEST = -m pytest -n auto --maxprocesses 4 $(PYTEST_FLAGS)
 FIRST_TIER = $(PYTEST) -m 'not slow' --dist loadfile
 
-.PHONY: demo test test-all test-jax test-gpu test-slurm lint gpu-counts gpu-bench
+.PHONY: demo test test-all test-python test-jax test-gpu test-slurm lint gpu-counts gpu-bench
 
 demo: $(VENV)/.has-jecga
 	$(BIN)/jecga run cec2005/f9 --dim 10 --runs 25
@@ -16,6 +16,11 @@ test: $(VENV)/.has-test
 
 test-all: test
 	$(BIN)/python $(PYTEST) -m slow --dist worksteal
+
+# What only Python 3.14 does: make test-python PYTHON=python3.14 VENV=.venv-3.14
+test-python: $(VENV)/.has-jecga
+	$(BIN)/python -m pip install --quiet pytest
+	$(BIN)/python -m pytest $(PYTEST_FLAGS) tests/test_python_3_14.py
 
 # The first tier on the oldest JAX that we allow, on the newest, and without JAX's internals.
 test-jax: $(VENV)/.has-test

@@ -1,6 +1,7 @@
 import contextlib
 import os
 import signal
+import sys
 from pathlib import Path
 
 # Set before JAX loads. Workers and subprocesses then compile each program once between them.
@@ -20,6 +21,28 @@ with contextlib.suppress(ModuleNotFoundError):  # the files that need it say so
         "seeded", derandomize=True, deadline=None, database=None, max_examples=40
     )
     settings.load_profile("seeded")
+
+collect_ignore = ["test_python_3_14.py"] if sys.version_info < (3, 14) else []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail any test that would be skipped")
+
+
+def _failed_if_skipped(report, config):
+    if report.skipped and config.getoption("--no-skips"):
+        report.outcome, report.longrepr = "failed", f"Not allowed here: {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report(collector):
+    return _failed_if_skipped((yield), collector.config)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport(item):
+    return _failed_if_skipped((yield), item.config)
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects

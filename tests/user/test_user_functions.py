@@ -195,11 +195,3 @@ def test_forked_workers_work_or_say_why_not():
     first, *refusals = subprocess.check_output(command, text=True, timeout=600).splitlines()
     assert first == "budget 3.0"
     assert ["fork" in line and '"spawn"' in line for line in refusals] == [True, True]
-
-
-@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
-def test_annotations_may_name_what_is_not_defined():
-    def objective(x: Undefined) -> Undefined:  # noqa: F821
-        return x.sum()
-
-    assert Problem(objective, 0, 1, dim=2).evaluate([[1, 2]]) == 3
