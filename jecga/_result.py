@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -147,13 +147,7 @@ class Result:
         """
         header = {"format": "jecga.result", "version": FORMAT_VERSION, "info": self.info}
         with replacing(path) as file:
-            np.savez_compressed(
-                file,
-                header=json.dumps(header),
-                history_evaluations=self.history.evaluations,
-                hit_errors=self.hits.errors,
-                **_per_run(self),
-            )
+            np.savez_compressed(file, header=json.dumps(header), **_arrays(self))
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the fields to pickle, without the items of choices, which may not allow it."""
@@ -240,8 +234,7 @@ def parsed(stored: bytes, path: PathLike) -> Result:
             )
         for name, default in _LATER_FIELDS.items():
             arrays.setdefault(name, np.full(len(arrays["seeds"]), default))
-        info = with_keys(header, "info")["info"]
-        return _assembled(arrays, arrays["history_evaluations"], arrays["hit_errors"], info)
+        return _assembled(arrays, with_keys(header, "info")["info"])
     except Damaged as error:
         raise Damaged(
             f"{path} is damaged or is not a jecga result: give a file written by Result.save."
@@ -252,44 +245,41 @@ def gather(results: Sequence[Result], seeds: Sequence[int], naming: Naming | Non
     """Return one result with the runs of these seeds, in this order, from results of one job."""
     if len({type(linkage_of(result)) for result in results}) > 1:  # format 1 has only counts
         results = [dataclasses.replace(own, _links=own.linkage_counts) for own in results]
-    first, parts = results[0], list(map(_per_run, results))
-    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    position = {seed: row for row, seed in enumerate(joined["seeds"].tolist())}
+    parts = list(map(_arrays, results))
+    position = {seed: row for row, seed in enumerate(np.concatenate([r.seeds for r in results]))}
     rows = [position[seed] for seed in seeds]
+    arrays = parts[0] | {
+        name: np.concatenate([part[name] for part in parts])[rows]
+        for name in parts[0].keys() - {"history_evaluations", "hit_errors"}
+    }
     revisions, machines = list[list[int]](), []
     for own in results:  # a study may have been resumed by another release, on another machine
         revisions += own.info.get("revisions") or [[own.info.get("revision", 1)]] * len(own.seeds)
         if (machine := {key: own.info[key] for key in ("device", "versions")}) not in machines:
             machines.append(machine)
-    info = first.info | {
+    info = results[0].info | {
         "seconds": sum(own.info["seconds"] for own in results),
         "revisions": [revisions[row] for row in rows],
         "revision": max(revisions[row][-1] for row in rows),
         "computed_with": machines,
     }
-    arrays = {name: array[rows] for name, array in joined.items()}
-    return _assembled(arrays, first.history.evaluations, first.hits.errors, info, naming)
+    return _assembled(arrays, info, naming)
 
 
-def _per_run(result: Result) -> dict[str, Any]:
-    """Return the arrays of a result that have a row for each run, by their names in its file."""
-    plain = {name: getattr(result, name) for name in PLAIN_FIELDS}
-    tables = {"history": result.history.best_fitness, "hits": result.hits.evaluations}
-    return plain | tables | _linkage.as_arrays(linkage_of(result))
+def _arrays(result: Result) -> dict[str, Any]:
+    """Return the arrays of a result by their names in its file."""
+    arrays = {name: getattr(result, name) for name in PLAIN_FIELDS}
+    arrays["history_evaluations"], arrays["history"] = result.history
+    arrays["hit_errors"], arrays["hits"] = result.hits
+    return arrays | _linkage.as_arrays(linkage_of(result))
 
 
-def _assembled(
-    arrays: Mapping[str, Any],
-    history_grid: Int[np.ndarray, " H"],
-    hit_errors: Float[np.ndarray, " T"],
-    info: dict[str, Any],
-    naming: Naming | None = None,
-) -> Result:
-    """Return the result whose runs have these arrays, which are named as in its file."""
+def _assembled(arrays: Any, info: dict[str, Any], naming: Naming | None = None) -> Result:
+    """Return the result that has these arrays, which are named as in its file."""
     return Result(
         **{name: arrays[name] for name in PLAIN_FIELDS},
-        history=History(history_grid, arrays["history"]),
-        hits=Hits(hit_errors, arrays["hits"]),
+        history=History(arrays["history_evaluations"], arrays["history"]),
+        hits=Hits(arrays["hit_errors"], arrays["hits"]),
         info=info,
         _links=_linkage.from_arrays(arrays),
         _naming=naming,

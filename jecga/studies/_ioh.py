@@ -5,7 +5,6 @@ import shutil
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
 from jecga._result import Result, errors_of, has_optimum
 from jecga._store import files
@@ -30,11 +29,12 @@ def write_traces(results: Results, folder: Path) -> None:
         maximization = result.info["maximize"] and not has_optimum(result)
         lines, runs = list[str](), []
         for run, point in enumerate(result.best_solution.tolist()):
-            trace = _trace(result, run, -1 if maximization else 1)
-            lines += "evaluations raw_y\n", *(f"{at:.0f} {y:.17g}\n" for at, y in trace)
-            at, y = trace[np.argmax(trace[:, 1] == trace[-1, 1])]
-            best = {"evals": int(at), "y": y, "x": point}
-            runs.append({"instance": 1, "evals": int(result.evaluations[run]), "best": best})
+            trace, spent = _improvements(result, run, maximization), int(result.evaluations[run])
+            last = max(trace)
+            rows = trace | {spent: trace[last]}
+            lines += "evaluations raw_y\n", *(f"{at:.0f} {y:.17g}\n" for at, y in rows.items())
+            best = {"evals": int(last), "y": trace[last], "x": point}
+            runs.append({"instance": 1, "evals": spent, "best": best})
         index = {
             "version": _IOH_VERSION,
             "suite": "jecga",
@@ -49,18 +49,15 @@ def write_traces(results: Results, folder: Path) -> None:
         files.write_text(home / f"IOHprofiler_{stem}_DIM{dim}.json", json.dumps(index))
 
 
-def _trace(result: Result, run: int, sign: int) -> Float[np.ndarray, "rows 2"]:
-    """Return rows of (evaluations, best so far) for one run, from its history and its hits.
-
-    `sign` is -1 if larger values are better.
-    """
-    spent = result.evaluations[run]
-    at = np.r_[result.history.evaluations, spent, result.hits.evaluations[run]]
+def _improvements(result: Result, run: int, maximization: bool) -> dict[float, float]:
+    """Return one run's `raw_y` at each evaluation by which its history or hits show a gain."""
+    spent, sign = result.evaluations[run], -1 if maximization else 1
+    moments = np.r_[result.history.evaluations, spent, result.hits.evaluations[run]]
     values = np.r_[result.history.best_fitness[run], result.best_fitness[run]]
     losses = errors_of(result, values) if has_optimum(result) else sign * values
-    losses = np.r_[np.where(np.isfinite(losses), losses, np.finfo(float).max), result.hits.errors]
-    order = np.lexsort((losses, at))
-    at, first = np.unique(at[order], return_index=True)
-    losses = np.minimum.accumulate(losses[order][first])
-    kept = (at < spent) & (np.diff(losses, prepend=np.inf) < 0) | (at == spent)
-    return np.c_[at, sign * losses][kept]
+    losses = np.where(np.isfinite(losses), losses, np.finfo(float).max)  # JSON has no infinity
+    trace, best = {}, np.inf
+    for at, loss in sorted(zip(moments, [*losses, *result.hits.errors], strict=True)):
+        if at <= spent and loss < best:
+            trace[at], best = sign * loss, loss
+    return trace

@@ -16,10 +16,9 @@ from jecga.studies._ioh import write_traces
 from jecga.studies._plan import Label, Plan
 from jecga.studies._report import Table, picture, write_report
 from jecga.studies._sizing import Bisection
-from jecga.studies._statistics import Results, compare, fit_power_law
+from jecga.studies._statistics import Results, compare
 
 _EASIEST_TARGET = 100
-_SIZES = "population", "evaluations"
 
 
 def write_results(plan: Plan, results: Results, folder: Path) -> None:
@@ -44,23 +43,22 @@ def write_results(plan: Plan, results: Results, folder: Path) -> None:
     note = f"Seeds in each cell: {len(plan.seeds)}. Each run has a row in runs.csv."
     if unsound := sum(is_unsound(result).sum() for result in results.values()):
         note += f" {unsound} runs failed a check, as their status there says, and rank last."
-    comparisons = compare(results)
+    comparisons, (mixed, *cell_tables) = compare(results), tables.cell_tables(results)
+    convergence = picture(
+        "Convergence",
+        "The median of the best so far, with a band from the first to the third quartile.",
+        convergence_panels({f"{name}, D = {dim}": own for (name, dim), own in cases.items()}),
+    )
     parts: list[Table | str] = [
         note,
-        tables.mixed_revisions(results),
+        mixed,
         tables.overview(cases),
-        tables.feasibility(results),
-        picture(
-            "Convergence",
-            "The median of the best so far, with a band from the first to the third quartile.",
-            convergence_panels({f"{name}, D = {dim}": own for (name, dim), own in cases.items()}),
-        ),
+        convergence,
         _targets_reached(results),
-        tables.successes(results),
         tables.verdicts(comparisons),
-        tables.provenance(results),
+        *cell_tables,
         tables.tests(comparisons),
-        *(tables.errors(results, algorithm) for algorithm in cases[problem, dim]),
+        tables.provenance(results),
     ]
     write_report(folder, plan.title, parts)
 
@@ -108,43 +106,16 @@ def _targets_reached(results: Results) -> str:
 def write_sizing(plan: Plan, found: Mapping[Label, list[Bisection]], folder: Path) -> None:
     """Write sizing.csv and the report of a study that sizes populations."""
     assert plan.sizing
-    rows, sizes, series = [], [], defaultdict[str, Any](dict)
+    rows, sizes, series = [], [], defaultdict[Any, Any](list)
     for label, bisections in found.items():
         rows += [(*label, index, *own[:2]) for index, own in enumerate(bisections)]
-        means: Any = "-", "-"
-        if solved := [own[:2] for own in bisections if own.population_size]:
-            series[f"{label.algorithm} on {label.problem}"][label.dim] = solved
-            means = map(tables.whole, np.array(solved).mean(axis=0))
+        solved = [(label.dim, *own[:2]) for own in bisections if own.population_size]
+        series[label.problem, label.algorithm] += solved
+        means = map(tables.whole, np.array(solved).mean(axis=0)[1:]) if solved else ["-", "-"]
         sizes.append([*label, *means, f"{len(solved)} of {len(bisections)}"])
     header = *Label._fields, "bisection", "population_size", "evaluations"
     files.write_csv(folder / "sizing.csv", [header, *rows])
     settings = tables.assignments(plan.sizing.settings())
     caption = f"Means of the bisections that found a size, with {settings}."
-    means = Table("Population sizes", caption, [*tables.CELL, *_SIZES, "bisections"], sizes)
-    write_report(folder, plan.title, [*_growth(series), means])
-
-
-def _growth(series: Mapping[str, Mapping[int, Any]]) -> list[Table | str]:
-    """Return the table and the picture of how populations and evaluations grow with D.
-
-    `series` has those two numbers for each bisection, by the name of a curve and then by D.
-    """
-    laws, curves = [], defaultdict[str, Any](dict)
-    for name, by_dim in series.items():
-        dims = sorted(by_dim)
-        x, *columns = np.transpose([(dim, *own) for dim in dims for own in by_dim[dim]])
-        if len(dims) > 1 and len(x) > 2:
-            laws.append([name])
-            for title, y in zip(_SIZES, columns, strict=True):
-                law = fit_power_law(x, y)
-                laws[-1].append(f"{law.exponent:.2f} ({law.low:.2f} to {law.high:.2f})")
-                bands = ([of(y[x == dim]) for dim in dims] for of in (np.min, np.mean, np.max))
-                curves[title][name] = dims, *bands
-    if not laws:
-        return []
-    caption = "The exponent of the growth with D, and its 95% confidence interval."
-    figure = curve_panels(curves, xlabel="variables", xscale="log", yscale="log")
-    return [
-        Table("Power laws", caption, ["runs", *_SIZES], laws, 1),
-        picture("Growth", "The mean of the bisections, in a band that holds them all.", figure),
-    ]
+    table = Table("Population sizes", caption, [*tables.CELL, *tables.SIZES, "bisections"], sizes)
+    write_report(folder, plan.title, [tables.power_laws(series), table])

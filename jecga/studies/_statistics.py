@@ -101,12 +101,6 @@ def evaluations_to_success(result: Result) -> PerRun:
     return np.where(np.isin(result.status, REACHED), result.evaluations, np.inf)
 
 
-def success_performance(evaluations: PerRun) -> float:
-    """Return CEC 2005's measure: the successful runs' mean evaluations, over the success rate."""
-    solved = np.isfinite(evaluations)
-    return evaluations[solved].mean() / solved.mean() if solved.any() else np.nan
-
-
 def holm(p_values: Float[np.ndarray, " tests"]) -> Float[np.ndarray, " tests"]:
     """Return p-values with Holm's step-down correction. NaN is a test that could not be made."""
     order = np.argsort(p_values)

@@ -1,13 +1,15 @@
 """The tables of a study's report."""
 
+import contextlib
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.stats import rankdata
 
+from jecga._checks import InputError
 from jecga._result import PerRun, Result, errors_of, has_optimum, is_constrained, success_level
 from jecga.plots._curves import five_numbers, quartiles
 from jecga.studies import _statistics as statistics
@@ -17,9 +19,11 @@ from jecga.studies._statistics import Comparison, Results
 
 _ALPHA = 0.05
 CELL = "problem", "D", "algorithm"  # the headings of a label
+SIZES = "population", "evaluations"
 _SPREAD = "best", "25%", "median", "75%", "worst", "mean", "std"
 
 Cases: TypeAlias = Mapping[tuple[str, int], Mapping[str, Result]]  # by problem and D, then name
+Rows: TypeAlias = Iterator[tuple[Any, ...]]
 
 
 def overview(cases: Cases) -> Table:
@@ -36,7 +40,7 @@ def overview(cases: Cases) -> Table:
                 solved[name] += successes
                 text += f" ({successes})"
             texts.append(Best(text) if rank == ranks[-1].min() and len(results) > 1 else text)
-        rows.append([_named(problem, result), dim, *texts])
+        rows.append([problem if has_optimum(result) else f"{problem} (value)", dim, *texts])
     if solved:
         rows.append(["successful runs", "", *solved.values()])
     if len(results) > 1:
@@ -48,60 +52,76 @@ def overview(cases: Cases) -> Table:
     return Table("Overview", caption, ["problem", "D", *results], rows, 2)
 
 
-def feasibility(results: Results) -> Table:
-    """Return the table of feasible runs and violations, for the cells that have constraints."""
-    rows = [
-        [
-            *label,
-            f"{result.feasible.sum()} of {len(result.seeds)}",
-            *(f"{violation:.3g}" for violation in five_numbers(result.violation)[::2]),
-        ]
-        for label, result in results.items()
-        if is_constrained(result)
-    ]
-    caption = (
+def cell_tables(results: Results) -> Iterator[Table]:
+    """Yield the tables that describe each cell by itself: revisions, feasibility and CEC 2005's."""
+    for title, caption, header, rows_of in _CELL_TABLES:
+        rows = [[*label, *row] for label, result in results.items() for row in rows_of(result)]
+        yield Table(title, caption, [*CELL, *header], rows, 3 + (rows_of is _error_rows))
+
+
+def _revision_rows(result: Result) -> Rows:
+    """Yield a row for each sequence of revisions that made runs, if the cell mixes revisions."""
+    if np.ptp(np.concatenate(revisions := result.info["revisions"])):
+        yield from Counter(" then ".join(map(str, own)) for own in sorted(revisions)).items()
+
+
+def _feasibility_rows(result: Result) -> Rows:
+    """Yield a row with the feasible runs and the violations, if the problem has constraints."""
+    if is_constrained(result):
+        violations = (f"{violation:.3g}" for violation in five_numbers(result.violation)[::2])
+        yield f"{result.feasible.sum()} of {len(result.seeds)}", *violations
+
+
+def _success_rows(result: Result) -> Rows:
+    """Yield a row on the evaluations that runs took to reach the accuracy, if there is one."""
+    if (level := success_level(result)) is not None:
+        spent = statistics.evaluations_to_success(result)
+        solved = np.isfinite(spent)
+        mean, deviation = _moments(spent[solved])
+        counts = *five_numbers(spent), mean, deviation, mean / solved.mean()
+        yield f"{level:g}", f"{solved.mean():.0%}", *map(whole, counts)
+
+
+def _error_rows(result: Result) -> Rows:
+    """Yield a row on the runs' errors after each of 1e3, 1e4, 1e5 and all evaluations."""
+    spent, history = result.history
+    for at, values in zip(spent, history.T, strict=True):
+        if at in (1_000, 10_000, 100_000, spent[-1]):
+            averaged = errors_of(result, values) if has_optimum(result) else values
+            figures = *quartiles(result, values), *_moments(averaged)
+            yield f"{at:,}", *(_figure(figure, result) for figure in figures)
+
+
+_CELL_TABLES = (
+    (
+        "Mixed revisions",
+        "These cells mix runs of different revisions of an algorithm, since the study was resumed "
+        "with another release of jecga. For one revision alone, run it into a new folder.",
+        ["revision", "runs"],
+        _revision_rows,
+    ),
+    (
+        "Feasibility",
         "Runs that met all constraints, and the violations of all runs. In the other tables a run "
-        "that did not has no value, and ranks behind those that did, by its violation."
-    )
-    header = [*CELL, "feasible", "least violation", "median", "worst"]
-    return Table("Feasibility", caption, header, rows)
-
-
-def errors(results: Results, algorithm: str) -> Table:
-    """Return CEC 2005's table of one algorithm's errors at 1e3, 1e4, 1e5 and all evaluations."""
-    rows = []
-    for (problem, dim, name), result in results.items():
-        budget, (spent, history) = result.info["budget"], result.history
-        for at in np.unique(np.minimum([1_000, 10_000, 100_000, budget], budget)):
-            if name == algorithm:
-                values = history[:, spent.searchsorted(at)]
-                averaged = errors_of(result, values) if has_optimum(result) else values
-                texts = (
-                    _figure(x, result) for x in (*quartiles(result, values), *_moments(averaged))
-                )
-                rows.append([_named(problem, result), dim, f"{at:,}", *texts])
-    caption = "The error after so many evaluations. A run that has ended keeps its final error."
-    return Table(f"Errors of {algorithm}", caption, ["problem", "D", "evaluations", *_SPREAD], rows)
-
-
-def successes(results: Results) -> Table:
-    """Return CEC 2005's table of the evaluations that runs took to reach the accuracy."""
-    rows = []
-    for label, result in results.items():
-        if (level := success_level(result)) is not None:
-            spent = statistics.evaluations_to_success(result)
-            solved = np.isfinite(spent)
-            counts = *five_numbers(spent), *_moments(spent[solved])
-            performance = whole(statistics.success_performance(spent))
-            rows.append(
-                [*label, f"{level:g}", *map(whole, counts), f"{solved.mean():.0%}", performance]
-            )
-    caption = (
+        "that did not has no value, and ranks behind those that did, by its violation.",
+        ["feasible", "least violation", "median", "worst"],
+        _feasibility_rows,
+    ),
+    (
+        "Success rate and success performance",
         "Evaluations to reach the accuracy; mean and std are of the successful runs. Success "
-        "performance is that mean divided by the success rate."
-    )
-    header = [*CELL, "accuracy", *_SPREAD, "rate", "performance"]
-    return Table("Success rate and success performance", caption, header, rows)
+        "performance is that mean divided by the success rate.",
+        ["accuracy", "rate", *_SPREAD, "performance"],
+        _success_rows,
+    ),
+    (
+        "Errors",
+        "The error after so many evaluations, or the value if the optimum is unknown. A run that "
+        "has ended keeps its final one.",
+        ["evaluations", *_SPREAD],
+        _error_rows,
+    ),
+)
 
 
 def verdicts(comparisons: list[Comparison]) -> Table:
@@ -136,21 +156,6 @@ def tests(comparisons: list[Comparison]) -> Table:
     return Table("Every test", caption, header, rows, 4)
 
 
-def mixed_revisions(results: Results) -> Table:
-    """Return the table of the cells on whose runs several revisions of an algorithm worked."""
-    rows = []
-    for label, result in results.items():
-        revisions = result.info["revisions"]
-        if np.ptp(np.concatenate(revisions)):
-            counts = Counter(" then ".join(map(str, own)) for own in sorted(revisions))
-            rows.append([*label, "; ".join(f"{kind}: {n}" for kind, n in counts.items())])
-    caption = (
-        "These cells mix runs of different revisions of an algorithm, since the study was resumed "
-        "with another release of jecga. For one revision alone, run it into a new folder."
-    )
-    return Table("Mixed revisions", caption, [*CELL, "revision: runs"], rows, 4)
-
-
 def provenance(results: Results) -> Table:
     """Return the table of each algorithm's settings, and the machines that computed its runs."""
     rows = dict.fromkeys(
@@ -167,6 +172,23 @@ def provenance(results: Results) -> Table:
         "samples, but the final error of auto is that of a mean of repeats."
     )
     return Table("Settings", caption, ["algorithm", "settings", "computed with"], list(rows))
+
+
+def power_laws(series: Mapping[tuple[str, str], Any]) -> Table:
+    """Return the table of how populations and evaluations grow with the dimension.
+
+    For each problem and algorithm, `series` has rows of (D, population size, evaluations).
+    """
+    rows = []
+    for names, points in series.items():
+        with contextlib.suppress(InputError):  # too few points for a law
+            dims, *columns = np.reshape(points, (-1, 3)).T
+            laws = [statistics.fit_power_law(dims, column) for column in columns]
+            rows.append(
+                [*names, *(f"{w.exponent:.2f} ({w.low:.2f} to {w.high:.2f})" for w in laws)]
+            )
+    caption = "The exponent of the growth with D, and its 95% confidence interval."
+    return Table("Power laws", caption, ["problem", "algorithm", *SIZES], rows, 2)
 
 
 def assignments(values: Mapping[str, Any]) -> str:
@@ -187,11 +209,6 @@ def _number(value: float, style: str) -> str:
 def _figure(value: float, result: Result) -> str:
     """Return an error as text of 3 digits, or a value of 9 if the result has no optimum."""
     return _number(value, ".3g" if has_optimum(result) else ".9g")
-
-
-def _named(problem: str, result: Result) -> str:
-    """Return a problem's name, marked if its row shows values in place of errors."""
-    return problem if has_optimum(result) else f"{problem} (value)"
 
 
 def _moments(values: PerRun) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from scipy import stats
 
 import jecga
 from jecga import plots, problems
-from jecga.studies import _sizing, _statistics, bisect_population, fit_power_law, run_study
+from jecga.studies import _sizing, _statistics, _tables, bisect_population, fit_power_law, run_study
 from jecga.studies._latex import Best, longtables
 from jecga.studies._plan import Label
 from jecga.studies._report import Table
@@ -52,10 +52,11 @@ def test_the_tables_hold_the_results(study):
     result, lines = results["sphere", 2, "sod"], (folder / "tables.md").read_text().split("\n")
     errors = np.sort(result.history.best_fitness[:, result.history.evaluations == 1000].ravel())
     figures = *errors[::2], errors.mean(), errors.std(ddof=1)
-    assert f"| sphere | 2 | 1,000 | {' | '.join(f'{x:.3g}' for x in figures)} |" in lines
+    assert f"| sphere | 2 | sod | 1,000 | {' | '.join(f'{x:.3g}' for x in figures)} |" in lines
     assert (result.status == "target").all()
     row = next(line for line in lines if line.startswith("| sphere | 2 | sod | 1e-06"))
-    assert row.endswith(f"| 100% | {result.evaluations.mean():,.0f} |")
+    assert "| 1e-06 | 100% |" in row
+    assert row.endswith(f"| {result.evaluations.mean():,.0f} |")
     assert any(line.startswith("| sod | =") and line.endswith("| 1 / 0 / 0 |") for line in lines)
 
 
@@ -110,10 +111,23 @@ def test_iohinspector_opens_the_traces(study):
     np.testing.assert_allclose(finals, results["sphere", 2, "sod"].error)
 
 
-def test_holm_and_success_performance_by_hand():
+def test_holm_by_hand():
     corrected = _statistics.holm(np.array([0.04, np.nan, 0.01, 0.03]))
     np.testing.assert_allclose(corrected, [0.06, np.nan, 0.03, 0.06])
-    assert _statistics.success_performance(np.array([100, 300, np.inf, np.inf])) == 400
+
+
+@pytest.mark.parametrize(
+    ("spent", "row"),
+    [
+        ([100, 300] + [np.inf] * 2, "50% | 100 | 200 | - | - | - | 200 | 141 | 400"),
+        ([np.inf] * 4, "0%" + " | -" * 8),
+    ],
+)
+def test_success_performance_by_hand(study, spent, row):
+    label, base = next(iter(study[1].items()))
+    hits = base.hits._replace(errors=np.array([1e-6]), evaluations=np.c_[spent])
+    tables = _tables.cell_tables({label: dataclasses.replace(base, hits=hits)})
+    assert f"| sod | 1e-06 | {row} |" in "".join(map(Table.markdown, tables))
 
 
 def test_comparisons_respect_maximizing(study):

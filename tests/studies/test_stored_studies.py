@@ -66,7 +66,8 @@ def test_a_report_says_when_a_cell_mixes_revisions(tmp_path):
     for output in "report.html", "tables.md":
         text = (tmp_path / output).read_text()
         assert "Mixed revisions" in text
-        assert f"1: 1; 1 then {now}: 2; {now}: 1" in text
+    for revision, runs in (1, 1), (f"1 then {now}", 2), (now, 1):
+        assert f"| auto | {revision} | {runs} |" in text
     run_study(tmp_path / "study.toml", tmp_path / "afresh")
     assert "Mixed revisions" not in (tmp_path / "afresh" / "report.html").read_text()
 
