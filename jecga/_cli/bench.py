@@ -1,90 +1,82 @@
-"""`jecga bench`: evaluations a second on this machine, for 10-D Rastrigin."""
+"""The command `jecga bench`, which measures evaluations a second on 10-D Rastrigin."""
 
-import argparse
+import functools
 import json
-import sys
 import time
+from argparse import Namespace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from jecga import _checks
 from jecga._algorithms.presets import DESCRIPTIONS, preset
 from jecga._batch.devices import requested
 from jecga._batch.driver import run_batch
 from jecga._batch.job import Job
 from jecga._batch.programs.placement import chunk_width, place
-from jecga._checks import MAX_RUNS
+from jecga._cli.inputs import given, runs_from
+from jecga._cli.main import say
 from jecga._run.algorithm import Algorithm
 from jecga._user.problem import Problem
+from jecga.problems._formulas import Scalar, Vector
 
 
-def rastrigin(x: Float[Array, " D"]) -> Float[Array, ""]:
-    """As a user would write it, and not the faster one in `jecga.problems`."""
-    return jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x) + 10)
-
-
-def _problem() -> Problem:
-    return Problem(rastrigin, -5.12, 5.12, dim=10, optimum=0)
-
-
-def flat_out(name: str) -> Algorithm:
-    """A preset with no local search and no early stop, so that every generation is timed."""
-    plain = {} if name == "auto" else {"local_search": None, "tolerance": None}
-    return preset(name, **plain)
-
-
-def measure(
-    algorithm: Algorithm, runs: int, budget: int, precision: str, device: Any
-) -> dict[str, Any]:
-    problem = _problem()
-    options: dict[str, Any] = {"algorithm": algorithm, "budget": budget, "precision": precision}
-    job = Job.checked(problem, **options)
-    placement, options["device"] = place(job, runs, requested(device)), device
-    width = chunk_width(job, runs, placement)
-    began = time.perf_counter()
-    warm_up = range(min(runs, width * len(placement.devices)))
-    run_batch(problem, warm_up, callback=lambda p: p.evaluations.all(), batch_size=width, **options)
-    compiled = time.perf_counter()
-    result = run_batch(problem, range(runs), progress=False, **options)
-    seconds = time.perf_counter() - compiled
-    return {
-        "algorithm": algorithm.name,
-        "runs": runs,
-        "batch_size": width,
-        "compile_seconds": compiled - began,
-        "run_seconds": seconds,
-        "evaluations_per_second": float(result.evaluations.sum() / seconds),
-        **{key: result.info[key] for key in ("budget", "precision", "device", "versions")},
-    }
-
-
-def execute(arguments: argparse.Namespace) -> None:
+def execute(arguments: Namespace) -> None:
+    """Time each algorithm on this machine, and print a table of the results, or JSON."""
     device = arguments.device or requested().for_precision(arguments.precision).devices
-    usual = 1024 if requested(device).devices[0].platform != "cpu" else 64
-    runs = _checks.whole_number(
-        "--runs", usual if arguments.runs is None else arguments.runs, 1, MAX_RUNS
-    )
-    algorithms = [flat_out(name) for name in arguments.algorithms or DESCRIPTIONS]
-    placement = place(Job.checked(_problem(), algorithms[0]), runs, requested(device))
-    notes = sys.stderr if arguments.json else sys.stdout
-    print(
-        f"10-D Rastrigin, {runs} runs of {arguments.budget:,} evaluations, {arguments.precision}, "
-        f"on {placement}, JAX {jax.__version__}\n\n"
-        "| algorithm | runs to a batch | compile (s) | run (s) | million evaluations a second |\n"
-        "| --- | ---: | ---: | ---: | ---: |",
-        file=notes,
-    )
-    rows = []
+    request = requested(device)
+    runs = runs_from(arguments, 64 if request.devices[0].platform == "cpu" else 1024)
+    algorithms = list(map(_without_early_end, arguments.algorithms or DESCRIPTIONS))
+    problem = Problem(rastrigin, -5.12, 5.12, dim=10, optimum=0)
+    limits = given(arguments, "budget", "precision")
+    show: Any = say if arguments.json else functools.partial(print, flush=True)
+    rows: list[dict[str, Any]] = []
     for algorithm in algorithms:
-        rows.append(row := measure(algorithm, runs, arguments.budget, arguments.precision, device))
-        print(
-            f"| {algorithm.name} | {row['batch_size']} | {row['compile_seconds']:.1f} "
-            f"| {row['run_seconds']:.1f} | {row['evaluations_per_second'] / 1e6:.2f} |",
-            file=notes,
-            flush=True,
+        job = Job.checked(problem, algorithm, **limits)
+        placement = place(job, runs, request)
+        if not rows:
+            show(
+                f"10-D Rastrigin, {runs} runs of {arguments.budget:,} evaluations, "
+                f"{arguments.precision}, on {placement}, JAX {jax.__version__}\n\n| algorithm "
+                "| runs to a batch | compile (s) | run (s) | million evaluations a second |\n"
+                "| --- | ---: | ---: | ---: | ---: |"
+            )
+        width = chunk_width(job, runs, placement)
+        run: Any = functools.partial(
+            run_batch, problem, algorithm=algorithm, device=device, **limits
+        )
+        began = time.perf_counter()
+        # This only compiles: it stops once every run has evaluated something.
+        warm_up = range(runs)[: width * len(placement.devices)]
+        run(warm_up, callback=lambda progress: progress.evaluations.all(), batch_size=width)
+        compiled = time.perf_counter()
+        result = run(range(runs), progress=False)
+        seconds = time.perf_counter() - compiled
+        speed = result.evaluations.sum() / seconds
+        rows.append(
+            {
+                "algorithm": algorithm.name,
+                "runs": runs,
+                "batch_size": width,
+                "compile_seconds": compiled - began,
+                "run_seconds": seconds,
+                "evaluations_per_second": speed,
+                **{key: result.info[key] for key in (*limits, "device", "versions")},
+            }
+        )
+        show(
+            f"| {algorithm.name} | {width} | {compiled - began:.1f} | {seconds:.1f} "
+            f"| {speed / 1e6:.2f} |"
         )
     if arguments.json:
         print(json.dumps(rows))
+
+
+def rastrigin(x: Vector) -> Scalar:
+    """Return Rastrigin's function as a user would write it, which is slower than the built-in."""
+    return jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x) + 10)
+
+
+def _without_early_end(name: str) -> Algorithm:
+    """Return a preset with no local search and no tolerance, so that every generation is timed."""
+    return preset(name) if name == "auto" else preset(name, local_search=None, tolerance=None)

@@ -1,21 +1,23 @@
-"""`jecga list`."""
+"""The command `jecga list`."""
 
-import argparse
 import json
 import textwrap
+from argparse import Namespace
 
 from jecga import problems
 from jecga._algorithms.presets import DEFAULT, DESCRIPTIONS, plain_settings, preset
 
 
-def execute(arguments: argparse.Namespace) -> None:
-    if arguments.algorithm is not None:
-        print(f"Settings of {arguments.algorithm}, to change with --set NAME=VALUE:")
-        for name, value in plain_settings(preset(arguments.algorithm)).items():
+def execute(arguments: Namespace) -> None:
+    """Print one algorithm's settings, or else the names of all algorithms and problems."""
+    if (chosen := arguments.algorithm) is not None:
+        settings = plain_settings(preset(chosen)) | (
+            {"parallel": None} if chosen == DEFAULT else {}
+        )
+        print(f"Settings of {chosen}, to change with --set NAME=VALUE:")
+        for name, value in settings.items():
             text = value if isinstance(value, str) else json.dumps(value).replace("null", "none")
             print(f"  {name:<26}{text}")
-        if arguments.algorithm == DEFAULT:
-            print(f"  {'parallel':<26}none")
         return
     print("Algorithms (`jecga list NAME` shows the settings):")
     for name, description in DESCRIPTIONS.items():

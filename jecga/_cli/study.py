@@ -1,33 +1,33 @@
-"""`jecga study`."""
+"""The command `jecga study`."""
 
-import argparse
-import sys
+from argparse import Namespace
 
-from jecga import _checks
-from jecga._checks import InputError
+from jecga._checks import InputError, whole_number
 from jecga._cli.inputs import assignments
+from jecga._cli.main import say
 from jecga.studies._processes import Process
 from jecga.studies._runner import run_share
 
 
-def execute(arguments: argparse.Namespace) -> None:
-    overrides = assignments("--set", arguments.set)
-    process, folder = _process(arguments), arguments.out
+def execute(arguments: Namespace) -> None:
+    """Run this process's share of a study, and say whether it has written the report."""
+    process = _process(arguments.process_id, arguments.processes)
 
     def announce(places: list[str]) -> None:
+        """Say on which devices the study runs."""
         if not arguments.quiet:
             share = f", as one of {process.world_size} processes" * (process.world_size > 1)
-            print(f"Running on {' and '.join(places)}{share}.", file=sys.stderr)
+            say(f"Running on {' and '.join(places)}{share}.")
 
     try:
         finished = run_share(
             arguments.file,
-            folder,
-            overrides,
+            arguments.out,
+            assignments("--set", arguments.set),
             False if arguments.quiet else None,
             process,
             arguments.device,
-            arguments.cache,
+            not arguments.no_cache,
             announce,
         )
     except OSError as error:
@@ -36,15 +36,14 @@ def execute(arguments: argparse.Namespace) -> None:
     if finished is None:
         print("This process has finished; the last one will write the report.")
     else:
-        print(f"Wrote {folder / 'report.html'} and the tables beside it.")
+        print(f"Wrote {arguments.out / 'report.html'} and the tables beside it.")
 
 
-def _process(arguments: argparse.Namespace) -> Process:
-    given = arguments.processes, arguments.process_id
-    if given == (None, None):
+def _process(rank: int | None, world_size: int | None) -> Process:
+    """Return which of how many processes this is: by the flags, or else by the environment."""
+    if rank is world_size is None:
         return Process.detected()
-    if None in given:
+    if None in (rank, world_size):
         raise InputError("--processes and --process-id go together: give both.")
-    processes = _checks.whole_number("--processes", arguments.processes, 1, 100_000)
-    process = _checks.whole_number("--process-id", arguments.process_id, 0, processes - 1)
-    return Process(process, processes)
+    world_size = whole_number("--processes", world_size, 1, 100_000)
+    return Process(whole_number("--process-id", rank, 0, world_size - 1), world_size)

@@ -3,32 +3,26 @@
 The name of such a module holds its file's path, so importing this package is all that it takes.
 """
 
-import importlib.abc
-import importlib.util
 import os
 import sys
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
+from importlib.util import spec_from_file_location
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 
-def spec_of(path: Path) -> ModuleSpec:
+def spec_of(path: Path) -> ModuleSpec | None:
+    """Return the import specification of a problem's file, under a name that holds its path."""
     name = f"{__name__}.at_{os.fsencode(path.resolve()).hex()}"
-    spec = importlib.util.spec_from_file_location(name, path, loader=_Loader())
-    assert spec is not None
-    return spec
+    return spec_from_file_location(name, path, loader=_Importer())
 
 
-class _Loader(importlib.abc.Loader):
-    def exec_module(self, module: ModuleType) -> None:
-        """From the source itself: cached bytecode can miss an edit made within a second."""
-        assert module.__file__ is not None
-        exec(compile(Path(module.__file__).read_bytes(), module.__file__, "exec"), vars(module))
+class _Importer(Loader):
+    """Finds and loads the modules that `spec_of` names."""
 
-
-class _Finder(importlib.abc.MetaPathFinder):
     def find_spec(self, fullname: str, *_: Any, **__: Any) -> ModuleSpec | None:
+        """Return the specification of such a module, and let it import from its own folder."""
         package, _dot, path = fullname.partition(".at_")
         if package != __name__ or not path:
             return None
@@ -37,5 +31,9 @@ class _Finder(importlib.abc.MetaPathFinder):
             sys.path.insert(0, str(file.parent))
         return spec_of(file)
 
+    def exec_module(self, module: Any) -> None:
+        """Run the module's source itself: cached bytecode can miss an edit within a second."""
+        exec(compile(Path(module.__file__).read_bytes(), module.__file__, "exec"), vars(module))
 
-sys.meta_path.append(_Finder())
+
+sys.meta_path.append(_Importer())

@@ -12,7 +12,7 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from jecga._store.files import check_exists
 
 Cell = str | float  # only a worksheet has cells that are numbers already
 UNDECODED = "\ufffd"  # stands for bytes that are no text in the file's encoding
+_SEARCHED = 200  # rows in which the header is sought
 _DELIMITERS = ",;\t|"
 _INVISIBLE = re.compile("[\0\x1a\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff\xad]")
 _RULE = re.compile(r"(```\w*|:?-{3,}:?)?")  # what Markdown puts around a table
@@ -35,14 +36,18 @@ _NUMBERS = {
 
 
 class Row(NamedTuple):
+    """One row of a table, with its place in the file."""
+
     line: int  # as an editor or a spreadsheet counts
     cells: list[Cell]  # as many as were written, without padding
 
     def cell(self, column: int) -> Cell:
+        """Return the cell in that column, which is empty beyond the row's end."""
         return self.cells[column] if column < len(self.cells) else ""
 
     @property
     def filled(self) -> list[str]:
+        """Return the cells that are not empty, as text."""
         return [str(cell) for cell in self.cells if cell != ""]
 
 
@@ -56,33 +61,39 @@ class Table(NamedTuple):
     header: Sequence[str] = ()
     decimal: str = "."
     cut_short: bool = False  # the last line has no line end
-    repeats_header: bool = False
+    titles: Sequence[Row] = ()  # the rows above the header
     fault: str = ""  # why the text cannot be read to its end
 
     def below(self, index: int) -> "Table":
-        """Return the table whose header is that row. Repeats of the header are left out."""
+        """Return the table whose header is the row at `index`."""
         self.check_whole()
-        top = self.rows[index]
-        rows = [row for row in self.rows[index + 1 :] if row.filled != top.filled]
-        repeats = index + 1 + len(rows) < len(self.rows)
-        return self._replace(header=list(map(str, top.cells)), rows=rows, repeats_header=repeats)
+        return self._replace(
+            titles=[*self.titles, *self.rows[:index]],
+            header=list(map(str, self.rows[index].cells)),
+            rows=self.rows[index + 1 :],
+        )
 
     def check_whole(self) -> None:
+        """Refuse a text that could not be read to its end."""
         if self.fault:
             raise self.error(self.fault)
+
+    def count_numbers(self) -> int:
+        """Return how many cells are numbers, under either decimal mark."""
+        return sum(is_number(cell) for row in self.rows for cell in row.cells)
 
     def check_widths(self) -> None:
         """Refuse a cell that has no header, as when a comma in a number has split it."""
         named = [column for column, name in enumerate(self.header) if name]
-        gaps = [column for column in range(named[0], named[-1]) if not self.header[column]]
         shortest = min((len(row.cells) for row in self.rows), default=0)
+        gaps = set(range(named[0], named[-1])).difference(named)
         for row in self.rows:
-            stray = [
-                cell for cell in (*map(row.cell, gaps), *row.cells[named[-1] + 1 :]) if cell != ""
-            ]
+            is_stray = any(
+                cell != "" for cell in (*map(row.cell, gaps), *row.cells[named[-1] + 1 :])
+            )
             # If the last cell was empty, the shift shows only in the number of commas.
             longer = self.delimiter == "," and len(row.cells) > max(len(self.header), shortest)
-            if stray or (longer and is_number(row.cell(named[-1]))):
+            if is_stray or (longer and is_number(row.cell(named[-1]))):
                 raise self.error(
                     f"it has more cells than the header names, up to {row.filled[-1]!r}. Name each "
                     "column or empty it. If numbers hold commas, separate cells by semicolons.",
@@ -90,7 +101,7 @@ class Table(NamedTuple):
                 )
 
     def column(self, name: str) -> int | None:
-        """Find a header as it is written, or else in any letter case."""
+        """Return the column with that header, as it is written or else in any letter case."""
         for form in (tidy, _folded):
             found = [place for place, own in enumerate(self.header) if form(own) == form(name)]
             if len(found) > 1:
@@ -100,15 +111,17 @@ class Table(NamedTuple):
         return None
 
     def with_decimal(
-        self, columns: Iterable[int], decimal: str | None = None, remedy: str = ""
+        self, columns: Collection[int] | None, decimal: str | None = None, remedy: str = ""
     ) -> "Table":
-        """Return the table with the one decimal mark that the numbers in these columns allow."""
+        """Return the table with the one decimal mark that its numbers allow, or with `decimal`.
+
+        Only `columns` count, or all if that is None. `remedy` ends the refusal of a doubtful one.
+        """
         if decimal is not None:
             return self._replace(decimal=_checks.one_of("decimal", decimal, ".,"))
-        columns = list(columns)
         examples: dict[str, tuple[Row, str]] = {}  # by the marks under which they are numbers
         for row in self.rows:
-            for cell in map(row.cell, columns):
+            for cell in row.cells if columns is None else map(row.cell, columns):
                 if isinstance(cell, str) and ("," in cell or ("." in cell and "." not in examples)):
                     marks = "".join(m for m in ".," if parse_number(cell, m) is not None)
                     # Where commas separate the cells, nobody groups digits by points.
@@ -132,7 +145,7 @@ class Table(NamedTuple):
         return self._replace(decimal="," if "," in examples else ".")
 
     def number(self, row: Row, column: int, finite: bool = False) -> float:
-        """Read one cell. An empty one is NaN, unless the number must be `finite`."""
+        """Return the number in one cell. An empty one is NaN, unless it must be `finite`."""
         cell = row.cell(column)
         value = math.nan if cell == "" else parse_number(cell, self.decimal)
         if value is None or (finite and not math.isfinite(value)):
@@ -152,51 +165,72 @@ class Table(NamedTuple):
             raise self.error(str(error), row) from None
 
     def error(self, cause: str, row: Row | None = None) -> InputError:
+        """Return a refusal that begins with the table's name, and with the row if one is given."""
         if UNDECODED in cause:
             cause += f" ({UNDECODED} stands for text that is not UTF-8: save the file as UTF-8.)"
         return InputError(f"{self.name}{f', row {row.line}' if row else ''}: {cause}")
 
 
 def read_table(path: Path, names: Sequence[str]) -> Table:
-    """Read the table below the first row that has all of these column names."""
-    wanted = set(map(_folded, names))
-    found: list[Table] = []
-    nearest: tuple[set[str], list[str]] = wanted, []
-    for table in readings(path):
-        for index, row in enumerate(table.rows):
-            missing = wanted - set(map(_folded, row.filled))
-            if not missing:
-                found.append(table.below(index))
-                break
-            if len(missing) < len(nearest[0]) or not nearest[1]:
-                nearest = missing, row.filled
-        if found and table.sheet is None:
-            break
-    if not found:
-        name = next(name for name in names if _folded(name) in nearest[0])
-        raise Table(str(path), []).error(
-            f"it needs a column named {name!r}, and has {shown(nearest[1])}."
-        )
-    table, *others = found
-    if others:
-        sheets = ", ".join(repr(own.sheet) for own in found)
-        raise table.error(f"the sheets {sheets} all have such a table: keep one.")
-    if len({table.column(name) for name in names}) < len(names):
+    """Return the table below the first row that has all of these column names.
+
+    Repeats of the header are left out, as in logs that were joined.
+    """
+    table = find_table(path, readings(path), list(map(_folded, names)), _folded, "keep one")
+    columns = list(map(table.column, names))
+    if None in columns:
+        missing = names[columns.index(None)]
+        raise table.error(f"it needs a column named {missing!r}, and has {shown(table.header)}.")
+    if len(set(columns)) < len(names):
         raise table.error(f"it needs a column for each of {shown(names)}, in that letter case.")
+    header = list(filter(None, table.header))
+    table = table._replace(rows=[row for row in table.rows if row.filled != header])
     table.check_widths()
     return table
 
 
+def find_table(
+    path: Path,
+    tables: Iterable[Table],
+    wanted: Sequence[str],
+    name_of: Callable[[str], str | None],
+    remedy: str,
+) -> Table:
+    """Return the table below the first row whose cells have all `wanted` names, or else the most.
+
+    `tables` are the readings of the file at `path`, and `name_of` gives a cell's name. `remedy`
+    ends the refusal of a workbook that has such a table on several sheets.
+    """
+    candidates = []
+    for table in tables:
+        for index, row in enumerate(table.rows[:_SEARCHED]):
+            missing = len(set(wanted).difference(map(name_of, row.filled)))
+            if not missing and table.sheet is None:
+                return table.below(index)
+            is_title = len(row.filled) < len(wanted)
+            candidates.append((missing, is_title, table, index))
+    if not candidates:
+        raise InputError(f"{path} has no table: it needs a header row, and numbers below it.")
+    check_one_sheet([table for missing, _, table, _ in candidates if not missing], remedy)
+    *_, table, index = min(candidates, key=lambda candidate: candidate[:2])
+    return table.below(index)
+
+
+def check_one_sheet(tables: Sequence[Table], remedy: str) -> None:
+    """Refuse if these tables, each of which could be the one meant, are on several worksheets."""
+    if len(sheets := {table.sheet: None for table in tables}) > 1:
+        listed = ", ".join(map(repr, sheets))
+        raise tables[0].error(f"the sheets {listed} all have such a table: {remedy}.")
+
+
 def readings(path: Path, encoding: str | None = None, sheet: str | None = None) -> Iterator[Table]:
     """Yield each worksheet, or the text under each delimiter that it may have."""
-    check_exists(path)
-    data = path.read_bytes()
+    text, data = read_text(path, encoding), path.read_bytes()
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file: save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
         yield from _worksheets(path, data, sheet)
         return
-    text = read_text(path, encoding)
     declared = re.match(r'(?i)"?sep=(.)"?[,;\t]*$', text.partition("\n")[0])
     text = text[declared.end() :] if declared else text
     for delimiter in declared[1] if declared else [*(d for d in _DELIMITERS if d in text), " "]:
@@ -205,7 +239,7 @@ def readings(path: Path, encoding: str | None = None, sheet: str | None = None) 
 
 
 def read_text(path: Path, encoding: str | None = None, errors: str = "replace") -> str:
-    """Read UTF-8, UTF-16 or UTF-32, or the `encoding` if given, with plain line ends."""
+    """Return a file's text with plain line ends. It is Unicode, unless `encoding` is given."""
     check_exists(path)
     data = path.read_bytes()
     try:
@@ -236,22 +270,24 @@ def parse_number(cell: Cell, decimal: str) -> float | None:
 
 
 def is_number(cell: Cell) -> bool:
+    """Say whether a cell is a number, under a decimal point or a decimal comma."""
     return any(parse_number(cell, mark) is not None for mark in ".,")
 
 
 def tidy(text: str) -> str:
-    """Remove padding and invisible characters, and put the text on one line."""
+    """Return the text on one line, without padding and invisible characters."""
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
     return " ".join(text.split())
 
 
 def _folded(name: str) -> str:
+    """Return a column's name without its letter case, padding and any leading apostrophe."""
     return tidy(name).lstrip("'").casefold()
 
 
 def _split(text: str, delimiter: str) -> tuple[list[Row], str]:
-    """Return the rows, and what kept the text from being read to its end."""
+    """Return the rows of a text under one delimiter, and why it has no more if it is broken."""
     lines = text.rstrip("\n").split("\n")
     if delimiter == " ":
         lines = list(map(tidy, lines))
@@ -270,10 +306,12 @@ def _split(text: str, delimiter: str) -> tuple[list[Row], str]:
 
 
 def _with_content(rows: Iterable[Row]) -> list[Row]:
+    """Return the rows that are neither empty nor one of Markdown's rules."""
     return [row for row in rows if not all(_RULE.fullmatch(str(cell)) for cell in row.cells)]
 
 
 def _worksheets(path: Path, data: bytes, sheet: str | None) -> Iterator[Table]:
+    """Yield each worksheet of the xlsx file whose bytes are `data`, or only the named `sheet`."""
     import openpyxl  # slow to import
 
     try:
@@ -292,6 +330,6 @@ def _worksheets(path: Path, data: bytes, sheet: str | None) -> Iterator[Table]:
 
 
 def _stored_value(cell: Any, formula: Any) -> Cell:
-    """A formula with no stored value keeps its text, to be refused. Empty text is a value."""
+    """Return a worksheet cell's value, or its formula if none is stored, so that it is refused."""
     value = formula if cell.value is None and cell.data_type != "str" else cell.value
     return value if type(value) in (int, float) else tidy("" if value is None else str(value))

@@ -1,8 +1,8 @@
 """The built-in problems by name."""
 
-import functools
 import inspect
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from jecga import _checks
@@ -16,27 +16,41 @@ from jecga.problems._benchmarks.exploration import exploration
 from jecga.problems._dispatch.problem import SYSTEMS, built_in
 
 _MAKERS: dict[str, Callable[..., Problem]] = {
-    **{name: functools.partial(classic, name) for name in CLASSIC},
-    **{f"cec2005/f{number}": functools.partial(cec2005, number) for number in range(1, 26)},
+    **{name: partial(classic, name) for name in CLASSIC},
+    **{f"cec2005/f{number}": partial(cec2005, number) for number in range(1, 26)},
     "rdp": rdp,
     "traps": traps,
     "exploration": exploration,
-    "triangular": functools.partial(exploration, sine=False),
-    **{f"dispatch{size}": functools.partial(built_in, size) for size in SYSTEMS},
+    "triangular": partial(exploration, sine=False),
+    **{f"dispatch{size}": partial(built_in, size) for size in SYSTEMS},
 }
 
 
 def names() -> list[str]:
-    """Every name that `get` knows."""
+    """Return the name of every built-in problem, as `get` takes it."""
     return list(_MAKERS)
 
 
 def get(name: str, /, dim: int | None = None, **options: Any) -> Problem:
-    """A built-in problem. `options` are the keywords of the function that makes it."""
+    """Return a built-in problem by its name.
+
+    Args:
+        name: One of `names()`, in any letter case.
+        dim: The number of variables. Each problem has its own default.
+        **options: Keywords of the function that makes the problem, such as `shuffle` or `demand`.
+
+    Raises:
+        InputError: If the name or an option is unknown, or the problem cannot have that `dim`.
+
+    Example:
+        >>> jecga.problems.get("rastrigin", dim=5).dim
+        5
+    """
     return make(name, maker_of(name), dim, options)
 
 
 def maker_of(name: Any) -> Callable[..., Problem]:
+    """Return the function that makes the built-in problem of that name, or refuse the name."""
     if not isinstance(name, str) or name.lower() not in _MAKERS:
         raise _checks.unknown("problem", name, _MAKERS)
     return _MAKERS[name.lower()]
@@ -50,15 +64,18 @@ def make(
     insist: bool = True,
     other_keys: Iterable[str] = (),
 ) -> Problem:
-    """Call `maker` with checked options. A problem of fixed size ignores `dim` unless we insist."""
+    """Return the problem that `maker` makes from `options`, which are checked first.
+
+    A problem of another size than `dim` is refused if we `insist`. The refusal of an unknown option
+    also suggests `other_keys`, which the caller has handled.
+    """
     signature = signature_of(maker) or inspect.Signature()
     parameters = signature.parameters
-    open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    for option in options:
-        if option not in parameters and not open_ended:
-            raise _checks.unknown(
-                f"option of {name}", option, [*parameters, *other_keys] or ["(none)"]
-            )
+    if all(each.kind is not each.VAR_KEYWORD for each in parameters.values()):
+        for option in options:
+            if option not in parameters:
+                known = [*parameters, *other_keys] or ["(none)"]
+                raise _checks.unknown(f"option of {name}", option, known)
     if dim is not None and "dim" in parameters:
         options = options | {"dim": dim}
     try:

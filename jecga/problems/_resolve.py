@@ -13,67 +13,51 @@ from jecga._checks import InputError
 from jecga._problem_files import spec_of
 from jecga._store.files import check_exists
 from jecga._user.problem import Problem
-from jecga._user.tables import read_text
 from jecga.problems._catalogue import maker_of, names
-from jecga.problems._dispatch import pypower
+from jecga.problems._dispatch.cases import is_python_case
 from jecga.problems._dispatch.problem import dispatch
 
-_TABLES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".m")
+_SUFFIXES = (".py", ".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".m")
 _problem_folders: set[Path] = set()
 
 
 def source_file(name: str, folder: Path) -> Path | None:
-    """The file that `name` refers to, or None if it is not a file's name."""
+    """Return the file that `name` refers to from `folder`, or None if it is no file's name."""
     path = folder / os.path.expanduser(name)
-    is_file = path.suffix.lower() in (".py", *_TABLES) or os.path.isfile(path)
+    is_file = path.suffix.lower() in _SUFFIXES or os.path.isfile(path)
     return path if is_file and name.lower() not in names() else None
 
 
 def find_maker(name: str, folder: Path = Path()) -> Callable[..., Any]:
-    """What to pass to `make`. A Python file is run now and only now, unless it is a case."""
+    """Return the function that makes the problem `name`: a built-in one, or a file's in `folder`.
+
+    A Python file is run now and only now, unless it is a PYPOWER case, which is never run.
+    """
     path = source_file(name, folder)
     if path is None:
         return maker_of(name)
     check_exists(path)
     path, folder = path.absolute(), folder.absolute()
-    if path.suffix.lower() != ".py" or _is_pypower_case(path):
-        return _table_maker(path, folder)
-    found = _run_file(path)
-    maker = found if callable(found) else lambda: found
-
-    @functools.wraps(maker)
-    def named(**options: Any) -> Any:
-        problem = maker(**options)
-        if isinstance(problem, Problem) and problem.name in ("lambda", "objective", "problem"):
-            problem.name = path.stem
-        return problem
-
-    return named
-
-
-def _is_pypower_case(path: Path) -> bool:
-    try:
-        return pypower.is_case(read_text(path))
-    except (InputError, OSError):
-        return False  # running it will say what is wrong
-
-
-def _table_maker(path: Path, folder: Path) -> Callable[..., Any]:
-    plain = functools.partial(dispatch, path)
+    is_table = path.suffix.lower() != ".py" or is_python_case(path)
+    found = functools.partial(dispatch, path) if is_table else _run_file(path)
+    plain = found if callable(found) else lambda: found
 
     @functools.wraps(plain)
     def maker(**options: Any) -> Any:
-        if isinstance(losses := options.get("losses"), str):
+        """Make the file's problem, named after the file unless it has a name of its own."""
+        if is_table and isinstance(losses := options.get("losses"), str):
             options["losses"] = folder / os.path.expanduser(losses)
-        return plain(**options)
+        problem = plain(**options)
+        if isinstance(problem, Problem) and problem.name in ("lambda", "objective", "problem"):
+            problem.name = path.stem
+        return problem
 
     return maker
 
 
 def _run_file(path: Path) -> Any:
-    """The file's `problem`: a Problem, or a function that makes one."""
-    spec = spec_of(path)
-    assert spec.loader is not None
+    """Run a Python file, and return its `problem`: a Problem, or a function that makes one."""
+    spec: Any = spec_of(path)
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     _offer_neighbours(path.resolve().parent)
     try:
@@ -88,15 +72,13 @@ def _run_file(path: Path) -> Any:
 
 
 def _offer_neighbours(folder: Path) -> None:
-    """Let the file import from its own folder, and not a namesake from another problem's."""
-    others = _problem_folders - {folder}
+    """Let a problem's file import from its `folder`, and not namesakes from another problem's."""
     for neighbour in folder.iterdir():
-        loaded = getattr(sys.modules.get(neighbour.stem), "__file__", None) or ""
-        if any(
-            Path(loaded) in (at / neighbour.name, at / neighbour.name / "__init__.py")
-            for at in others
-        ):
-            for name in [name for name in sys.modules if name.partition(".")[0] == neighbour.stem]:
-                del sys.modules[name]
+        loaded = Path(getattr(sys.modules.get(neighbour.stem), "__file__", None) or "")
+        loaded = loaded.parent if loaded.name == "__init__.py" else loaded  # a package's folder
+        if loaded.name == neighbour.name and loaded.parent in _problem_folders - {folder}:
+            for name in list(sys.modules):
+                if name.partition(".")[0] == neighbour.stem:
+                    del sys.modules[name]
     _problem_folders.add(folder)
     sys.path[:] = [str(folder), *(entry for entry in sys.path if entry != str(folder))]

@@ -199,7 +199,7 @@ def test_a_column_for_each_unit(read, corner):
 
 def test_missing_cost_terms_are_zero_unless_a_letter_is_in_doubt(read):
     assert read("pmin,pmax,b\n0,10,2\n", 10).evaluate([[10]]).tolist() == [20]
-    with pytest.raises(InputError, match="'a' may be the quadratic or the constant"):
+    with pytest.raises(InputError, match=r"'a' \(it may be the quadratic or the constant"):
         read("pmin,pmax,a,b\n0,10,1,2\n", 10)
     assert read("pmin,pmax,a,b\n0,10,1,2\n", 10, columns={"a": "constant"}).evaluate([[10]]) == 21
 
@@ -209,7 +209,6 @@ def test_one_refusal_quotes_all_headers_and_guesses_nothing(read, header):
     with pytest.raises(InputError, match="no pmin column and no pmax column") as refusal:
         read(f"{header}\nG,1,2,3,1,5\n")
     assert all(repr(name) in str(refusal.value) for name in header.split(","))
-    assert "Did you mean" not in str(refusal.value)
 
 
 def test_swapped_letters_are_questioned_and_can_be_settled(read):
@@ -243,16 +242,16 @@ def test_an_ambiguous_number_is_questioned_and_can_be_settled(read):
         (CLEAN.replace(",f\n", ",f,UR (MW/h)\n"), 850, "no p0 column and no down column"),
         (CLEAN.replace(",f\n", ",f,Ramp rate\n"), 850, "ramp limits need the columns"),
         (CLEAN.replace(",f\n", ",f,Forbidden zone\n"), 850, "prohibited zones"),
-        (CLEAN.replace(",f\n", ",f,d\n"), 850, "d, e and f"),
+        (CLEAN.replace(",f\n", ",f,d\n"), 850, "'f' .a valve term has two numbers"),
         (CLEAN.replace(",f\n", ",f,Pmax\n"), 850, "mean the same"),
-        (CLEAN.replace(",f\n", ",notes\n"), 850, "no frequency column"),
-        (CLEAN.replace("pmax", "pmaxx"), 850, "Did you mean 'pmax'"),
+        (CLEAN.replace(",f\n", ",notes\n"), 850, "'e' .a valve term has two numbers"),
+        (CLEAN.replace("pmax", "pmaxx"), 850, "not understood: 'pmaxx'"),
         (CLEAN + "Quarry,?,?,?,?,?,?,?\n", 850, "row 5: column 'pmin' holds"),
-        (CLEAN + CLEAN, 850, "'Süd' has 2 rows"),
-        (CLEAN.replace("\n", ",2\n").replace("f,2", "f,Fuel"), 850, "fuel column holds numbers"),
+        (CLEAN + CLEAN, 850, "row 5: column 'pmin' holds 'pmin'"),
+        (CLEAN.replace("\n", ",2\n").replace("f,2", "f,Fuel"), 850, "include the fuel's price"),
         (with_header("unit,pmin (kW),pmax (MW),a,b,c,e,f"), 850, "MW and kW, .*names no unit"),
-        (with_header("unit,pmin,pmax,c0,c1,c2,e,f"), 850, "c2 .* looks like the constant"),
-        (with_header("unit,pmin,pmax,a,b,c,f,e"), 850, "e .* looks like the frequency"),
+        (with_header("unit,pmin,pmax,c0,c1,c2,e,f"), 850, "c2 looks like the constant"),
+        (with_header("unit,pmin,pmax,a,b,c,f,e"), 850, "e looks like the frequency"),
         (CLEAN + "All,250,1200,0.008322,23.74,949,650,0.1365\n", 850, "their total or a unit"),
         (CLEAN + ",250,1200,0.003,7.9,316,200,0.04\n", 850, "their total or a unit"),
         (CLEAN + "Total (3 units),250,1200,0,0,0,0,0\n", 850, "row 5: it is the sum of other"),
@@ -268,7 +267,7 @@ def test_an_ambiguous_number_is_questioned_and_can_be_settled(read):
         ("pmin;pmax;b;zones\n0;2000;1;1.200-1.300\n", 850, "'1.200' could be"),
         (with_header("unit,pmin,pmax,a,b,c,,notes"), 850, "row 2: it has more cells"),
         ("Costs in $/MWh\npmin (kW),pmax (kW),b\n0,9000,20\n", 5, "'MWh' outside the columns'"),
-        ("", 850, "no header row"),
+        ("", 850, "has no table"),
     ],
 )
 def test_refusals(read, content, demand, message):

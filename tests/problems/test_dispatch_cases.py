@@ -75,7 +75,7 @@ def read(tmp_path):
 @pytest.mark.parametrize(("name", "text"), [("hills.m", MATPOWER), ("hills.py", python())])
 def test_generators_in_service_at_connected_buses(tmp_path, name, text):
     (tmp_path / name).write_text(text)
-    with pytest.warns(UserWarning, match="network is ignored.*isolated buses are left out: 4"):
+    with pytest.warns(UserWarning, match="isolated buses. Its network is ignored"):
         problem = find_maker(name, tmp_path)()
     assert (problem.unit_names, problem.demand) == (["1 (bus 1)", "3 (bus 2)"], 150)
     np.testing.assert_array_equal(
@@ -92,15 +92,17 @@ def test_a_problem_file_that_holds_a_case_is_run(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        MATPOWER + "define_constants; [PD, QD] = idx_bus; base = mpc.bus(1, 3) * 1e3;",
+        MATPOWER + "define_constants; [PD, QD] = idx_bus; base = mpc.bus(1, BASE_KV) * 1e3;",
         MATPOWER + "for k = 1:2\n mpc.branch(k, [3 4]) = mpc.branch(k, [3 4]) / 2^3^2;\nend",
-        MATPOWER + "old = mpc; old.gen(:, 9) = 0;",
         MATPOWER + "mpc.extra(:) = 1:4; mpc.bus_name{1} = 'D';\nreturn\nend",
         MATPOWER + "%{\nmpc.gen(1, 9) = 0;\n%}",
         MATPOWER.replace("60 0;", "60 0 12/sqrt(3);"),
         MATPOWER.replace("mpc.", "").replace("mpc", "[bus, gen, gencost]"),
         python('ppc["branch"] = np.array([[1, 2]])\nppc["branch"][:, 1] /= scale'),
-        python("case = ppc").replace("return ppc", "return case"),
+        python().replace("ppc", "case"),
+        "def case():\n    return {'version': '2', 'bus': array([[1, 3, 150]]),\n"
+        "'gen': array([[1, 0, 0, 0, 0, 1, 1, 1, 120, 0], [1, 0, 0, 0, 0, 1, 1, 1, 80, 0]]),\n"
+        "'gencost': array([[2, 0, 0, 2, 1, 0],\n [2, 0, 0, 2, 1, 0]], dtype=float)}",
         python() + "made = hills()",
     ],
 )
@@ -122,7 +124,6 @@ def test_code_that_changes_nothing_for_dispatch_is_passed_over(read, text):
         MATPOWER + "return\nmpc.bus = [1 3 10 0];",
         MATPOWER.replace("500 0 ];", "500 0 ] .* [1 1 0.5 1];"),
         MATPOWER.replace("120, 10", "120, 10 - 5"),
-        MATPOWER.replace("0.01 20 100", "0.01 20 100 *2"),
         python('ppc["gen"][:, 8] *= scale'),
         python('gen = ppc["gen"]\ngen[-2, PMAX] = 99'),
         python('other = ppc\nother["gen"][0, 8] = 99'),
@@ -145,6 +146,12 @@ def test_code_that_changes_nothing_for_dispatch_is_passed_over(read, text):
         MATPOWER.replace("120, 10", "100 + 20, 10"),
         MATPOWER.replace("900  0\n]", "900  0\n]'"),
         python("adjust(ppc)"),
+        python("ppc.update(other)"),
+        python("adjust(case)").replace("ppc", "case"),
+        python("ppc = ("),
+        python() + python().replace("hills", "vales"),
+        MATPOWER + "if k, my_changes; end",
+        MATPOWER + "[mpc.bus(1, 2), k = deal(4, 4);",
         python('for row in ppc["gen"]:\n    row[8] *= 2'),
         python('for k in range(2):\n    row = ppc["gen"][k]\n    row[8] = 0'),
         python('ppc["gen"][which()][8] = 0'),
@@ -175,12 +182,12 @@ def test_a_load_in_doubt_needs_a_demand(read, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (MATPOWER.replace("100  0  300", "100  1  300"), r"piecewise-linear .*generators 2"),
+        (MATPOWER.replace("100  0  300", "100  1  300"), "generator 2 .* piecewise-linear"),
         (MATPOWER.replace("3 0.01 20 100 0", "4 1 1 1 1"), "degree above 2"),
         (MATPOWER.partition("mpc.gencost")[0], "0 in gencost"),
-        (MATPOWER.replace("1  900  0", "1  0  900  0"), "rows of gen .* have 10 to 11 numbers"),
-        (python("ppc = ("), "PYPOWER case is not valid Python"),
-        (python() + python().replace("hills", "vales"), "cases hills, vales: name the file"),
+        (MATPOWER.replace("1  900  0", "1  0  900  0"), "rows of gen differ in length"),
+        (MATPOWER.replace("0.01 20 100", "0.01 20 100 *2"), "column 'constant' holds 'nan'"),
+        (MATPOWER.replace("2 35 7", "3 35 7"), "column 'constant' holds 'nan'"),
     ],
 )
 def test_refusals(read, text, message):

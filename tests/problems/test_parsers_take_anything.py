@@ -23,7 +23,7 @@ if k, mpc.branch(1:end, [3 4]) = mpc.bus(:, [PD, QD]) / 1e3; else k = 2; end
 """
 PYPOWER_CASE = """def case(k=2):
     mpc = {"bus": array([[1, 3, 90, 0], [2, 1, 60, 0]])}
-    mpc["gen"] = gen = array([[1, 0, 0, 9, -9, 1, 100, 1, 120.0, 10]])
+    mpc["gen"] = array([[1, 0, 0, 9, -9, 1, 100, 1, 120.0, 10]])
     mpc["gencost"] = array([[2, 0, 0, 3, 0.01, 20, 100]], dtype=float)
     if k > 1:
         mpc["branch"][0:1, 2] *= k
@@ -75,6 +75,7 @@ def path(tmp_path_factory):
 @settings(max_examples=400)
 @given(st.one_of(*map(damaged, (UNITS, MEASURED, CASE, PYPOWER_CASE)), st.binary()))
 def test_unit_tables_and_cases(path, data):
+    path = path.with_suffix(".py") if data.startswith(b"def") else path
     path.write_bytes(data)
     with result_or_refusal():
         assert_is_sound(problems.dispatch(path, None if b"mpc" in data else 1100))

@@ -65,7 +65,7 @@ def test_tables_as_people_save_them(read, content):
         (CLEAN.replace("error", "value"), "2 columns named 'value'"),
         (CLEAN.replace("value", "cost"), "needs a column named 'value', and has .*'cost'"),
         (CLEAN.encode("cp1253"), "save the file as UTF-8"),
-        ("", "needs a column named"),
+        ("", "has no table"),
     ],
 )
 def test_refusals(read, content, message):

@@ -23,11 +23,13 @@ from jecga.problems._formulas import Scalar, Vector
 DIMS = (2, 10, 30, 50)
 _NOISE = {4: 0.4, 17: 0.2, 24: 0.1, 25: 0.1}
 _START = {7: (0, 600), 25: (2, 5)}  # these two have no bounds
-_RANGES = {8: (-32, 32), 9: (-5, 5), 10: (-5, 5), 11: (-0.5, 0.5), 13: (-3, 1)}
-_RANGES |= {12: (-math.pi, math.pi)} | dict.fromkeys(range(15, 26), (-5, 5))
+_RANGES = {8: (-32, 32), 11: (-0.5, 0.5), 13: (-3, 1)}
+_RANGES |= {12: (-math.pi, math.pi)} | dict.fromkeys([9, 10, *range(15, 26)], (-5, 5))
 
 
 class _Constants(NamedTuple):
+    """The numbers that tell F1 to F14 apart. `formula` is a place in _FORMULAS."""
+
     formula: Any
     shift: Any  # (D,)
     matrix: Any  # (D, D); it multiplies rows from the right
@@ -37,14 +39,17 @@ class _Constants(NamedTuple):
 
 
 def _shifted(formula: Any, offset: float = 0) -> Any:
+    """Return `formula` as a function of x and the constants, with its origin moved."""
     return lambda x, c: formula(x - c.shift + offset)
 
 
 def _rotated(formula: Any) -> Any:
+    """Return `formula` as a function of x and the constants, moved and then rotated."""
     return lambda x, c: formula((x - c.shift) @ c.matrix)
 
 
 def _schwefel_2_13(x: Vector, c: _Constants) -> Scalar:
+    """Return F12 without its bias: the squared distance between two sums of sines and cosines."""
     sines, cosines = jnp.sin(x) - jnp.sin(c.shift), jnp.cos(x) - jnp.cos(c.shift)
     return formulas.sphere(sines @ c.matrix + cosines @ c.cosine_matrix)
 
@@ -67,17 +72,29 @@ _FORMULAS = {
 
 
 def _plain(x: Vector, c: _Constants) -> Scalar:
+    """Return the value of the noise-free function from F1 to F14 that the constants describe."""
     return lax.switch(c.formula, list(_FORMULAS.values()), x, c) + c.bias
 
 
 def _noisy_schwefel(x: Vector, key: PRNGKeyArray, c: _Constants) -> Array:
+    """Return F4, which is Schwefel's problem 1.2 with multiplicative noise."""
     return _FORMULAS[2, 4](x, c) * (1 + c.noise * abs(jax.random.normal(key))) + c.bias
 
 
 def cec2005(number: int, dim: int = 10, noise: bool = True) -> Problem:
-    """Function 1 to 25 of CEC 2005, for `dim` 2, 10, 30 or 50, with its official accuracy level.
+    """Return a function of the CEC 2005 suite, with its optimum and its official accuracy level.
 
-    `noise=False` silences F4, F17, F24 and F25. F7 and F25 have a start range and no bounds.
+    Args:
+        number: Which function, from 1 to 25. F7 and F25 have a start range and no bounds.
+        dim: The number of variables: 2, 10, 30 or 50.
+        noise: False silences the noisy F4, F17, F24 and F25.
+
+    Raises:
+        InputError: If the suite has no such function or dimension.
+
+    Example:
+        >>> jecga.problems.cec2005(9, dim=30).optimum
+        -330.0
     """
     number = _checks.whole_number("CEC 2005 function number", number, 1, 25)
     if isinstance(dim, bool) or dim not in DIMS:
@@ -86,11 +103,9 @@ def cec2005(number: int, dim: int = 10, noise: bool = True) -> Problem:
 
     source, dim = getattr(published, f"F{number}"), int(dim)
     level = _NOISE.get(number, 0.0) if _checks.flag("noise", noise) else 0.0
-    if number < 15:
-        objective: Any = _noisy_schwefel if level else _plain
-        constants: Any = _constants(number, dim, source, level)
-    else:
-        objective, constants = composition.build(number, dim, source, level)
+    objective, constants = (_build if number < 15 else composition.build)(
+        number, dim, source, level
+    )
     lower, upper = (-np.inf, np.inf) if number in _START else _RANGES.get(number, (-100, 100))
     return Problem(
         objective,
@@ -106,21 +121,22 @@ def cec2005(number: int, dim: int = 10, noise: bool = True) -> Problem:
     )
 
 
-def _constants(number: int, dim: int, source: Any, noise: float) -> _Constants:
-    def square(table: Any) -> np.ndarray:
-        return np.array(table, float)[:dim, :dim]
-
+def _build(number: int, dim: int, source: Any, noise: float) -> tuple[Any, Any]:
+    """Return the objective and constants of one of F1 to F14, from its class in `optproblems`."""
     shift = np.array(source.alpha if number == 12 else source.offsets, float)[:dim]
-    matrix = cosine_matrix = square(getattr(source, f"matrix{dim}D", np.eye(dim)))
+    matrix = cosine_matrix = np.array(getattr(source, f"matrix{dim}D", np.eye(dim)), float)
     if number in (2, 4):
         matrix = np.triu(np.ones((dim, dim)))
     elif number == 5:
         shift[: math.ceil(dim / 4)] = -100
         shift[3 * dim // 4 - 1 :] = 100
-        matrix = square(source.A).T
+        matrix = np.array(source.A, float)[:dim, :dim].T
     elif number == 8:
         shift[::2] = -32
     elif number == 12:
-        matrix, cosine_matrix = square(source.a).T, square(source.b).T
+        matrix, cosine_matrix = np.array([source.a, source.b], float)[:, :dim, :dim].mT
     formula = next(index for index, numbers in enumerate(_FORMULAS) if number in numbers)
-    return _Constants(np.int32(formula), shift, matrix, cosine_matrix, noise, float(source.bias))
+    constants = _Constants(
+        np.int32(formula), shift, matrix, cosine_matrix, noise, float(source.bias)
+    )
+    return _noisy_schwefel if noise else _plain, constants
