@@ -76,7 +76,9 @@ def _execute(words: Sequence[str]) -> int | None:
         _checks.one_of("command", words[0], commands)
     arguments, extra = parser.parse_known_args(words)
     if extra:
-        flags = commands.get(arguments.command, parser)._option_string_actions
+        flags = [
+            f for a in commands.get(arguments.command, parser)._actions for f in a.option_strings
+        ]
         raise _checks.unknown("argument", extra[0].partition("=")[0], flags)
     if arguments.command is None:
         parser.print_help()

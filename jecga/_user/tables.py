@@ -210,7 +210,7 @@ def find_table(
             is_title = len(row.filled) < len(wanted)
             candidates.append((missing, is_title, table, index))
     if not candidates:
-        raise InputError(f"{path} has no table: it needs a header row, and numbers below it.")
+        raise InputError(f"{path} has no table: it needs a column named {wanted[0]!r}.")
     check_one_sheet([table for missing, _, table, _ in candidates if not missing], remedy)
     *_, table, index = min(candidates, key=lambda candidate: candidate[:2])
     return table.below(index)
