@@ -20,7 +20,7 @@ class InputError(ValueError):
 
 
 def shown(value: object) -> str:
-    """A repr short enough for an error message."""
+    """Return a value's repr, cut short enough for an error message."""
     if getattr(value, "shape", None) == ():
         value = value.item()  # type: ignore[attr-defined]
     shortener = reprlib.Repr()
@@ -29,7 +29,7 @@ def shown(value: object) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a mistyped name, with the nearest right spelling."""
+    """Return the error for a mistyped name, which suggests the nearest right spelling."""
     choices = list(known)
     spelling = {choice.lower(): choice for choice in choices}
     typed = str(name).lower()
@@ -41,6 +41,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    """Return the argument `name` if it is one of the `choices`, or raise an `InputError`."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise unknown(name, value, choices)
@@ -48,7 +49,7 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
-    """Accept 1e5 as well as 100000."""
+    """Return the argument `name` as an int in the range, or raise. 1e5 counts as whole."""
     if not _is_number(value) or not (lowest <= value <= highest) or value != int(value):
         raise InputError(
             f"{name}={shown(value)} is not allowed: "
@@ -65,7 +66,10 @@ def real_number(
     *,
     above: bool = False,
 ) -> float:
-    """Accept a finite number in [lowest, highest], or in (lowest, highest] if `above`."""
+    """Return the argument `name` as a finite float in the range, or raise an `InputError`.
+
+    If `above`, the range leaves out `lowest`.
+    """
     fits = _is_number(value) and math.isfinite(value) and lowest <= value <= highest
     if not fits or (above and value == lowest):
         limits = [f"{'above' if above else 'at least'} {lowest:g}"] if lowest > -math.inf else []
@@ -76,12 +80,14 @@ def real_number(
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return the argument `name` if it is True or False, or raise an `InputError`."""
     if not isinstance(value, bool) and getattr(value, "dtype", None) != "bool":
         raise InputError(f"{name}={shown(value)} is not allowed: give True or False.")
     return bool(value)
 
 
 def _is_number(value: Any) -> bool:
+    """Tell whether a value is a real number, or an array of no axes with one, and no bool."""
     if getattr(value, "shape", None) == ():
         value = value.item()
     return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -17,7 +17,10 @@ lacking: set[str] = set()  # the modules that were wanted, and that this JAX doe
 
 
 def find(path: str, *names: str) -> Any:
-    """That module. None if internals are off, or if it or one of those names in it is gone."""
+    """Import a module that JAX does not promise, and that must have these `names` in it.
+
+    Returns None if internals are turned off, or if the module or one of the names is gone.
+    """
     if not ON:
         return None
     try:

@@ -60,9 +60,8 @@ def population(points, fitness=None, capacity=None):
 def column(values, fitness=None, lower=0.0, upper=1.0, generation=0, capacity=None):
     rows = population(np.asarray(values)[:, None], fitness, capacity)
     bounds = jnp.float64(lower), jnp.float64(upper)
-    return Column(
-        rows.points[:, 0], rows.fitness, rows.valid, rows.size, *bounds, jnp.int32(generation)
-    )
+    others = jnp.int32(generation), rows.valid.astype(np.int32)
+    return Column(rows.points[:, 0], rows.fitness, rows.valid, rows.size, *bounds, *others)
 
 
 def assert_same_runs(one, other):

@@ -4,18 +4,18 @@ A batched predicate makes `cond` run both branches, and `while_loop` select its 
 every pass. Reducing the predicate over the batch first keeps them real branches and plain loops.
 """
 
-import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
-from jecga._kernels.target import for_gpu
+from jecga._kernels.shapes import BoolScalar, IntScalar
+from jecga._kernels.target import for_gpu, holding
 
 T = TypeVar("T")
 
@@ -23,34 +23,39 @@ _straight = contextvars.ContextVar("without_branches", default=False)
 
 
 @jax.custom_batching.custom_vmap
-def any_lane(predicate: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """Whether `predicate` holds anywhere, across every enclosing `vmap`."""
+def any_lane(predicate: Bool[Array, "..."]) -> BoolScalar:
+    """Tell whether `predicate` holds anywhere, across every enclosing `vmap`."""
     return jnp.any(predicate)
 
 
 @any_lane.def_vmap
 def _any_lane_batched(size: int, batched: Any, predicate: Array) -> tuple[Array, bool]:
+    """Reduce over the batch too, as the rule of `any_lane` under `vmap`."""
     return any_lane(predicate), False
 
 
 @jax.custom_batching.custom_vmap
-def _known_true(predicate: Bool[Array, ""]) -> Bool[Array, ""]:
-    """`predicate`, where `any_lane(predicate)` is known to hold: a lone lane needs no mask."""
+def _known_true(predicate: BoolScalar) -> BoolScalar:
+    """Return `predicate` where some lane is known to have it, which for a lone lane is True."""
     return jnp.array(True)
 
 
 @_known_true.def_vmap
 def _known_true_batched(size: int, batched: Any, predicate: Array) -> tuple[Array, bool]:
+    """Keep each lane's own predicate, as the rule of `_known_true` under `vmap`."""
     return predicate, batched[0]
 
 
-def pick(predicate: Bool[Array, ""], chosen: T, otherwise: T) -> T:
-    """`jnp.where` on pytrees. Leaves that both sides share cost nothing."""
+def pick(predicate: BoolScalar, chosen: T, otherwise: T) -> T:
+    """Choose between two pytrees as `jnp.where` would. Leaves that both share cost nothing."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(predicate, a, b), chosen, otherwise)
 
 
-def when(predicate: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `predicate` holds, else `value`. Skipped if no lane needs it."""
+def when(predicate: BoolScalar, change: Callable[[T], T], value: T) -> T:
+    """Return `change(value)` if `predicate` holds, else `value`.
+
+    It is skipped if no lane needs it.
+    """
     if _straight.get():
         return pick(predicate, change(value), value)
     return lax.cond(
@@ -61,39 +66,37 @@ def when(predicate: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
     )
 
 
-@contextlib.contextmanager
-def straight_line(wanted: bool = True) -> Iterator[None]:
-    """For tracing code in which every `when` is a select."""
-    token = _straight.set(wanted)
-    try:
-        yield
-    finally:
-        _straight.reset(token)
+def straight_line(wanted: bool = True) -> Any:
+    """Return a context for tracing code in which every `when` is a select, and not a branch."""
+    return holding(_straight, wanted)
 
 
-def when_cheap(predicate: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
-    """`when`, for a `change` that is small or nearly always due: on a GPU, a select."""
+def when_cheap(predicate: BoolScalar, change: Callable[[T], T], value: T) -> T:
+    """Do as `when`, for a `change` that is small or nearly always due. A GPU gets a select."""
     return pick(predicate, change(value), value) if for_gpu() else when(predicate, change, value)
 
 
 def while_any(unfinished: Callable[[T], Array], step: Callable[[T], T], value: T) -> T:
-    """Loop until every lane has finished. `step` must do no harm to a finished lane."""
+    """Repeat `step` until every lane has finished. It must do no harm to a finished lane."""
     return lax.while_loop(lambda v: any_lane(unfinished(v)), step, value)
 
 
 def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], value: T) -> T:
-    """`while_any` for a `step` whose changes to finished lanes must be thrown away."""
+    """Repeat `step` until every lane has finished, and discard its changes to finished ones."""
     return while_any(unfinished, lambda v: pick(_known_true(unfinished(v)), step(v), v), value)
 
 
-def count_up(stop: Int[Array, ""], visit: Callable[[Array, T], T], value: T) -> T:
-    """`fori_loop` to the highest `stop` of any lane. Further visits must do no harm."""
+def count_up(stop: IntScalar, visit: Callable[[Array, T], T], value: T) -> T:
+    """Call `visit(i, value)` for i up to the highest `stop` of any lane, as `fori_loop` would.
+
+    Visits past a lane's own `stop` must do no harm.
+    """
     start = jnp.int32(0), value
     return while_any(lambda s: s[0] < stop, lambda s: (s[0] + 1, visit(*s)), start)[1]
 
 
 def separately(compute: Callable[[], T]) -> T:
-    """`compute()`, in kernels of its own on a CPU.
+    """Return `compute()`, and on a CPU keep it from being fused with the code around it.
 
     There XLA fuses through `optimization_barrier`, and arithmetic that is fused into a gather is
     not vectorized. It does not fuse through a branch. Elsewhere the branch is compiled away.
@@ -105,11 +108,12 @@ def separately(compute: Callable[[], T]) -> T:
 
 
 def zeros_like_result(compute: Callable[..., T], *arguments: Any) -> T:
-    """A placeholder with the shapes of `compute(*arguments)`, which compiles to nothing."""
+    """Return zeros in the shapes of `compute(*arguments)`, without computing that."""
     shapes = jax.eval_shape(compute, *arguments)
     return jax.tree.map(lambda leaf: lax.full(leaf.shape, 0, leaf.dtype), shapes)
 
 
 @jax.jit
-def _hidden_truth() -> Bool[Array, ""]:
+def _hidden_truth() -> BoolScalar:
+    """Return True, in a way that XLA cannot see through on a CPU."""
     return lax.platform_dependent(np.True_, cpu=lax.optimization_barrier, default=lambda x: x)

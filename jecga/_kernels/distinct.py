@@ -4,24 +4,27 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
-from jecga._kernels.index import add_at, put, running_total
+from jecga._kernels.index import add_at, iota, put, running_total
+from jecga._kernels.shapes import Indices, IntScalar
 
 
 class Distinct(NamedTuple):
+    """The different individuals among the rows of a population, and how often each occurs."""
+
     rows: Int[Array, " M"]  # one row for each distinct individual
     copies: Int[Array, " M"]  # the rows that it stands for; 0 marks padding
-    place: Int[Array, " N"]  # the entry that stands for each row
+    place: Indices  # the entry that stands for each row
 
     @classmethod
-    def among(cls, origin: Int[Array, " N"], size: Int[Array, ""], most: int) -> "Distinct":
-        """Of the first `size` rows, neighbours of one `origin` are copies of each other.
+    def among(cls, origin: Indices, size: IntScalar, most: int) -> "Distinct":
+        """Find the distinct ones of the first `size` rows, where copies are neighbours.
 
-        Individuals after the first `most` count as copies of the last of those.
+        Rows of one `origin` are copies. Individuals after the first `most` count as copies of the
+        last of those.
         """
-        row = lax.iota(np.int32, len(origin))
+        row = iota(len(origin))
         valid = row < size
         new = valid & (origin != jnp.concatenate([origin[:1], origin[:-1]]))
         place = running_total(new)
@@ -31,6 +34,7 @@ class Distinct(NamedTuple):
         return cls(rows[:-1], add_at(jnp.zeros(most, np.int32), place, valid), place)
 
     @classmethod
-    def each_row(cls, capacity: int, size: Int[Array, ""]) -> "Distinct":
-        row = lax.iota(np.int32, capacity)
+    def each_row(cls, capacity: int, size: IntScalar) -> "Distinct":
+        """Return the table in which each of the first `size` rows is distinct."""
+        row = iota(capacity)
         return cls(row, (row < size).astype(np.int32), row)

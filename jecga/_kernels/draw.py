@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jecga._kernels.control import separately
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
+from jecga._kernels.shapes import Indices, IntScalar
 from jecga._kernels.target import for_gpu
 
 KeyFn = Callable[[], PRNGKeyArray]
@@ -27,40 +28,42 @@ _SHUFFLE_ROUNDS = (2, 6)  # passes of a loop, and rounds in each
 
 
 def bits(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> UInt32[Array, "..."]:
-    """Random words. Each `draw` gives new ones from the same key."""
+    """Return random 32-bit words. Each `draw` gives new ones from the same key."""
     size = math.prod(shape)
     counter = lax.iota(np.uint32, size).reshape(shape) + jnp.uint32(draw) * np.uint32(size)
     return _hashed(key, counter)
 
 
-def key_of(words: UInt32[Array, "... 2"]) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+def key_of(key_data: UInt32[Array, "... 2"]) -> PRNGKeyArray:
+    """Return the JAX key that has this key data, whatever the user's default kind of key."""
+    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+    """Return `count` new keys, as `jax.random.split` does but at a fraction of its cost."""
     return key_of(bits(key, (count, 2)))
 
 
 def whiten(key: PRNGKeyArray) -> PRNGKeyArray:
-    """A key for these draws from a user's: `jax.random.key(1)` and `key(2)` are too alike."""
+    """Return a key for these draws from a user's: JAX's `key(1)` and `key(2)` are too alike."""
     return key_of(jax.random.bits(key, (2,), np.uint32))
 
 
 def uniform(
     key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0
 ) -> Float[Array, "..."]:
-    """Uniform on the open interval (0, 1), in the working precision."""
-    dtype = jnp.result_type(float)
-    return _unit(bits(key, shape, draw), dtype)
+    """Draw numbers uniformly from the open interval (0, 1), in the working precision."""
+    return _unit(bits(key, shape, draw), jnp.result_type(float))
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Draw standard normal numbers, in the working precision."""
     # Only the float32 inverse is vectorized on a CPU. Its tails end at 5.3 deviations.
     return (math.sqrt(2) * lax.erf_inv(_centred(bits(key, shape)))).astype(float)
 
 
-def normal_rows(key: PRNGKeyArray, rows: Int[Array, " N"], width: int) -> Float[Array, "N width"]:
-    """`normal(key, (many, width))[rows]` to within 0.2%, and five times as fast for short rows."""
+def normal_rows(key: PRNGKeyArray, rows: Indices, width: int) -> Float[Array, "N width"]:
+    """Return `normal(key, (many, width))[rows]` to within 0.2%, and much faster for short rows."""
     first = rows.astype(np.uint32)[:, None] * np.uint32(width)
     centred = _centred(_hashed(key, first + lax.iota(np.uint32, width)))
     root = jnp.sqrt(-jnp.log((1 - centred) * (1 + centred)))
@@ -71,12 +74,12 @@ def normal_rows(key: PRNGKeyArray, rows: Int[Array, " N"], width: int) -> Float[
 
 
 def below(key: PRNGKeyArray, shape: tuple[int, ...], limit: Array) -> Int[Array, "..."]:
-    """Uniform integers from 0 to `limit` - 1."""
+    """Draw integers uniformly from 0 to `limit` - 1."""
     return jnp.minimum((uniform(key, shape) * limit).astype(np.int32), limit - 1)
 
 
-def permutation(key: PRNGKeyArray, size: Int[Array, ""], length: int) -> Int[Array, " length"]:
-    """The first `length` entries of a shuffle of range(size), with some repeated past `size`.
+def permutation(key: PRNGKeyArray, size: IntScalar, length: int) -> Int[Array, " length"]:
+    """Return `length` entries of a shuffle of range(size), with some repeated past `size`.
 
     This is the swap-or-not shuffle of Hoang, Morris and Rogaway (2012): each round pairs the
     positions around a random pivot, and a coin for each pair decides whether it swaps.
@@ -98,9 +101,9 @@ def permutation(key: PRNGKeyArray, size: Int[Array, ""], length: int) -> Int[Arr
 
 
 def rotations(
-    key: PRNGKeyArray, size: Int[Array, ""], items: Int[Array, " N"], offset: Int[Array, " K"]
+    key: PRNGKeyArray, size: IntScalar, items: Indices, offset: Int[Array, " K"]
 ) -> Int[Array, "K N"]:
-    """Shuffles of the first `size` items: one and the same for equal `offset`.
+    """Return a shuffle of the first `size` items for each `offset`, the same for equal ones.
 
     They are one shuffle, rotated by distinct random offsets. That costs one permutation, not K,
     and pairs the entries of any two rows at random, but never an item with itself.
@@ -113,22 +116,25 @@ def rotations(
     return take(*separately(lambda: (take(items, shuffle), positions())))
 
 
-def _rotated(length: int, offset: Int[Array, "..."], size: Int[Array, ""]) -> Int[Array, "..."]:
-    """range(size), rotated and padded to `length`. A remainder would not be vectorized."""
-    position = jnp.minimum(lax.iota(np.int32, length), size - 1) + offset
+def _rotated(length: int, offset: Int[Array, "..."], size: IntScalar) -> Int[Array, "..."]:
+    """Return range(size), rotated and padded to `length`. A remainder would not be vectorized."""
+    position = jnp.minimum(iota(length), size - 1) + offset
     return position - size * (position >= size)
 
 
 def _hashed(key: PRNGKeyArray, counter: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
-    words = jax.random.key_data(key)
-    return _mix(_mix(counter + words[0]) ^ words[-1])
+    """Return a random word for each counter, under the key."""
+    key_data = jax.random.key_data(key)
+    return _mix(_mix(counter + key_data[0]) ^ key_data[-1])
 
 
 def _centred(words: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """Turn random words into float32 numbers that are uniform on (-1, 1)."""
     return 2 * _unit(words, np.dtype(np.float32)) - 1
 
 
 def _mix(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """Scramble 32-bit words, so that each input bit flips about half of the output bits."""
     # The multipliers are the low-bias pair found by Chris Wellons's hash-prospector.
     word = (word ^ (word >> 16)) * np.uint32(0x21F0AAAD)
     word = (word ^ (word >> 15)) * np.uint32(0x735A2D97)
@@ -136,5 +142,6 @@ def _mix(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
 
 
 def _unit(words: UInt32[Array, "..."], dtype: np.dtype) -> Float[Array, "..."]:
+    """Turn random words into numbers of this type that are uniform on (0, 1)."""
     kept = 31 if dtype == np.float64 else 23
     return ((words >> (32 - kept)).astype(np.int32).astype(dtype) + 0.5) * 2.0**-kept

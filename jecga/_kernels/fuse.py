@@ -6,11 +6,10 @@ for tiny loops. That emitter aborts the process on what it does not know, so it 
 operations, and only in the releases of JAX that it has been tested with.
 """
 
-import contextlib
 import contextvars
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +19,7 @@ from jaxtyping import Array
 
 from jecga._internals import find
 from jecga._kernels.jaxprs import Jaxpr, Program, core, equations, mlir, primitive
+from jecga._kernels.target import holding
 
 T = TypeVar("T")
 
@@ -46,27 +46,27 @@ _fusing = contextvars.ContextVar("with_kernels", default=False)
 
 
 def can_fuse() -> bool:
+    """Tell whether internals are on, and this JAX is one that kernels have been tested with."""
     return bool(_one_kernel and _metadata) and jax.__version_info__[:2] <= _NEWEST_TESTED
 
 
-@contextlib.contextmanager
-def with_kernels(allowed: bool = True) -> Iterator[None]:
-    """For tracing a program that will be compiled with `NEEDED_OPTION`. No other gets kernels."""
-    token = _fusing.set(allowed and can_fuse())
-    try:
-        yield
-    finally:
-        _fusing.reset(token)
+def with_kernels(allowed: bool = True) -> Any:
+    """Return a context for tracing a program that will be compiled with `NEEDED_OPTION`.
+
+    Only there does `one_kernel` make kernels. It is also a decorator.
+    """
+    return holding(_fusing, allowed and can_fuse())
 
 
-def without_kernels() -> contextlib.AbstractContextManager[None]:
-    """For tracing what may also go into a program whose compiler options are not ours."""
-    return with_kernels(False)
+def without_kernels() -> Any:
+    """Return a context for tracing what may go into a program whose options are not ours."""
+    return holding(_fusing, False)
 
 
 def one_kernel(compute: Callable[[], T]) -> T:
-    """`compute()`. It is plain code under `vmap`, off a CPU, or if it is too large or not listed.
+    """Return `compute()`, compiled as a single kernel where that is possible.
 
+    It is plain code under `vmap`, off a CPU, or if it is too large or has an unlisted operation.
     Calls may nest, and the outermost one that fits is the kernel.
     """
     if not _fusing.get():
@@ -85,13 +85,14 @@ def one_kernel(compute: Callable[[], T]) -> T:
 
 
 def kernel_of(function: Callable[..., T]) -> Callable[..., T]:
+    """Return the same function, with each call of it compiled as `one_kernel`."""
     return lambda *arguments: one_kernel(lambda: function(*arguments))
 
 
 def one_kernel_or(
     fused: Callable[..., Array], plain: Callable[..., Array], *arrays: Array
 ) -> Array:
-    """`fused(*arrays)` where that can be one kernel. Else `plain(*arrays)`, which equals it."""
+    """Return `fused(*arrays)` where that can be one kernel, and else its equal `plain`'s."""
     if not _fusing.get():
         return plain(*arrays)
     bodies = {"fused": jax.make_jaxpr(fused)(*arrays), "plain": jax.make_jaxpr(plain)(*arrays)}
@@ -99,7 +100,7 @@ def one_kernel_or(
 
 
 def is_tiny(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether a user's function may join a kernel: all that it does is less than one operation may.
+    """Tell whether a user's function may join a kernel: it has no loop, and does little in all.
 
     `tests/kernels/random_programs.py` tries the emitter on such functions.
     """
@@ -111,11 +112,12 @@ def is_tiny(function: Callable[..., Any], *arguments: Any) -> bool:
 
 
 def _fits(jaxpr: Jaxpr) -> bool:
+    """Tell whether each operation of a program is listed, and small enough for a kernel."""
     return all(_work(equation) <= _MOST_WORK for equation in equations(jaxpr, skipping="plain"))
 
 
 def _work(equation: Any) -> float:
-    """Its elements or products. Infinite if the emitter may not know it."""
+    """Return an operation's elements or products, or infinity if the emitter may not know it."""
     kinds = [name.aval for name in (*equation.invars, *equation.outvars)]
     if equation.primitive.name not in _SAFE or not all(map(_is_ordinary, kinds)):
         return math.inf
@@ -132,12 +134,15 @@ def _work(equation: Any) -> float:
 
 @functools.lru_cache(maxsize=1024)
 def _is_ordinary(kind: Any) -> bool:
+    """Tell whether a type is that of a non-empty array which the emitter can handle."""
     if not isinstance(kind, jax.core.ShapedArray):  # a token, or a reference
         return False
     return kind.size > 0 and (_is_key(kind) or kind.dtype.name in _TYPES)
 
 
 def _as_kernel(body: Program, *arrays: Array) -> list[Array]:
+    """Call a program on these arrays, marked so that XLA emits the call as one function."""
+
     def kernel(*arrays: Array) -> list[Array]:
         # The emitter also aborts on an argument that it finds no use for, so each gets one.
         used = functools.reduce(_using, arrays, jnp.array(False))
@@ -151,37 +156,40 @@ def _as_kernel(body: Program, *arrays: Array) -> list[Array]:
 
 @jax.jit  # traced once for each shape, of hundreds of arguments
 def _using(used: Array, array: Array) -> Array:
+    """Fold an array's first entry into a flag, so that the array counts as used."""
     numbers = jax.random.key_data(array) if _is_key(array) else array
     return used ^ (numbers.ravel()[0] != 0)
 
 
 def _is_key(array: Any) -> bool:
+    """Tell whether an array, or the type of one, holds JAX's typed random keys."""
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _plainly(*arrays: Array, fused: Program, plain: Program) -> list[Array]:
+    """Run the `plain` program, which is what `one_kernel` means wherever it makes no kernel."""
     return core.jaxpr_as_fun(plain)(*arrays)
 
 
 def _lower_for_a_cpu(context: Any, *values: Any, fused: Any, plain: Any) -> Any:
+    """Lower `one_kernel` to a kernel if it fits and is in no other, else to plain code."""
     if _inside.get():
         return mlir.lower_fun(core.jaxpr_as_fun(fused))(context, *values)
     usable = fused.out_avals and all(map(_is_ordinary, fused.in_avals))
     if not (usable and _fits(fused.jaxpr)):
         return mlir.lower_fun(core.jaxpr_as_fun(plain))(context, *values)
-    outside = _inside.set(True)
-    try:
+    with holding(_inside, True):
         return mlir.lower_fun(functools.partial(_as_kernel, fused))(context, *values)
-    finally:
-        _inside.reset(outside)
 
 
 def _batched(arrays: Any, axes: Any, **bodies: Program) -> tuple[Any, list[int]]:
+    """Map the plain program over the batch, as the rule of `one_kernel` under `vmap`."""
     results = jax.vmap(functools.partial(_plainly, **bodies), tuple(axes))(*arrays)
     return results, [0] * len(results)
 
 
 def _kinds(*_: Any, fused: Program, plain: Program) -> list[Any]:
+    """Return the shapes and types of the results of `one_kernel`."""
     return plain.out_avals
 
 

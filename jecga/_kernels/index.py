@@ -11,15 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
+
+from jecga._kernels.shapes import Indices, Mask
 
 _UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _MOST_COMPARED = 64
 
 
+def iota(length: int) -> Indices:
+    """Return the indices from 0 to `length` - 1, in 32 bits."""
+    return lax.iota(np.int32, length)
+
+
 @jax.custom_batching.custom_vmap
 def take(table: Array, index: Int[Array, "..."]) -> Array:
-    """`table[index]`."""
+    """Return `table[index]`, for indices that are known to be in range."""
     if index.ndim == 0:
         return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
     return table.at[index].get(**_UNCHECKED)
@@ -27,6 +34,7 @@ def take(table: Array, index: Int[Array, "..."]) -> Array:
 
 @take.def_vmap
 def _take_batched(size: int, batched: Any, table: Array, index: Array) -> tuple[Array, bool]:
+    """Look up all lanes by one flat index, as the rule of `take` under `vmap`."""
     if not batched[0]:
         return take(table, index), True
     if not batched[1]:
@@ -35,6 +43,8 @@ def _take_batched(size: int, batched: Any, table: Array, index: Array) -> tuple[
 
 
 def _scatter(method: str) -> Callable[[Array, Array, Array], Array]:
+    """Return a function of (table, index, values) that does `table.at[index].<method>(values)`."""
+
     @jax.custom_batching.custom_vmap
     def scatter(table: Array, index: Array, values: Array) -> Array:
         if method == "set" and index.ndim == 0:
@@ -45,6 +55,7 @@ def _scatter(method: str) -> Callable[[Array, Array, Array], Array]:
 
     @scatter.def_vmap
     def scatter_batched(size: int, batched: Any, *arrays: Array) -> tuple[Array, bool]:
+        """Write all lanes by one flat index, as the rule under `vmap`."""
         table, index, values = (
             array if is_batched else lax.broadcast(array, (size,))
             for array, is_batched in zip(arrays, batched, strict=True)
@@ -62,21 +73,22 @@ put = _scatter("set")  # table.at[index].set(values)
 add_at = _scatter("add")  # table.at[index].add(values)
 
 
-def running_total(counts: Array) -> Int[Array, " N"]:
-    """`jnp.cumsum` in 32 bits, for turning counts into indices."""
+def running_total(counts: Array) -> Indices:
+    """Return `jnp.cumsum(counts)` in 32 bits, for turning counts into indices."""
     if len(counts) <= _MOST_COMPARED:
         return jnp.sum(counts * np.tri(len(counts), dtype=np.int32), axis=1, dtype=np.int32)
     return jnp.cumsum(counts, dtype=np.int32)
 
 
-def listed(mask: Bool[Array, " N"]) -> Int[Array, " N"]:
-    """The indices at which `mask` holds, and then zeros."""
+def listed(mask: Mask) -> Indices:
+    """Return the indices at which `mask` holds, padded with zeros to its length."""
     places = jnp.where(mask, running_total(mask) - 1, len(mask))
-    index = lax.iota(np.int32, len(mask))
+    index = iota(len(mask))
     return jnp.zeros_like(index).at[places].set(index, mode="drop")
 
 
 def _folded(table: Array, index: Array) -> tuple[Array, Array]:
+    """Stack the tables of all lanes into one, and shift each lane's indices to its own rows."""
     lanes, rows = table.shape[:2]
     offsets = lax.broadcasted_iota(index.dtype, index.shape, 0) * np.array(rows, index.dtype)
     return table.reshape(lanes * rows, *table.shape[2:]), index + offsets

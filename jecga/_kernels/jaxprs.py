@@ -26,12 +26,18 @@ _batching = find("jax.interpreters.batching", "primitive_batchers")
 
 
 def operations(program: Program | str) -> set[str]:
-    """From its text: the names of all operations but those on references, and a few other words."""
+    """Return the names of a program's operations, read from its text.
+
+    Those on references are missing, and a few other words are among them.
+    """
     return set(re.findall(r"(?<== )[\w-]+|\b[\w-]+(?=\[)", str(program)))
 
 
 def primitive(name: str, plain: Any, kinds: Any, batched: Any, lower_for_a_cpu: Any) -> Any:
-    """An operation of our own, with a list of results. None if JAX does not let us have one."""
+    """Define a JAX operation with a list of results, or return None without internals.
+
+    `plain` computes it, `kinds` gives its results' types, and `batched` is its rule under `vmap`.
+    """
     if not (core and mlir and _batching):
         return None
     new = core.Primitive(name)
@@ -45,7 +51,7 @@ def primitive(name: str, plain: Any, kinds: Any, batched: Any, lower_for_a_cpu: 
 
 
 def equations(jaxpr: Jaxpr, skipping: str | None = None) -> Iterator[Equation]:
-    """All of them, but for those of programs in a parameter named `skipping`."""
+    """Yield a program's operations at any depth, except inside parameters named `skipping`."""
     for equation in jaxpr.eqns:
         yield equation
         followed = {name: value for name, value in equation.params.items() if name != skipping}
@@ -54,7 +60,7 @@ def equations(jaxpr: Jaxpr, skipping: str | None = None) -> Iterator[Equation]:
 
 
 def call_rewritten(rule: Rule, function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, with the operations that `rule` gives in place of its own."""
+    """Return `function(*arguments)`, with the operations that `rule` gives for its own."""
     return _call_changed(lambda traced: _rewritten(traced, rule, {}), function, arguments)
 
 
@@ -92,7 +98,7 @@ def as_equation(function: Callable[..., list[Any]], old: Equation) -> Equation:
 
 
 def _rewritten(part: Any, rule: Rule, done: dict[int, Any]) -> Any:
-    """Any part of a program. It is the same object if nothing in it is replaced."""
+    """Apply `rule` to all operations in a part of a program. An unchanged part is not copied."""
     if isinstance(part, core.Jaxpr):  # first, since newer releases of JAX have one class for both
         if id(part) not in done:
             new = _rewritten(part.eqns, rule, done)

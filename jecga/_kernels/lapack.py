@@ -33,12 +33,12 @@ _ad = find("jax.interpreters.ad", "instantiate_zeros", "primitive_jvps")
 
 
 def can_portion() -> bool:
-    """If not, it is for callers to keep factorizations out of a `vmap`."""
+    """Tell whether `without_deadlocks` works. If not, keep factorizations out of a `vmap`."""
     return _in_portions is not None
 
 
 def without_deadlocks(function: Callable[..., T]) -> Callable[..., T]:
-    """The same function, for use under `jit`."""
+    """Return the same function for use under `jit`, with its factorizations in portions."""
 
     @functools.wraps(function)
     def guarded(*arguments: Any) -> T:
@@ -48,6 +48,7 @@ def without_deadlocks(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _portioned(equation: Equation) -> Equation | None:
+    """Return a factorization's replacement that works in portions, and None for all else."""
     if equation.primitive.name not in FACTORIZATIONS:
         return None
     call = {"routine": equation.primitive, "options": tuple(equation.params.items())}
@@ -55,10 +56,12 @@ def _portioned(equation: Equation) -> Equation | None:
 
 
 def _at_once(*arrays: Array, routine: Any, options: Any) -> list[Array]:
+    """Run a factorization `routine` on the whole batch, as JAX itself would."""
     return jax.tree.leaves(routine.bind(*arrays, **dict(options)))
 
 
 def _portion_by_portion(*arrays: Array, **call: Any) -> list[Array]:
+    """Run a factorization on portions of the batch that jaxlib keeps in one thread."""
     batch = max(arrays, key=jnp.ndim).shape[:-2]
     side = max(1, *(length for array in arrays for length in array.shape[len(batch) :]))
     count, portion = math.prod(batch), max(_MOST_CUBES // side**3, 1)
@@ -71,15 +74,18 @@ def _portion_by_portion(*arrays: Array, **call: Any) -> list[Array]:
 
 
 def _kinds(*kinds: Any, routine: Any, options: Any) -> list[Any]:
+    """Return the shapes and types of a factorization's results."""
     return jax.tree.leaves(routine.abstract_eval(*kinds, **dict(options))[0])
 
 
 def _batched(arrays: Any, axes: Any, **call: Any) -> tuple[Any, list[int]]:
+    """Give a factorization one more leading axis, as its rule under `vmap`."""
     results = _in_portions.bind(*jax.vmap(lambda *own: own, tuple(axes))(*arrays), **call)
     return results, [0] * len(results)
 
 
 def _differentiated(arrays: Any, tangents: Any, **call: Any) -> Any:
+    """Return a factorization's results and their derivatives, by JAX's own rule."""
     at_once = functools.partial(_at_once, **call)
     return jax.jvp(at_once, tuple(arrays), tuple(map(_ad.instantiate_zeros, tangents)))
 

@@ -5,29 +5,30 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
+from jecga._kernels.shapes import Indices, IntScalar, Values
 
 
 def to_ordinal(values: Float[Array, "..."]) -> Int[Array, "..."]:
-    """Integers in the same order as `values`; neighbouring floats become neighbouring integers."""
+    """Return integers in the order of `values`, with neighbouring floats as neighbours."""
     whole = np.dtype(f"int{values.dtype.itemsize * 8}")
     return _mirror_negatives(lax.bitcast_convert_type(values, whole))
 
 
 def from_ordinal(ordinals: Int[Array, "..."]) -> Float[Array, "..."]:
+    """Return the floats for which `to_ordinal` gives these integers."""
     real = np.dtype(f"float{ordinals.dtype.itemsize * 8}")
     return lax.bitcast_convert_type(_mirror_negatives(ordinals), real)
 
 
-def sort(values: Float[Array, " N"]) -> Float[Array, " N"]:
+def sort(values: Values) -> Values:
+    """Return the values in ascending order, faster than `jnp.sort` on a CPU."""
     return from_ordinal(lax.sort(to_ordinal(values), is_stable=False))
 
 
-def ranking(
-    fitness: Float[Array, " N"], size: Int[Array, ""], shift: Array | int = 0
-) -> Int[Array, " N"]:
-    """The first `size` rows from best to worst. Ties go by row, starting from row `shift`."""
-    row = lax.iota(np.int32, len(fitness))
+def ranking(fitness: Values, size: IntScalar, shift: Array | int = 0) -> Indices:
+    """Return the first `size` rows from best to worst. Ties go by row, starting from `shift`."""
+    row = iota(len(fitness))
     offset = jnp.where(row < shift, row + size, row) - shift
     offset = jnp.where(row < size, offset, row)
     fitness = jnp.where(row < size, fitness, jnp.inf)
@@ -44,16 +45,18 @@ def ranking(
     )
 
 
-def argmin(values: Array) -> Int[Array, ""]:
+def argmin(values: Array) -> IntScalar:
+    """Return the index of the least entry along the first axis, in 32 bits."""
     return lax.argmin(values, 0, np.int32)
 
 
-def argmax(values: Array) -> Int[Array, ""]:
+def argmax(values: Array) -> IntScalar:
+    """Return the index of the greatest entry along the first axis, in 32 bits."""
     return lax.argmax(values, 0, np.int32)
 
 
 def extent(ordinals: Int[Array, "... N"], valid: Array) -> tuple[Array, Array]:
-    """The least and the greatest valid entry along the last axis, as floats, in one pass."""
+    """Return the least and the greatest valid entry along the last axis, as floats."""
     limits = np.iinfo(ordinals.dtype)
     top, bottom = np.array([limits.max, limits.min], ordinals.dtype)
     least, greatest = lax.reduce(
@@ -66,5 +69,5 @@ def extent(ordinals: Int[Array, "... N"], valid: Array) -> tuple[Array, Array]:
 
 
 def _mirror_negatives(words: Int[Array, "..."]) -> Int[Array, "..."]:
-    # Sign and magnitude to two's complement, or back. Both zeros become 0.
+    """Convert sign and magnitude to two's complement, or back. Both zeros become 0."""
     return lax.select(words < 0, np.iinfo(words.dtype).min - words, words)

@@ -5,30 +5,37 @@ host and waits, which costs more than the small work that it would skip.
 """
 
 import contextlib
-import contextvars
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 from jax import lax
 
 T = TypeVar("T")
 
-_for_gpu = contextvars.ContextVar("traced_for_a_gpu", default=False)
-
-
-def for_gpu() -> bool:
-    return _for_gpu.get()
+_for_gpu = ContextVar("traced_for_a_gpu", default=False)
 
 
 @contextlib.contextmanager
-def tracing_for(gpu: bool) -> Iterator[None]:
-    token = _for_gpu.set(gpu)
+def holding(variable: ContextVar[bool], value: bool) -> Iterator[None]:
+    """Give a context variable this value within a `with` block, or a decorated function."""
+    token = variable.set(value)
     try:
         yield
     finally:
-        _for_gpu.reset(token)
+        variable.reset(token)
+
+
+def for_gpu() -> bool:
+    """Tell whether the code that is being traced is meant for a GPU."""
+    return _for_gpu.get()
+
+
+def tracing_for(gpu: bool) -> Any:
+    """Return a context, which is also a decorator, in which `for_gpu` gives this answer."""
+    return holding(_for_gpu, gpu)
 
 
 def for_either(compute: Callable[[], T]) -> T:
-    """`compute()` in both shapes, for a user's program. Compiling keeps the one that it needs."""
+    """Trace `compute()` for a CPU and for a GPU, and let compiling keep the one that it needs."""
     return lax.platform_dependent(cpu=compute, default=tracing_for(gpu=True)(compute))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jecga._checks import InputError
 from jecga._kernels.draw import KeyFn
 from jecga._kernels.fuse import kernel_of
+from jecga._kernels.shapes import BoolScalar, IntScalar, Points
 from jecga._run.history import RunHistory
 from jecga._run.task import Task
 from jecga.parts._settings import Part
@@ -19,35 +20,35 @@ GRADIENT_COST = 3  # a value with its gradient, in evaluations
 
 
 class Proposal(NamedTuple):
-    """Only the rows from `first` up to `stop` are to be evaluated."""
+    """The points that a step asks for. Only the rows from `first` up to `stop` are evaluated."""
 
-    points: Float[Array, "N D"]
-    first: Int[Array, ""]
-    stop: Int[Array, ""]
+    points: Points
+    first: IntScalar
+    stop: IntScalar
 
 
 class Lookahead(NamedTuple):
-    """For a phase of single points, in which the point after the next is often one of a few.
+    """Lets a phase of single points name the few that may come after its next one.
 
-    Where spare rows are free, one call evaluates them all, and so serves two steps.
+    Where spare rows are free, as on a GPU, one call evaluates them all, and so serves two steps.
     """
 
-    # Of the state: the next point, and then those that may follow it.
+    # Gives for a state the next point, and then those that may follow it.
     candidates: Callable[[Any], Float[Array, "K D"]]
     # A cheap `tell` of the first, and the row that follows. At row 0 the phase's own is needed.
-    glance: Callable[[Any, Any, Task, RunHistory], tuple[Int[Array, ""], Any]]
+    glance: Callable[[Any, Any, Task, RunHistory], tuple[IntScalar, Any]]
 
 
 class Phase(NamedTuple):
-    """Steps that all propose the same number of rows. `state.phase` says which is due.
+    """A kind of step, which always proposes the same number of `rows`.
 
-    Both get a function for their key: deriving one is a fifth of a step of a single point.
+    `state.phase` says which of an algorithm's phases is due. `ask` and `tell` get a function for
+    their key, since deriving one is a fifth of a step of a single point. `tell` gets an
+    `Evaluated`, or with constraints a `ConstrainedBatch`.
     """
 
     ask: Callable[[KeyFn, Any, Task, RunHistory], tuple[Proposal, Any]]
-    tell: Callable[
-        [KeyFn, Any, Any, Task, RunHistory], Any
-    ]  # given `Evaluated`, or `ConstrainedBatch`
+    tell: Callable[[KeyFn, Any, Any, Task, RunHistory], Any]  # the state, then the batch
     rows: int
     tiles: tuple[int, ...]  # ascending: the numbers of rows in which a lone run is evaluated
     gradient: bool = False
@@ -61,7 +62,7 @@ class Phase(NamedTuple):
     stride: int = 0
 
     def wrapped(self, ask: Callable[..., Any], tell: Callable[..., Any]) -> "Phase":
-        """As a phase of an outer algorithm, whose `ask` and `tell` are given this one first."""
+        """Return the phase of an outer algorithm, whose `ask` and `tell` get this one first."""
         own = self
         if self.small:  # the outer steps are not, so its own are a kernel each
             own = self._replace(ask=kernel_of(self.ask), tell=kernel_of(self.tell))
@@ -70,12 +71,14 @@ class Phase(NamedTuple):
 
 
 class Learned(NamedTuple):
+    """What a run has found out about the linkage of its variables."""
+
     together: Int[Array, "D D"]  # models in which two variables shared a group
-    overflow: Bool[Array, ""]
+    overflow: BoolScalar
 
 
 class Estimate(NamedTuple):
-    """For each of several runs: the answer that repeats have chosen, if it is `known`."""
+    """The answer that repeats have chosen for each of several noisy runs, where it is `known`."""
 
     known: Bool[np.ndarray, " R"]
     point: Float[np.ndarray, "R D"]
@@ -84,6 +87,8 @@ class Estimate(NamedTuple):
 
 
 class Algorithm(Part):
+    """The frozen settings of an optimizer, with the pure functions that step one run of it."""
+
     # Raised by any change that gives a seed another run, rounding aside.
     revision: ClassVar[int] = 1
     # That of runs which pay for no point twice, if it can make such runs.
@@ -96,17 +101,19 @@ class Algorithm(Part):
     name: str = "custom"
 
     def prepared(self, dim: int, budget: int, initial_points: int) -> "Algorithm":
-        """Check the settings against a problem, and fix the shapes."""
+        """Check the settings against a problem, and return them with all shapes fixed."""
         raise NotImplementedError
 
     def for_single_calls(self, workers: int) -> "Algorithm":
-        """Before `prepared`, for a Python objective of one point that has so many `workers`."""
+        """Return the settings for a Python function of one point on so many `workers`."""
         return self
 
     def phases(self) -> tuple[Phase, ...]:
+        """Return the kinds of step that the algorithm takes, in the order of their numbers."""
         raise NotImplementedError
 
     def init(self, key: PRNGKeyArray, task: Task) -> Any:
+        """Return a run's first state, which has a field `phase`."""
         raise NotImplementedError
 
     def taken_over(self, key: PRNGKeyArray, task: Task, history: RunHistory) -> Any:
@@ -114,26 +121,34 @@ class Algorithm(Part):
         return self.init(key, task)
 
     def extended(self, state: Any, task: Task, history: RunHistory) -> Any:
-        """To go on with, when a run is given a larger budget."""
+        """Return the state to go on from, now that the run has been given a larger budget."""
         return state
 
-    def ending(self, state: Any, due: Bool[Array, ""]) -> tuple[Any, Bool[Array, ""]]:
-        """After each step: whether to end now, if the target or a lack of gains makes it `due`."""
+    def ending(self, state: Any, due: BoolScalar) -> tuple[Any, BoolScalar]:
+        """Return the state after a step, and whether the run ends there.
+
+        The end is `due` if the run has reached its target, or has long gained nothing.
+        """
         return state, due
 
     def learned(self, state: Any) -> Learned:
-        """Called outside `jit`, on the states of several runs along a leading axis."""
+        """Return the linkage in the states of several runs. It is called outside `jit`."""
         raise NotImplementedError
 
     def estimate(self, state: Any) -> Estimate | None:
-        """Called as `learned` is. By default the history's best point is the answer."""
+        """Return the answers of several noisy runs, or None to report their best points.
+
+        It is called outside `jit`, on their states along a leading axis.
+        """
         return None
 
-    def reached_target(self, state: Any, task: Task, history: RunHistory) -> Bool[Array, ""]:
+    def reached_target(self, state: Any, task: Task, history: RunHistory) -> BoolScalar:
+        """Tell whether the run has come within the task's `target` of the optimum."""
         return history.best_fitness - task.optimum <= task.target
 
 
 def check_budget(budget: int, size: int, other_remedy: str = "") -> None:
+    """Refuse a budget that does not cover one population of this `size`."""
     if budget < size:
         raise InputError(
             f"budget={budget} is below one population of {size}: "

@@ -1,17 +1,16 @@
 """A run's account of its evaluations: the count, the best point, and how the best improved."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jecga._kernels.control import while_any
-from jecga._kernels.index import put, running_total, take
+from jecga._kernels.index import iota, put, running_total, take
 from jecga._kernels.order import argmin
+from jecga._kernels.shapes import BoolScalar, IntScalar, Mask, Point, Scalar, Values
 from jecga._kernels.target import for_gpu
-from jecga._run.limits import ConstrainedBatch
 from jecga._run.task import Task
 from jecga.parts import Evaluated
 
@@ -21,46 +20,43 @@ _REAL_NEAR_ZERO, _EARLY = 1e-11, 2  # `_EARLY`: evaluations for each variable
 
 
 class Trace(NamedTuple):
-    curve: Float[Array, " H"]  # the best fitness at each checkpoint passed
+    """How a run's best fitness improved, on the task's grid of evaluations and levels of error."""
+
+    curve: Float[
+        Array, " H"
+    ]  # the best fitness at each point of the history grid that has been passed
     hits: Int[Array, " T"]  # the evaluations at which each level was reached
-    grid_passed: Int[Array, ""]
-    levels_reached: Int[Array, ""]
+    grid_passed: IntScalar
+    levels_reached: IntScalar
 
 
 class RunHistory(NamedTuple):
-    evaluations: Int[Array, ""]
-    best_point: Float[Array, " D"]
-    best_fitness: Float[Array, ""]  # as ranked: see `to_fitness`
-    best_value: Float[Array, ""]  # as the objective returned it
+    """A run's count of evaluations, its best point, and how the best has improved."""
+
+    evaluations: IntScalar
+    best_point: Point
+    best_fitness: Scalar  # as ranked: see `to_fitness`
+    best_value: Scalar  # as the objective returned it
     trace: Trace
-    violation: Float[Array, ""] | None = None  # of the best point, if there are constraints
+    violation: Scalar | None = None  # of the best point, if there are constraints
 
     @property
     def has_a_point(self) -> Bool[Array, "..."]:
+        """Whether anything has been evaluated yet, so that there is a best point."""
         return self.evaluations > 0
 
 
 class Cost(NamedTuple):
-    """`per_row` for each of the rows from `first` to `stop`, or only for those that were `paid`."""
+    """What a step costs: `per_row` for each row from `first` to `stop`, or for those `paid`."""
 
-    first: Int[Array, ""]
-    stop: Int[Array, ""]
+    first: IntScalar
+    stop: IntScalar
     per_row: int
-    paid: Bool[Array, " N"] | None = None
-
-    @property
-    def total(self) -> Int[Array, ""]:
-        rows = self.stop - self.first if self.paid is None else self.paid.sum(dtype=np.int32)
-        return self.per_row * rows
-
-    def running(self, rows: int) -> Int[Array, " N"]:
-        if self.paid is None:
-            return self.per_row * (lax.iota(np.int32, rows) - self.first + 1)
-        return self.per_row * running_total(self.paid)
+    paid: Mask | None
 
 
-def settled(history: RunHistory, task: Task) -> Bool[Array, ""]:
-    """Whether the run has gone on for `patience`, and as long again as its last real gain took."""
+def settled(history: RunHistory, task: Task) -> BoolScalar:
+    """Tell whether a run has gone on for `patience`, and as long again as its last gain took."""
     assert task.patience is not None
     passed = jnp.sum(
         task.history_grid <= (history.evaluations - task.patience) // 2, dtype=np.int32
@@ -73,13 +69,17 @@ def settled(history: RunHistory, task: Task) -> Bool[Array, ""]:
     return (passed > 0) & found & (gain <= real)
 
 
-def to_fitness(values: Float[Array, "..."], sign: Array) -> Float[Array, "..."]:
-    """Lower is better. Infinities of either sign are failures, and only NaN ranks behind them."""
+def to_fitness(values: Float[Array, "..."], sign: Any) -> Float[Array, "..."]:
+    """Convert values to the fitness that runs minimize. `sign` is -1 to maximize.
+
+    Infinities of either sign are failures, and only NaN ranks behind them.
+    """
     failure = jnp.where(jnp.isnan(values), jnp.inf, jnp.finfo(values.dtype).max)
     return jnp.where(jnp.isfinite(values), sign * values, failure)
 
 
 def new_history(task: Task) -> RunHistory:
+    """Return the history of a run that has evaluated nothing."""
     zero = jnp.int32(0)
     curve = jnp.full(len(task.history_grid), jnp.inf, float)
     trace = Trace(curve, jnp.zeros(len(task.levels), np.int32), zero, zero)
@@ -89,108 +89,86 @@ def new_history(task: Task) -> RunHistory:
 
 
 def on_new_grid(history: RunHistory, old: Int[Array, " H"], new: Int[Array, " H"]) -> RunHistory:
-    """Between two old checkpoints the best value is not known, and that at the first stands in."""
+    """Return the history with its curve moved from the `old` grid to the `new` one.
+
+    Between two old points the best value is not known, and that at the first stands in.
+    """
     latest = jnp.sum(old <= new[:, None], axis=1, dtype=np.int32) - 1
     curve = take(history.trace.curve, latest.clip(0))
     passed = jnp.sum(new <= history.evaluations, dtype=np.int32)
     return history._replace(trace=history.trace._replace(curve=curve, grid_passed=passed))
 
 
-def record_constrained(
-    history: RunHistory,
-    task: Task,
-    judged: ConstrainedBatch,
-    values: Float[Array, " N"],
-    cost: Cost,
-) -> RunHistory:
-    """As `record`. Only feasible points have a fitness; until one, the least violation is best."""
-    assert task.limits is not None and history.violation is not None
-    batch = judged.batch
-    violations = task.limits.excess(judged.constraints).sum(axis=1)
-    violations = jnp.where(batch.counted, violations, jnp.inf)
-    fitness = jnp.where(violations > 0, jnp.inf, batch.fitness)
-    entered = record(history, task, batch._replace(fitness=fitness), values, cost)
-    row = jnp.where(fitness.min() < jnp.inf, argmin(fitness), argmin(violations))
-    row = jnp.maximum(row, cost.first)
-    better = batch.counted.any() & ~(take(violations, row) >= history.violation)
-    better |= entered.best_fitness < history.best_fitness
-    return entered._replace(
-        best_point=jnp.where(better, take(batch.points, row), history.best_point),
-        best_value=jnp.where(better, take(values, row), history.best_value),
-        violation=jnp.where(better, take(violations, row), history.violation),
-    )
-
-
 def record(
-    history: RunHistory,
-    task: Task,
-    batch: Evaluated,
-    values: Float[Array, " N"],
-    cost: Cost,
+    history: RunHistory, task: Task, batch: Evaluated, answers: Float[Array, "N ..."], cost: Cost
 ) -> RunHistory:
-    """Charge the bill's rows, as if they were evaluated in their order."""
-    first, stop = cost.first, cost.stop
-    row = jnp.maximum(argmin(batch.fitness), first)
-    better = (stop > first) & (
-        (take(batch.fitness, row) < history.best_fitness) | ~history.has_a_point
-    )
-    evaluations = history.evaluations + cost.total
-    best_fitness = jnp.where(better, take(batch.fitness, row), history.best_fitness)
-    noting = _noted_at_once if for_gpu() else _noted_one_by_one
-    return RunHistory(
-        evaluations,
-        jnp.where(better, take(batch.points, row), history.best_point),
+    """Return the history with a step's rows in it, as if they were evaluated in their order.
+
+    With constraints only feasible points have a fitness, and until there is one, the point with
+    the least violation is the best.
+    """
+    (points, fitness, counted, _), (first, stop, per_row, paid) = batch, cost
+    values, violation = answers if task.limits is None else answers[:, 0], history.violation
+    if paid is not None:  # a value that the run was only told of must not be its answer
+        fitness, values = jnp.where(paid, fitness, jnp.inf), jnp.where(paid, values, jnp.nan)
+        counted &= paid
+    row = argmin(fitness)
+    if task.limits is not None:
+        violations = jnp.where(counted, task.limits.excess(answers[:, 1:]).sum(axis=1), jnp.inf)
+        fitness = jnp.where(violations > 0, jnp.inf, fitness)
+        row = jnp.where(fitness.min() < jnp.inf, argmin(fitness), argmin(violations))
+    row = jnp.maximum(row, first)
+    better = (stop > first) & ((take(fitness, row) < history.best_fitness) | ~history.has_a_point)
+    best_fitness = jnp.where(better, take(fitness, row), history.best_fitness)
+    if violation is not None:
+        better = counted.any() & ~(take(violations, row) >= violation)
+        better |= best_fitness < history.best_fitness
+        violation = jnp.where(better, take(violations, row), violation)
+    rows = stop - first if paid is None else paid.sum(dtype=np.int32)
+    now = RunHistory(
+        history.evaluations + per_row * rows,
+        jnp.where(better, take(points, row), history.best_point),
         best_fitness,
         jnp.where(better, take(values, row), history.best_value),
-        noting(history, task, batch.fitness, cost, best_fitness),
+        history.trace,
+        violation,
     )
+    return now._replace(trace=_noted(history, now, task, fitness, cost))
 
 
-def _noted_at_once(
-    history: RunHistory, task: Task, fitness: Float[Array, " N"], cost: Cost, best_fitness: Array
-) -> Trace:
-    """Every row against every checkpoint and level, which needs no loop."""
-    evaluations = history.evaluations + cost.total
-    spent = history.evaluations + cost.running(len(fitness))
-    in_time = spent <= task.history_grid[:, None]
-    best = jnp.minimum(jnp.where(in_time, fitness, jnp.inf).min(axis=1), history.best_fitness)
-    close = fitness - task.optimum <= task.levels[:, None]
-    hits = jnp.where(close, spent, evaluations).min(axis=1)
-    passed, reached = task.history_grid <= evaluations, best_fitness - task.optimum <= task.levels
-    newly_passed = passed & (task.history_grid > history.evaluations)
-    newly_reached = reached & ~(history.best_fitness - task.optimum <= task.levels)
-    return Trace(
-        jnp.where(newly_passed, best, history.trace.curve),
-        jnp.where(newly_reached, hits, history.trace.hits),
-        passed.sum(dtype=np.int32),
-        reached.sum(dtype=np.int32),
-    )
+def _noted(before: RunHistory, now: RunHistory, task: Task, fitness: Values, cost: Cost) -> Trace:
+    """Return the trace with the grid points and the levels that a step's rows have passed."""
 
+    def passed(history: RunHistory, grid: Array, levels: Array) -> tuple[Array, Array]:
+        """Tell which of these grid points and levels a history has passed."""
+        return grid <= history.evaluations, history.best_fitness - task.optimum <= levels
 
-def _noted_one_by_one(
-    history: RunHistory, task: Task, fitness: Float[Array, " N"], cost: Cost, best_fitness: Array
-) -> Trace:
-    """Only the checkpoints and levels that are due, which in most steps are none."""
-    evaluations = history.evaluations + cost.total
+    def entries(grid: Array, levels: Array) -> tuple[Array, Array]:
+        """Return the best fitness at these grid points, and the evaluations at these levels."""
+        rows = (
+            iota(len(fitness)) - cost.first + 1 if cost.paid is None else running_total(cost.paid)
+        )
+        spent = before.evaluations + cost.per_row * rows
+        in_time = jnp.where(spent <= grid[..., None], fitness, jnp.inf)
+        close = jnp.where(fitness - task.optimum <= levels[..., None], spent, now.evaluations)
+        return jnp.minimum(in_time.min(axis=-1), before.best_fitness), close.min(axis=-1)
+
+    if for_gpu():  # every row against every entry, which needs no loop
+        marks = task.history_grid, task.levels
+        old, new = passed(before, *marks), passed(now, *marks)
+        tables = map(jnp.where, map(jnp.greater, new, old), entries(*marks), before.trace)
+        return Trace(*tables, *(mask.sum(dtype=np.int32) for mask in new))
+
+    def following(trace: Trace) -> tuple[Array, Array]:
+        """Return the next grid point and the next level. The last of each is never passed."""
+        return take(task.history_grid, trace.grid_passed), take(task.levels, trace.levels_reached)
 
     def due(trace: Trace) -> Bool[Array, " 2"]:
-        # Both arrays end in an entry that is never due.
-        passed = take(task.history_grid, trace.grid_passed) <= evaluations
-        reached = best_fitness - task.optimum <= take(task.levels, trace.levels_reached)
-        return jnp.stack([passed, reached])
+        return jnp.stack(passed(now, *following(trace)))
 
     def note(trace: Trace) -> Trace:
-        passed, reached = due(trace)
-        spent = history.evaluations + cost.running(len(fitness))
-        in_time = spent <= take(task.history_grid, trace.grid_passed)
-        best = jnp.min(jnp.where(in_time, fitness, jnp.inf), initial=history.best_fitness)
-        close = fitness - task.optimum <= take(task.levels, trace.levels_reached)
         # An entry that is not due yet is written too, and written again when it is.
-        return Trace(
-            put(trace.curve, trace.grid_passed, best),
-            put(trace.hits, trace.levels_reached, jnp.min(jnp.where(close, spent, evaluations))),
-            trace.grid_passed + passed,
-            trace.levels_reached + reached,
-        )
+        tables = map(put, trace[:2], trace[2:], entries(*following(trace)))
+        return Trace(*tables, *map(jnp.add, trace[2:], due(trace)))
 
-    return while_any(due, note, history.trace)
+    return while_any(due, note, before.trace)  # in most steps, nothing is due

@@ -14,6 +14,7 @@ from jecga._checks import InputError, shown
 from jecga._cpu import OWN_KERNELS, preferring_cpu
 from jecga._kernels.jaxprs import call_on_copies, operations
 from jecga._kernels.lapack import FACTORIZATIONS, can_portion
+from jecga._kernels.shapes import Points
 from jecga._user import indices, modes, tracing
 from jecga._user.callbacks import with_wide_callbacks
 from jecga._user.data import key_order, merged, reordered
@@ -104,7 +105,7 @@ class PointFunction:
         return result
 
     def over_rows(
-        self, keys: PRNGKeyArray, points: Float[Array, "N D"], args: Any, own: Any = None
+        self, keys: PRNGKeyArray, points: Points, args: Any, own: Any = None
     ) -> Float[Array, "N ..."]:
         """Return the result at each row of `points`, with the values of any constraints after it.
 

@@ -67,13 +67,17 @@ def overrun(call: Callable[..., Array], function: Any, *arguments: Any) -> str:
 
 @functools.partial(_jit, static_argnums=(0, 1))
 def _first_error(call: Callable[..., Array], function: Any, *arguments: Any) -> Any:
+    """Return the first index out of range that `checkify` finds in the call."""
     guarded = without_deadlocks(functools.partial(call, function))
     return _checkify.checkify(guarded, _checkify.index_checks)(*arguments)[0]
 
 
 @functools.partial(_jit, static_argnums=(0, 1, 2))
 def _with_altered(call: Callable[..., Array], function: Any, change: Any, *arguments: Any) -> Array:
-    """Each number v that is read out of range becomes a v + b |v| + c, for `change` (a, b, c)."""
+    """Return the call's result with other numbers read, or written, at each bad index.
+
+    For `change` (a, b, c), each number v that is read out of range becomes a v + b |v| + c.
+    """
 
     def rule(equation: Equation) -> Equation | None:
         if not _is_unchecked(equation):
@@ -85,6 +89,7 @@ def _with_altered(call: Callable[..., Array], function: Any, change: Any, *argum
 
 
 def _altered(equation: Equation, change: Any, array: Array, *operands: Array) -> list[Array]:
+    """Perform one read or write, and apply `change` to it wherever its index is out of range."""
     name, settings, bind = equation.primitive.name, equation.params, equation.primitive.bind
     result = other = bind(array, *operands, **settings)
     # The programs differ only in these numbers, and so they round alike.
@@ -113,7 +118,10 @@ def _altered(equation: Equation, change: Any, array: Array, *operands: Array) ->
 
 
 def _is_unchecked(equation: Equation) -> bool:
-    """A program is the same with mode="drop" as with no mode, so only its source can tell."""
+    """Tell whether an operation is a read or a write of the user's that JAX would clamp.
+
+    A program is the same with mode="drop" as with no mode, so only its source can tell.
+    """
     name, settings = equation.primitive.name, equation.params
     if name == "gather":
         kind, mode = equation.outvars[0].aval.dtype, settings["mode"]
@@ -149,4 +157,5 @@ def _source_of(equation: Equation) -> tuple[str, str]:
 
 
 def _are_two_integers(values: list[Any]) -> bool:
+    """Tell whether the constant terms of a sum are exactly two signed integers."""
     return len(values) == 2 and all(np.asarray(value).dtype.kind == "i" for value in values)

@@ -10,6 +10,8 @@ from jecga._checks import InputError, shown
 
 
 class Axis(NamedTuple):
+    """One axis of a labelled array, and the argument that is its `owner`."""
+
     owner: str
     name: Any  # as xarray gives it, or None
     labels: list[Any]  # empty if it has none
@@ -30,6 +32,7 @@ class Axis(NamedTuple):
         return any(one != two and (one in shared or two in shared) for one, two in pairs)
 
     def check_order(self, other: "Axis") -> None:
+        """Refuse two axes whose values would be paired against their labels."""
         if self.conflicts_with(other):
             raise InputError(
                 f"The index labels of {self.owner}, {shown(self.labels)}, are in another order "

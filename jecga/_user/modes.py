@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jecga._kernels.jaxprs import Jaxpr, core
+from jecga._kernels.target import holding
 from jecga._user.data import key_order, reordered
 
 _DRAWS = "random_bits", "random_gamma"
@@ -28,12 +29,8 @@ def users_mode() -> bool:
 @contextlib.contextmanager
 def in_64_bits() -> Iterator[None]:
     """Turn on 64-bit mode for this thread, and remember the mode that the user is in."""
-    token = _users_mode.set(users_mode())
-    try:
-        with jax.enable_x64(True):
-            yield
-    finally:
-        _users_mode.reset(token)
+    with holding(_users_mode, users_mode()), jax.enable_x64(True):
+        yield
 
 
 def mode_for(function: Callable[..., Any], *arguments: Any, key: int | None = None) -> bool | None:

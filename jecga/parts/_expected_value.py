@@ -6,73 +6,77 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jecga._checks import flag
 from jecga._kernels import draw
 from jecga._kernels.control import when_cheap, while_any
 from jecga._kernels.index import add_at, put, take
-from jecga.parts._bins import MAX_BINS, Binned, Bins, Column, Discretizer, copies_in, locate
+from jecga._kernels.shapes import BoolScalar, IntScalar, Scalar
+from jecga.parts._bins import MAX_BINS, Binned, Bins, Column, Discretizer, Edges, locate
 from jecga.parts._settings import Part, count, number, setting, slot
 
 _FIRST_BINS = 10  # for the random rule, which has no number of bins of its own
+# The edges, the number of bins, and whether more bins were due.
+Division = tuple[Edges, IntScalar, BoolScalar]
 
 
 class Curve(NamedTuple):
     """The integral of a step function, at the edges of its steps."""
 
-    edges: Float[Array, " K+1"]
+    edges: Edges
     mass: Float[Array, " K+1"]
 
     @classmethod
-    def of(cls, edges: Float[Array, " K+1"], heights: Float[Array, " K"]) -> "Curve":
+    def of(cls, edges: Edges, heights: Float[Array, " K"]) -> "Curve":
+        """Return the integral of the step function with these `heights` between the `edges`."""
         return cls(edges, jnp.append(0, jnp.cumsum(heights * _shares(edges))))
 
     def position(self, mass: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The last position at which the integral has not passed `mass`."""
+        """Return the last position at which the integral has not passed `mass`."""
         return _interpolate(self.mass, self.edges, mass)
 
     def mass_at(self, position: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Return the integral up to each position."""
         return _interpolate(self.edges, self.mass, position)
 
 
 class Splitting(Part):
-    """A rule that turns a curve into edges."""
+    """The base of the rules that place the edges of bins on a `Curve`."""
 
-    def first_edges(self, lower: Array, upper: Array) -> Float[Array, " K+1"]:
+    def first_edges(self, lower: Array, upper: Array) -> Edges:
+        """Return the edges of the bins in this range before any model has been fitted."""
         raise NotImplementedError
 
-    def edges(
-        self, key: PRNGKeyArray, curve: Curve, generation: Int[Array, ""]
-    ) -> tuple[Float[Array, " K+1"], Int[Array, ""], Bool[Array, ""]]:
-        """Ascending edges, padded with the last; the number of bins; whether more were due."""
+    def edges(self, key: PRNGKeyArray, curve: Curve, generation: IntScalar) -> Division:
+        """Divide the curve's range into the bins of this generation."""
         raise NotImplementedError
 
 
 class EqualMass(Binned, Splitting):
-    """FHH's rule (Algorithm 1): `bins` bins of equal integral."""
+    """The rule of FHH (Algorithm 1), which makes `bins` bins of equal integral."""
 
-    def first_edges(self, lower: Array, upper: Array) -> Float[Array, " K+1"]:
+    def first_edges(self, lower: Array, upper: Array) -> Edges:
         return self.equal_edges(lower, upper)
 
-    def edges(
-        self, key: PRNGKeyArray, curve: Curve, generation: Int[Array, ""]
-    ) -> tuple[Float[Array, " K+1"], Int[Array, ""], Bool[Array, ""]]:
+    def edges(self, key: PRNGKeyArray, curve: Curve, generation: IntScalar) -> Division:
         inner = curve.position(curve.mass[-1] * (self.inner_edges / self.bins))
         edges = self.padded(curve.edges[0], inner, curve.edges[-1])
         return lax.cummax(edges), jnp.int32(self.bins), jnp.array(False)
 
 
 class _Sweep(NamedTuple):
+    """The state of the random cuts, which finish one bin after another from left to right."""
+
     # Finished edges grow from the front of the array, and pending cuts from its back.
     edges: Float[Array, "K+2 2"]  # positions, and the integral up to each
-    done: Int[Array, ""]
-    pending: Int[Array, ""]
-    overflow: Bool[Array, ""]
+    done: IntScalar
+    pending: IntScalar
+    overflow: BoolScalar
 
 
 class RandomCuts(Splitting):
-    """SoD's rule (Algorithm 2): cut at random while a bin holds over `gamma` of the integral.
+    """The rule of SoD (Algorithm 2): cut at random while a bin has over `gamma` of the mass.
 
     `gamma` shrinks by `epsilon` every generation, down to `min_gamma`: unlike individuals, an
     integral can be divided without end. A run that needs more than `max_bins` says so.
@@ -83,22 +87,21 @@ class RandomCuts(Splitting):
     min_gamma: float = number(0.035, 0, 1, above=True)
     max_bins: int = count(255, _FIRST_BINS, MAX_BINS)
 
-    def first_edges(self, lower: Array, upper: Array) -> Float[Array, " K+1"]:
+    def first_edges(self, lower: Array, upper: Array) -> Edges:
         edges = Binned(_FIRST_BINS).equal_edges(lower, upper)[: _FIRST_BINS + 1]
         return jnp.pad(edges, (0, self.max_bins - _FIRST_BINS), mode="edge")
 
-    def edges(
-        self, key: PRNGKeyArray, curve: Curve, generation: Int[Array, ""]
-    ) -> tuple[Float[Array, " K+1"], Int[Array, ""], Bool[Array, ""]]:
+    def edges(self, key: PRNGKeyArray, curve: Curve, generation: IntScalar) -> Division:
         lower, upper, last = curve.edges[0], curve.edges[-1], self.max_bins
         rate = self.gamma * self.epsilon ** generation.astype(lower.dtype)
         allowed = jnp.maximum(rate, jnp.minimum(self.min_gamma, self.gamma)) * curve.mass[-1]
         finest = 4 * jnp.finfo(lower.dtype).eps * jnp.maximum(abs(lower), abs(upper))
 
-        def too_heavy(left: Float[Array, " 2"], right: Float[Array, " 2"]) -> Bool[Array, ""]:
+        def too_heavy(left: Float[Array, " 2"], right: Float[Array, " 2"]) -> BoolScalar:
             return (right[1] > left[1] + allowed) & (right[0] > left[0] + finest)
 
         def cut_or_finish(sweep: _Sweep) -> _Sweep:
+            """Cut the leftmost unfinished bin if it is too heavy, or else finish it."""
             left, right = take(sweep.edges, jnp.stack([sweep.done, sweep.pending]))
             active = sweep.pending <= last
             heavy = active & too_heavy(left, right)
@@ -121,22 +124,29 @@ class RandomCuts(Splitting):
 
 
 class _Memory(NamedTuple):
-    edges: Float[Array, " K+1"]
+    """What `ExpectedValue` keeps of a variable from one generation to the next."""
+
+    edges: Edges
     expected: Float[Array, " K"]  # the last generation's model, averaged over these bins
 
 
 class ExpectedValue(Discretizer):
-    """Values each old bin by its mean fitness, and lets `splitting` divide that landscape.
+    """Su and Yu's discretizer, which places bins by the fitness to be expected in them.
 
-    A bin is worth the worst selected fitness minus its own mean, and 0 if it is empty.
-    `differential` adds the size of the change since the last generation, whatever its sign.
-    If nothing is worth anything, all old bins count the same, which keeps them about as they are.
+    An old bin is worth the worst selected fitness minus its own mean, and 0 if it is empty. If
+    nothing is worth anything, all old bins count the same, which keeps them about as they are.
+
+    Args:
+        splitting: the rule that divides that landscape. "fhh" has the setting `bins`, and "sod" has
+            `gamma`, `epsilon`, `min_gamma` and `max_bins`.
+        differential: whether to add to a bin's worth the size of its change since the last
+            generation, whatever its sign.
     """
 
     splitting: Splitting = slot(EqualMass(), Splitting, {"fhh": EqualMass(), "sod": RandomCuts()})
     differential: bool = setting(False, flag)
 
-    def init(self, lower: Float[Array, ""], upper: Float[Array, ""]) -> _Memory:
+    def init(self, lower: Scalar, upper: Scalar) -> _Memory:
         edges = self.splitting.first_edges(lower, upper)
         return _Memory(edges, jnp.zeros_like(edges[1:]))
 
@@ -145,13 +155,11 @@ class ExpectedValue(Discretizer):
         old = jnp.clip(memory.edges, column.lower, column.upper)
         old = jnp.where(old == old[-1], column.upper, old).at[0].set(column.lower)
         expected = expected_values(old, column)
-        worth = expected
-        if self.differential:
-            worth = expected + abs(expected - memory.expected)
+        worth = expected + abs(expected - memory.expected) if self.differential else expected
         worth = worth / jnp.where(worth.max() > 0, worth.max(), 1)
         curve = Curve.of(old, worth)
 
-        def even(_: Array) -> Float[Array, " K+1"]:
+        def even(_: Array) -> Array:
             return jnp.append(0, jnp.cumsum(old[1:] > old[:-1])).astype(old.dtype)
 
         curve = curve._replace(mass=when_cheap(~(curve.mass[-1] > 0), even, curve.mass))
@@ -164,26 +172,26 @@ class ExpectedValue(Discretizer):
         return bins, _Memory(edges, remembered)
 
 
-def expected_values(edges: Float[Array, " K+1"], column: Column) -> Float[Array, " K"]:
-    """The worst finite fitness minus each bin's mean; failed evaluations count as that worst."""
+def expected_values(edges: Edges, column: Column) -> Float[Array, " K"]:
+    """Return the worst finite fitness minus each bin's mean. Failures count as that worst."""
     finite = column.valid & (column.fitness < jnp.finfo(edges.dtype).max)
     worst = jnp.max(jnp.where(finite, column.fitness, -jnp.inf))
     advantage = jnp.where(finite, worst - column.fitness, 0)
     used = jnp.maximum(jnp.sum(edges < edges[-1], dtype=np.int32), 1)
     codes = Bins.from_edges(edges, column.values, used).codes
-    copies = copies_in(column)
-    rows = jnp.stack([advantage * copies, copies], axis=1)
+    rows = jnp.stack([advantage * column.copies, column.copies], axis=1)
     total, members = add_at(jnp.zeros((len(edges) - 1, 2), edges.dtype), codes, rows).T
     return total / jnp.maximum(members, 1)
 
 
-def _shares(edges: Float[Array, " K+1"]) -> Float[Array, " K"]:
+def _shares(edges: Edges) -> Float[Array, " K"]:
+    """Return each bin's share of the range between the outer edges."""
     width = edges[-1] - edges[0]
     return jnp.diff(edges) / jnp.where(width > 0, width, 1)
 
 
-def _interpolate(knots: Float[Array, " K+1"], values: Float[Array, " K+1"], at: Array) -> Array:
-    """Unlike `jnp.interp`, this has no absolute floor on the distance between knots."""
+def _interpolate(knots: Edges, values: Array, at: Array) -> Array:
+    """Interpolate linearly, as `jnp.interp` does but with no floor on the knots' distance."""
     if at.ndim:
         passed = locate(knots[1:], at, jnp.sum(knots[1:] < knots[-1], dtype=np.int32))
     else:  # the row first and then within it, which compares far fewer knots

@@ -9,17 +9,16 @@ where |a| |b| is the growth of |S|^2 / 2 + 3 |S| / 2, the parameters of their eq
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jecga._kernels.control import count_up, repeat_while
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
 from jecga._kernels.order import argmax
+from jecga._kernels.shapes import Labels, Matrix, Point
 
 
-def correlation(covariance: Float[Array, "D D"]) -> tuple[Float[Array, "D D"], Float[Array, " D"]]:
-    """A safely positive definite correlation matrix, and the standard deviations."""
+def correlation(covariance: Matrix) -> tuple[Matrix, Point]:
+    """Return a safely positive definite correlation matrix, and the standard deviations."""
     deviation = jnp.sqrt(jnp.diag(covariance))
     divisor = jnp.where(deviation > 0, deviation, 1)
     shrink = 1 - 100 * len(deviation) * jnp.finfo(deviation.dtype).eps
@@ -31,20 +30,24 @@ def search_gaussian_groups(
     correlations: Float[Array, "K D D"],
     members: Float[Array, " K"],
     complexity_weight: Array | float,
-) -> Int[Array, " D"]:
-    """Each variable's group, from each cluster's correlations. Empty clusters are skipped."""
+) -> Labels:
+    """Return each variable's group, by joining the best pair for as long as that pays.
+
+    Each cluster has its `correlations` and its number of `members`. Empty ones are skipped.
+    """
     dim = correlations.shape[1]
-    variable = lax.iota(np.int32, dim)
+    variable = iota(dim)
     cost = complexity_weight * jnp.log(members.sum()) * jnp.sum(members > 0)
     last = jnp.max(jnp.where(members > 0, jnp.arange(len(members)), 0))
 
     def merge_best(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Join the two groups that gain most, and score the new one against all."""
         groups, gain = state
         a, b = jnp.divmod(argmax(gain.ravel()), dim)
         groups = jnp.where(groups == b, a, groups)
         sizes = jnp.sum(groups == variable[:, None], axis=1)
 
-        def add_cluster(index: Array, saved: Float[Array, " D"]) -> Float[Array, " D"]:
+        def add_cluster(index: Array, saved: Point) -> Point:
             shared = _shared_information(take(correlations, index), groups, groups == a)
             # A cluster too small to span the joined group would look perfectly dependent.
             spans = take(members, index) > sizes + sizes[a]
@@ -60,10 +63,8 @@ def search_gaussian_groups(
     return repeat_while(lambda state: jnp.any(state[1] > 0), merge_best, (variable, gain))[0]
 
 
-def _shared_information(
-    matrix: Float[Array, "D D"], groups: Int[Array, " D"], given: Bool[Array, " D"]
-) -> Float[Array, " D"]:
-    """The mutual information of the `given` group with every other, by label, all at once."""
+def _shared_information(matrix: Matrix, groups: Labels, given: Bool[Array, " D"]) -> Point:
+    """Return the mutual information of the `given` group with every other, by label."""
     identity = jnp.eye(len(groups))
     same = groups[:, None] == groups
     factor = jnp.linalg.cholesky(jnp.where(same, matrix, 0))

@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jecga._kernels import draw
 from jecga._kernels.control import separately
 from jecga._kernels.distinct import Distinct
 from jecga._kernels.index import take
 from jecga._kernels.order import extent, to_ordinal
+from jecga._kernels.shapes import IntScalar, Labels, Points
 from jecga.parts._bins import Bins, Column, Discretizer, FixedHeight, FixedWidth
 from jecga.parts._expected_value import ExpectedValue
 from jecga.parts._model import Model, Offspring, shuffle_parents
@@ -33,11 +34,16 @@ _COUNT_COPIES = (SplitOnDemand, FixedWidth, ExpectedValue)
 
 
 class Histogram(Model):
-    """A marginal product model over the bins of `discretizer`.
+    """The marginal product model of the ECGA, over bins that a discretizer places.
 
-    `virtual_share` adds that many chromosomes, as a share of the population, spread evenly over
-    each group's cells, which keeps empty bins alive. An integer variable with at most 64 values
-    has one symbol for each; a wider one is binned like a real and rounded.
+    An integer variable with at most 64 values has one symbol for each. A wider one is binned like
+    a real, and rounded.
+
+    Args:
+        linkage: True to learn the groups, False to keep all variables apart, or known groups.
+        discretizer: a `Discretizer`, or one of "sod", "fhh", "fwh" and "ev".
+        virtual_share: chromosomes to add, as a share of the population, spread evenly over each
+            group's cells. They keep empty bins alive.
     """
 
     discretizer: Discretizer = slot(SplitOnDemand(), Discretizer, DISCRETIZERS)
@@ -50,8 +56,8 @@ class Histogram(Model):
         self,
         key: PRNGKeyArray,
         selected: Population,
-        size: Int[Array, ""],
-        generation: Int[Array, ""],
+        size: IntScalar,
+        generation: IntScalar,
         space: Space,
         memory: Any,
     ) -> Offspring:
@@ -69,10 +75,10 @@ class Histogram(Model):
         key: PRNGKeyArray,
         bins: Bins,
         selected: Population,
-        size: Int[Array, ""],
-        groups: Int[Array, " D"],
-    ) -> Float[Array, "N D"]:
-        """Shuffle the codes by group, and decode each uniformly within its bin."""
+        size: IntScalar,
+        groups: Labels,
+    ) -> Points:
+        """Return offspring: shuffle the codes by group, and decode each uniformly in its bin."""
         _, shuffle_key, virtual_key, code_key, decode_key = draw.split(key, 5)
         parents = shuffle_parents(shuffle_key, selected, size, groups, _distinct(selected).place)
         codes = jax.vmap(take)(bins.codes, parents)
@@ -93,19 +99,19 @@ class Histogram(Model):
         self,
         key: PRNGKeyArray,
         selected: Population,
-        generation: Int[Array, ""],
+        generation: IntScalar,
         space: Space,
         memory: Any,
     ) -> tuple[Bins, Any]:
-        """Every variable's bins, along a leading axis: the ones that `breed` uses with this key.
+        """Return the bins that `breed` uses with these arguments, and the next memory.
 
-        The codes are those of the distinct individuals.
+        The variables lie along a leading axis. The codes are those of the distinct individuals.
         """
         distinct = _distinct(selected)
-        points, fitness, valid, copies = selected.points, selected.fitness, selected.valid, None
-        if selected.distinct is not None and type(self.discretizer) in _COUNT_COPIES:
-            points, fitness = take(points, distinct.rows), take(fitness, distinct.rows)
-            valid, copies = distinct.copies > 0, distinct.copies
+        merges = selected.distinct is not None and type(self.discretizer) in _COUNT_COPIES
+        rows = selected.rows(distinct.rows, selected.size) if merges else selected
+        copies = distinct.copies if merges else selected.valid.astype(np.int32)
+        points, fitness, valid = rows.points, rows.fitness, copies > 0
         # Flat, or else XLA keeps the old layout, and strides through it.
         columns = separately(lambda: points.T.ravel()).reshape(space.dim, -1)
         least, greatest = extent(to_ordinal(columns), valid)
@@ -124,17 +130,19 @@ class Histogram(Model):
         bins = bins._replace(codes=bins.codes.astype(np.int32), used=bins.used.astype(np.int32))
         if space.integer is not None:
             bins = jax.vmap(_with_symbols)(bins, columns, space.integer, space.lower, space.upper)
-        if selected.distinct is not None and copies is None:
-            rows = jnp.tile(distinct.rows, (space.dim, 1))  # so that the codes keep their layout
-            bins = bins._replace(codes=jax.vmap(take)(bins.codes, rows))
+        if selected.distinct is not None and not merges:
+            index = jnp.tile(distinct.rows, (space.dim, 1))  # so that the codes keep their layout
+            bins = bins._replace(codes=jax.vmap(take)(bins.codes, index))
         return bins, memory
 
 
 def _distinct(selected: Population) -> Distinct:
+    """Return the distinct individuals of a selection, which are all rows unless it knows better."""
     return selected.distinct or Distinct.each_row(selected.capacity, selected.size)
 
 
 def _with_symbols(bins: Bins, values: Array, integer: Array, lower: Array, upper: Array) -> Bins:
+    """Return a variable's bins, or one bin for each value if it is an integer of few values."""
     capacity = max(len(bins.lower), MAX_SYMBOLS)
     symbolic = integer & (upper - lower < MAX_SYMBOLS)
     symbols = lower + jnp.arange(capacity)

@@ -1,10 +1,11 @@
 """Lanzi et al.'s model: a mixture of normal distributions for each group, with no bins."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jecga._kernels import draw
 from jecga._kernels.control import count_up
+from jecga._kernels.shapes import IntScalar, Mask, Matrix, Point, Points
 from jecga.parts._clustering import kmeans_clusters, leader_clusters
 from jecga.parts._gaussian_groups import correlation, search_gaussian_groups
 from jecga.parts._model import Model, Offspring, shuffle_parents
@@ -13,11 +14,18 @@ from jecga.parts._types import Population, Space
 
 
 class Mixture(Model):
-    """Clusters once on all variables to select the groups, then again in each group to fit it.
+    """Lanzi et al.'s model, which has a mixture of normal distributions for each group.
 
-    The `_clusters` settings are k for "kmeans" and an upper limit for "leader". By default the
-    limit is the paper's 100, and k is 1 for selection and 20 for fitting. `leader_threshold` is
-    a root mean square distance, in widths of the bounds. `complexity_weight` is lambda.
+    It clusters once on all variables to select the groups, and then again in each group to fit it.
+
+    Args:
+        linkage: True to learn the groups, False to keep all variables apart, or known groups.
+        selection_clustering: "kmeans" or "leader", for selecting the groups.
+        selection_clusters: k, by default 1, or the most leaders, by default 100.
+        fitting_clustering: "kmeans" or "leader", for fitting each group.
+        fitting_clusters: k, by default 20, or the most leaders, by default 100.
+        leader_threshold: the root mean square distance between leaders, in widths of the bounds.
+        complexity_weight: the paper's lambda, which weighs the number of parameters.
     """
 
     selection_clustering: str = choice("kmeans", "kmeans", "leader")
@@ -31,8 +39,8 @@ class Mixture(Model):
         self,
         key: PRNGKeyArray,
         selected: Population,
-        size: Int[Array, ""],
-        generation: Int[Array, ""],
+        size: IntScalar,
+        generation: IntScalar,
         space: Space,
         memory: None,
     ) -> Offspring:
@@ -50,7 +58,8 @@ class Mixture(Model):
         chosen = jnp.take_along_axis(cluster, parents, axis=0)
         noise = draw.normal(normal_key, points.shape)
 
-        def sample(index: Array, samples: Float[Array, "N D"]) -> Float[Array, "N D"]:
+        def sample(index: Array, samples: Points) -> Points:
+            """Draw from the cluster of this `index` wherever a parent belongs to it."""
             mean, covariance = _moments(points, valid[:, None] & (cluster == index))
             matrix, deviation = correlation(jnp.where(same, covariance, 0))
             factor = jnp.linalg.cholesky(matrix)
@@ -60,7 +69,8 @@ class Mixture(Model):
         samples = count_up(cluster.max() + 1, sample, points)
         return Offspring(origin + samples * space.width, groups, None)
 
-    def _select_groups(self, points: Float[Array, "N D"], valid: Bool[Array, " N"]) -> Array:
+    def _select_groups(self, points: Points, valid: Mask) -> Array:
+        """Return each variable's group, from the correlations within clusters of the points."""
         dim = points.shape[1]
         together = jnp.ones((dim, dim), bool)
         cluster, limit = self._cluster(
@@ -80,16 +90,21 @@ class Mixture(Model):
     def _cluster(
         self, method: str, limit: int | None, k: int, points: Array, valid: Array, same: Array
     ) -> tuple[Int[Array, "N D"], int]:
+        """Cluster the points in each group by `method`, and also return the most clusters.
+
+        That is `limit`, or by default `k` for k-means and 100 for leaders.
+        """
         if method == "kmeans":
             return kmeans_clusters(points, valid, same, limit or k), limit or k
         limit = limit or 100
         return leader_clusters(points, valid, same, self.leader_threshold, limit), limit
 
 
-def _moments(
-    points: Float[Array, "N D"], inside: Bool[Array, "N #D"]
-) -> tuple[Float[Array, " D"], Float[Array, "D D"]]:
-    """The maximum-likelihood mean and covariance, right for variables that share their rows."""
+def _moments(points: Points, inside: Bool[Array, "N #D"]) -> tuple[Point, Matrix]:
+    """Return the maximum-likelihood mean and covariance of the rows that are `inside`.
+
+    The covariance is right for pairs of variables that have the same rows inside.
+    """
     members = jnp.maximum(inside.sum(axis=0, dtype=points.dtype), 1)
     mean = jnp.where(inside, points, 0).sum(axis=0) / members
     centred = jnp.where(inside, points - mean, 0)

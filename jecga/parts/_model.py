@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jecga._checks import InputError, shown
 from jecga._kernels import draw
 from jecga._kernels.index import take
+from jecga._kernels.shapes import BoolScalar, Indices, IntScalar, Labels, Points
 from jecga.parts._settings import Part, setting
 from jecga.parts._types import Population, Space
 
@@ -17,13 +18,23 @@ Groups = tuple[tuple[int, ...], ...]
 
 
 class Offspring(NamedTuple):
-    points: Float[Array, "N D"]  # may lie outside the bounds; they are clipped later
-    groups: Int[Array, " D"]  # for each variable, the lowest variable of its group
+    """What `Model.breed` returns.
+
+    Attributes:
+        points: the new points. They may lie outside the bounds, and are clipped later.
+        groups: for each variable, the lowest variable of its group.
+        memory: what the next generation's `breed` gets.
+        overflow: whether a table of bins was too small, which the run's status then says.
+    """
+
+    points: Points  # may lie outside the bounds; they are clipped later
+    groups: Labels  # for each variable, the lowest variable of its group
     memory: Any
-    overflow: Bool[Array, ""] | bool = False
+    overflow: BoolScalar | bool = False
 
 
 def _checked_linkage(name: str, value: Any) -> bool | Groups:
+    """Return the setting `linkage` as a bool or as sorted groups, or refuse it."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     try:
@@ -41,31 +52,54 @@ def _checked_linkage(name: str, value: Any) -> bool | Groups:
 
 
 class Model(Part):
-    """A distribution that is fitted to the selected individuals and sampled, group by group.
+    """The base of the distributions that are fitted to the selected and sampled, group by group.
 
-    `linkage` is True to learn the groups, False to keep all variables apart, or known groups.
+    Args:
+        linkage: True to learn the groups, False to keep all variables apart, or known groups such
+            as `[[0, 1], [2, 3]]`.
     """
 
     linkage: bool | Groups = setting(True, _checked_linkage)
 
     def init(self, space: Space) -> Any:
-        """What to remember between generations: a pytree of fixed shapes, or None."""
+        """Return what to remember between generations: a pytree of fixed shapes, or None.
+
+        Args:
+            space: the variables' ranges.
+        """
         return None
 
     def breed(
         self,
         key: PRNGKeyArray,
         selected: Population,
-        size: Int[Array, ""],
-        generation: Int[Array, ""],
+        size: IntScalar,
+        generation: IntScalar,
         space: Space,
         memory: Any,
     ) -> Offspring:
-        """Fit to `selected`, whose best come first, and sample `size` points in as many rows."""
+        """Fit the model to the selected individuals, and sample offspring from it.
+
+        Args:
+            key: a JAX random key.
+            selected: the individuals, best first.
+            size: the number of points to sample.
+            generation: the number of models before this one.
+            space: the variables' ranges.
+            memory: what `init` or the last `breed` returned.
+
+        Returns:
+            The offspring, in as many rows as `selected` has.
+        """
         raise NotImplementedError
 
-    def groups(self, dim: int, learn: Callable[[], Int[Array, " D"]]) -> Int[Array, " D"]:
-        """The labels that `linkage` asks for; `learn` is called only if it is True."""
+    def groups(self, dim: int, learn: Callable[[], Labels]) -> Labels:
+        """Return for each variable the lowest one of its group, as `linkage` says.
+
+        Args:
+            dim: the number of variables.
+            learn: returns such labels. It is called only if `linkage` is True.
+        """
         if self.linkage is True:
             return learn()
         labels = np.arange(dim, dtype=np.int32)
@@ -77,11 +111,11 @@ class Model(Part):
 def shuffle_parents(
     key: PRNGKeyArray,
     selected: Population,
-    size: Int[Array, ""],
-    groups: Int[Array, " D"],
-    labels: Int[Array, " N"] | None = None,
+    size: IntScalar,
+    groups: Labels,
+    labels: Indices | None = None,
 ) -> Int[Array, "D N"]:
-    """The selected row that hands each variable to each offspring: one row for a whole group.
+    """Return the selected row that hands each variable to each offspring, one for a group.
 
     As in Harik's ECGA, groups are shuffled and not drawn, so that frequencies do not drift.
     With `labels`, each row is given by its label.

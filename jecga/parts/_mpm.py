@@ -19,14 +19,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jecga._kernels.control import repeat_while, separately, when, when_cheap
-from jecga._kernels.index import add_at, put, take
+from jecga._kernels.index import add_at, iota, put, take
 from jecga._kernels.order import argmax
+from jecga._kernels.shapes import Labels, Matrix
 
 _GENES_AT_ONCE = 1 << 15  # joint codes counted in one pass
 
 
 class _Groups(NamedTuple):
-    """Each group is in the row of its label. Other rows have one cell."""
+    """The joint codes of each group, in the row of its label. Other rows have one cell."""
 
     codes: Int[Array, "D M"]
     cells: Int[Array, " D"]
@@ -34,9 +35,11 @@ class _Groups(NamedTuple):
 
 
 class _Search(NamedTuple):
-    labels: Int[Array, " D"]
+    """The groups so far, and the bits that joining each pair of them would save."""
+
+    labels: Labels
     groups: _Groups
-    gain: Float[Array, "D D"]  # upper triangle
+    gain: Matrix  # upper triangle
 
 
 def search_groups(
@@ -45,10 +48,14 @@ def search_groups(
     copies: Int[Array, " M"],
     capacity: int,
     max_code: int,
-) -> Int[Array, " D"]:
-    """Each variable's group. The `copies` sum to at most `capacity`; codes are below `max_code`."""
+) -> Labels:
+    """Return each variable's group, by joining the best pair for as long as that saves bits.
+
+    Each column of `codes` stands for so many `copies` of an individual, which sum to at most
+    `capacity`. A variable's codes are below its `cardinality`, and all are below `max_code`.
+    """
     dim = len(codes)
-    variable = lax.iota(np.int32, dim)
+    variable = iota(dim)
     if dim == 1:
         return variable
     size, most_cells = copies.sum(dtype=np.int32), joint_capacity(capacity)
@@ -58,6 +65,7 @@ def search_groups(
     skipping = when_cheap if len(pairs) == 1 else when
 
     def bits(rows: Callable[[], Int[Array, "P M"]], cells: int) -> Float[Array, " P"]:
+        """Return N times the entropy of each row of codes."""
         terms = take(count_log_count, _histograms(rows, copies, cells))
         return take(count_log_count, size) - terms @ np.ones(cells)  # faster than a sum
 
@@ -65,6 +73,7 @@ def search_groups(
         return cell_cost * (cells_a - 1) * (cells_b - 1)
 
     def gains(groups: _Groups, a: Int[Array, " P"], b: Int[Array, " P"]) -> Float[Array, " P"]:
+        """Return the bits saved by joining each pair of groups, or 0 if it cannot pay."""
         (cells_a, bits_a), (cells_b, bits_b) = (
             (take(groups.cells, side), take(groups.bits, side)) for side in (a, b)
         )
@@ -80,6 +89,7 @@ def search_groups(
         return skipping(hopeful.any(), score, jnp.zeros(len(a)))
 
     def merge_best(search: _Search) -> _Search:
+        """Join the two groups that gain most, and score the new one against all others."""
         a, b = jnp.divmod(argmax(search.gain.ravel()), dim)
         one, other = (jax.tree.map(lambda leaf, i=i: take(leaf, i), search.groups) for i in (a, b))
         saved = search.gain.max() + penalty(one.cells, other.cells)
@@ -109,7 +119,10 @@ def search_groups(
 def _histograms(
     rows: Callable[[], Int[Array, "P M"]], copies: Int[Array, " M"], cells: int
 ) -> Int[Array, "P cells"]:
-    """Codes that do not fit, which only hopeless pairs have, go to the nearest cell."""
+    """Count the copies in each cell, for each row of codes.
+
+    Codes that do not fit, which only hopeless pairs have, go to the nearest cell.
+    """
 
     def flat_index() -> Int[Array, "P M"]:
         inside = jnp.clip(rows(), 0, cells - 1)
@@ -120,7 +133,7 @@ def _histograms(
 
 
 def _pairs(dim: int, at_once: int) -> tuple[Int[Array, "passes 2 P"], Int[Array, "D D"]]:
-    """All pairs of variables in equal passes, and each pair's place among them."""
+    """Return all pairs of variables in passes of equal size, and each pair's place among them."""
     pairs = np.transpose(np.triu_indices(dim, 1))
     entry = np.zeros((dim, dim), np.int32)
     entry[*pairs.T] = np.arange(len(pairs))
@@ -130,7 +143,7 @@ def _pairs(dim: int, at_once: int) -> tuple[Int[Array, "passes 2 P"], Int[Array,
 
 
 def joint_capacity(size: int) -> int:
-    """The most cells that a merge can have and still pay, with `size` individuals."""
+    """Return the most cells that a merge can have and still pay, with `size` individuals."""
     most = 4
     for smaller in range(2, math.isqrt(size) + 2):
         affordable = size * min(1, math.log2(smaller) / math.log2(max(size, 3)))

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from jecga._kernels import draw
 from jecga._kernels.control import pick, when_cheap
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Scalar
 from jecga.parts._nelder_mead import Simplex
 from jecga.parts._types import Space
 
@@ -21,28 +22,32 @@ class SimplexPolish(NamedTuple):
     """Nelder-Mead, restarted from its best point with long edges in random directions."""
 
     simplex: Simplex
-    steps: Int[Array, ""]
-    start_value: Float[Array, ""]
-    failures: Int[Array, ""]
+    steps: IntScalar
+    start_value: Scalar
+    failures: IntScalar
 
     @classmethod
     def start(cls, point: Array, value: Array, spread: Array, space: Space) -> "SimplexPolish":
+        """Begin at a point of known value, with edges as long as the population's `spread`."""
         step = jnp.maximum(spread, 1e3 * space.resolution(point, 1e-9))
         return cls(Simplex.around(point, value, step, space), jnp.int32(0), value, jnp.int32(0))
 
     @property
-    def finished(self) -> Bool[Array, ""]:
+    def finished(self) -> BoolScalar:
+        """Whether so many restarts in a row have gained nothing that it is to stop."""
         return self.failures >= _PATIENCE
 
     @property
-    def review_is_due(self) -> Bool[Array, ""]:
+    def review_is_due(self) -> BoolScalar:
+        """Whether this step is one of those that may restart the simplex."""
         return self.steps % (4 * len(self.simplex.values)) == 0
 
-    def ask(self, space: Space) -> Float[Array, " D"]:
+    def ask(self, space: Space) -> Point:
+        """Return the next point to evaluate."""
         return self.simplex.ask()
 
-    def glance(self, point: Array, value: Array) -> tuple[Int[Array, ""], "SimplexPolish"]:
-        """As `Simplex.glance`. A step that ends in a review must be told in full."""
+    def glance(self, point: Array, value: Array) -> tuple[IntScalar, "SimplexPolish"]:
+        """Do as `Simplex.glance` does. A step that may restart must be told in full."""
         row, simplex = self.simplex.glance(point, value)
         state = self._replace(simplex=simplex, steps=self.steps + 1)
         return jnp.where(state.review_is_due, 0, row), state
@@ -50,6 +55,8 @@ class SimplexPolish(NamedTuple):
     def tell(
         self, key_fn: draw.KeyFn, point: Array, value: Array, gradient: None, space: Space
     ) -> "SimplexPolish":
+        """Move the simplex by the answer, and restart it if it has collapsed or only crawls."""
+
         def review(state: SimplexPolish) -> SimplexPolish:
             best, best_value = state.simplex.best()
             sides = jnp.sign(draw.uniform(key_fn(), (space.dim,)) - 0.5)
@@ -73,29 +80,33 @@ class GradientPolish(NamedTuple):
     It works in widths of the bounds. Components of the gradient that are not finite count as 0.
     """
 
-    point: Float[Array, " D"]
-    value: Float[Array, ""]  # infinite until the first gradient arrives
-    direction: Float[Array, " D"]
-    slope: Float[Array, " D"]
+    point: Point
+    value: Scalar  # infinite until the first gradient arrives
+    direction: Point
+    slope: Point
     curvature: Any
-    halvings: Int[Array, ""]
-    failures: Int[Array, ""]
+    halvings: IntScalar
+    failures: IntScalar
 
     @classmethod
     def start(cls, point: Array, value: Array, spread: Array, space: Space) -> "GradientPolish":
+        """Begin at a point, which is evaluated again to get its gradient."""
         zero, unknown = jnp.zeros_like(point), jnp.full_like(value, jnp.inf)
         return cls(point, unknown, zero, zero, _lbfgs().init(zero), jnp.int32(0), jnp.int32(0))
 
     @property
-    def finished(self) -> Bool[Array, ""]:
+    def finished(self) -> BoolScalar:
+        """Whether both L-BFGS's direction and the steepest one have failed to gain."""
         return self.failures >= 2
 
-    def ask(self, space: Space) -> Float[Array, " D"]:
+    def ask(self, space: Space) -> Point:
+        """Return the next point along the present direction."""
         return self.point + 0.5**self.halvings * self.direction * space.width
 
     def tell(
         self, key_fn: draw.KeyFn, point: Array, value: Array, gradient: Array, space: Space
     ) -> "GradientPolish":
+        """Move to the point and take a new direction if it gains, and else halve the step."""
         slope = jnp.where(jnp.isfinite(gradient), gradient * space.width, 0)
         held = ((point <= space.lower) & (slope > 0)) | ((point >= space.upper) & (slope < 0))
         if space.integer is not None:
@@ -120,12 +131,14 @@ class GradientPolish(NamedTuple):
         return pick(value < self.value, moved, pick(self.halvings < _MAX_HALVINGS, shorter, afresh))
 
 
-def _downhill(slope: Float[Array, " D"]) -> Float[Array, " D"]:
+def _downhill(slope: Point) -> Point:
+    """Return a short step against the slope, in widths of the bounds."""
     steepest = jnp.max(abs(slope))
     return -_FIRST_STEP * slope / jnp.where(steepest > 0, steepest, 1)
 
 
 def _lbfgs() -> Any:
+    """Return optax's transformation of gradients into L-BFGS directions."""
     import optax  # slow to import, and most runs never need it
 
     return optax.scale_by_lbfgs()

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jecga._kernels import draw
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
+from jecga._kernels.shapes import Indices, IntScalar, Values
 from jecga.parts._settings import Part, number, optional, setting, whole
 from jecga.parts._types import Evaluated, Population, Space
 
@@ -14,27 +15,48 @@ _WINDOW_BLOCK = 1 << 22  # distances are computed about this many genes at a tim
 
 
 class Replacement(Part):
+    """The base of the parts that decide how offspring enter the population."""
+
     def survivors(
         self, population: Population, selected: Population
-    ) -> tuple[Population, Int[Array, ""]]:
-        """Whom the offspring will meet, and how many leading rows get no offspring."""
+    ) -> tuple[Population, IntScalar]:
+        """Choose the individuals that the offspring will meet.
+
+        Args:
+            population: the present generation.
+            selected: the individuals that the model is fitted to, best first.
+
+        Returns:
+            Those, by default the population, and how many leading rows get no offspring.
+        """
         return population, jnp.int32(0)
 
     def merge(
         self, key: PRNGKeyArray, survivors: Population, offspring: Evaluated, space: Space
     ) -> Population:
-        """The next population."""
+        """Return the next population.
+
+        Args:
+            key: a JAX random key.
+            survivors: the individuals that `survivors` chose.
+            offspring: the evaluated offspring, in as many rows.
+            space: the variables' ranges.
+        """
         raise NotImplementedError
 
 
 class Generational(Replacement):
-    """Offspring fill `crossover_probability` of the rows; the best selected keep the rest."""
+    """Replacement of the whole population by offspring, but for the best selected.
+
+    Args:
+        crossover_probability: the share of the rows that offspring fill.
+    """
 
     crossover_probability: float = number(0.975, 0, 1, above=True)
 
     def survivors(
         self, population: Population, selected: Population
-    ) -> tuple[Population, Int[Array, ""]]:
+    ) -> tuple[Population, IntScalar]:
         elites = jnp.round((1 - self.crossover_probability) * population.size).astype(np.int32)
         survivors = Population(selected.points, selected.fitness, population.size)
         return survivors, jnp.minimum(elites, population.size - 1)
@@ -46,10 +68,14 @@ class Generational(Replacement):
 
 
 class RestrictedTournament(Replacement):
-    """Each offspring replaces the nearest of `window` random individuals, if it is better.
+    """Replacement in which each offspring competes with a similar individual.
 
     All offspring play at once against the old population, and where several beat one individual
-    the best gets its place. The default window is Pelikan's: min(D, population size / 20).
+    the best gets its place.
+
+    Args:
+        window: the number of random individuals of which an offspring meets the nearest. The
+            default is Pelikan's, min(D, population size / 20).
     """
 
     window: int | None = setting(None, optional(whole(1, 10_000)))
@@ -58,8 +84,8 @@ class RestrictedTournament(Replacement):
         self, key: PRNGKeyArray, survivors: Population, offspring: Evaluated, space: Space
     ) -> Population:
         capacity = survivors.capacity
-        row = lax.iota(np.int32, capacity)
-        seats = lax.iota(np.int32, self.window or space.dim)
+        row = iota(capacity)
+        seats = iota(self.window or space.dim)
         windows = draw.rotations(key, survivors.size, row, seats)
         if self.window is None:
             windows = jnp.where(seats[:, None] < survivors.size // 20, windows, windows[0])
@@ -67,7 +93,7 @@ class RestrictedTournament(Replacement):
             (side.points - space.frame_lower) / space.scale for side in (survivors, offspring)
         )
 
-        def distance(rivals: Int[Array, " N"]) -> Float[Array, " N"]:
+        def distance(rivals: Indices) -> Values:
             return jnp.sum((take(old, rivals) - new) ** 2, axis=1)
 
         block = min(len(seats), max(1, _WINDOW_BLOCK // old.size))
@@ -81,6 +107,7 @@ class RestrictedTournament(Replacement):
 
 
 def overwrite(population: Population, offspring: Evaluated, rows: Array) -> Population:
+    """Return the population with offspring in the rows that the mask `rows` marks."""
     return Population(
         jnp.where(rows[:, None], offspring.points, population.points),
         jnp.where(rows, offspring.fitness, population.fitness),

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Self, dataclass_transform
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 
@@ -14,19 +14,26 @@ Check = Callable[[str, Any], Any]
 
 
 def setting(default: Any, check: Check, *, traced: bool = False) -> Any:
-    """A field of a `Part`. A traced one can change without compiling again."""
+    """Declare a field of a `Part`, whose value is what `check(name, value)` returns.
+
+    A `traced` one can change without compiling again.
+    """
     return dataclasses.field(default=default, metadata={"check": check, "traced": traced})
 
 
 def number(default: float, lowest: float, highest: float, *, above: bool = False) -> Any:
+    """Declare a traced setting that is a real number in this range."""
     return setting(default, real(lowest, highest, above=above), traced=True)
 
 
 def count(default: int, lowest: int, highest: int, *, traced: bool = False) -> Any:
+    """Declare a setting that is a whole number in this range."""
     return setting(default, whole(lowest, highest), traced=traced)
 
 
 def choice(default: str | None, *choices: str | None) -> Any:
+    """Declare a setting that is one of some names. None among them is also spelled "none"."""
+
     def check(name: str, value: Any) -> str | None:
         if None in choices and (value is None or value is False or value == "none"):
             return None
@@ -36,19 +43,22 @@ def choice(default: str | None, *choices: str | None) -> Any:
 
 
 def real(lowest: float, highest: float, *, above: bool = False) -> Check:
+    """Return the check of a real number in this range, which leaves out `lowest` if `above`."""
     return functools.partial(_checks.real_number, lowest=lowest, highest=highest, above=above)
 
 
 def whole(lowest: int, highest: int) -> Check:
+    """Return the check of a whole number in this range."""
     return functools.partial(_checks.whole_number, lowest=lowest, highest=highest)
 
 
 def optional(check: Check) -> Check:
+    """Return a check that also lets None and "none" pass, as None."""
     return lambda name, value: None if value is None or value == "none" else check(name, value)
 
 
 def slot(default: "Part", kind: type, named: Mapping[str, "Part"]) -> Any:
-    """A field that holds another part, given as an instance or by name."""
+    """Declare a setting that holds another part of this `kind`, given as an instance or by name."""
 
     def check(name: str, value: Any) -> Any:
         if isinstance(value, str):
@@ -65,70 +75,65 @@ def slot(default: "Part", kind: type, named: Mapping[str, "Part"]) -> Any:
 
 @dataclass_transform(frozen_default=True)
 class Part:
-    """Base of all parts. A subclass becomes a frozen dataclass and a pytree, with no decorator.
+    """The base of all parts. A subclass becomes a frozen dataclass and a pytree, with no decorator.
 
     Plain annotated fields are static: they must be hashable, and a new value compiles anew.
     """
 
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True)(cls)
-        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        """Make a new subclass a frozen dataclass, and a pytree of its traced fields."""
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))
+        traced = [field.name for field in fields if field.metadata.get("traced")]
+        static = [field.name for field in fields if field.name not in traced]
+
+        def flatten(part: Part) -> tuple[Any, ...]:
+            return tuple(tuple(getattr(part, name) for name in names) for names in (traced, static))
+
+        def unflatten(static_values: Any, traced_values: Any) -> Part:
+            part = object.__new__(cls)  # tracers cannot pass the checks in __init__
+            vars(part).update(zip(traced + static, (*traced_values, *static_values), strict=True))
+            return part
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     def __post_init__(self) -> None:
-        for field in _fields(self):
-            if "check" in field.metadata:
-                value = field.metadata["check"](field.name, getattr(self, field.name))
-                object.__setattr__(self, field.name, value)
+        """Check each setting, and keep it in the form that its check returns."""
+        for field in dataclasses.fields(self):
+            if check := field.metadata.get("check"):
+                vars(self)[field.name] = check(field.name, getattr(self, field.name))
 
     def settings(self) -> dict[str, Any]:
-        """Every setting of this part and of the parts in it, by name."""
-        return dict(self._walk())
+        """Return every setting of this part and of the parts in it, by name."""
+        found = {}
+        for field in dataclasses.fields(self):
+            if not field.name.startswith("_"):
+                found[field.name] = value = getattr(self, field.name)
+                found |= value.settings() if isinstance(value, Part) else {}
+        return found
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other settings. A name may belong to any part inside this one."""
+        """Return a copy with other settings.
+
+        Args:
+            **changes: the new values. A name may belong to any part inside this one.
+
+        Raises:
+            InputError: if no part has such a setting, or a value is not allowed.
+        """
         changed = self._replace(changes)
-        known = changed.settings()
-        for name in changes:
-            if name not in known:
-                raise _checks.unknown("setting", name, known)
+        for name in changes.keys() - (known := changed.settings()):
+            raise _checks.unknown("setting", name, known)
         return changed
 
     def _replace(self, changes: Mapping[str, Any]) -> Self:
-        own = {field.name: changes[field.name] for field in _fields(self) if field.name in changes}
-        swapped = dataclasses.replace(self, **own)  # type: ignore[type-var]
+        """Return a copy in which this part, and then each part in it, takes its own `changes`."""
+        own = {name: value for name, value in changes.items() if name in vars(self)}
+        swapped = dataclasses.replace(self, **own)
         inner = {
             name: value._replace(changes)
             for name, value in vars(swapped).items()
             if isinstance(value, Part)
         }
-        return dataclasses.replace(swapped, **inner)  # type: ignore[type-var]
-
-    def _walk(self) -> Iterator[tuple[str, Any]]:
-        for field in _fields(self):
-            value = getattr(self, field.name)
-            if not field.name.startswith("_"):
-                yield field.name, value
-                if isinstance(value, Part):
-                    yield from value._walk()
-
-    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        traced, static = self._names()
-        return [getattr(self, n) for n in traced], tuple(getattr(self, n) for n in static)
-
-    @classmethod
-    def _unflatten(cls, static_values: tuple[Any, ...], traced_values: Any) -> Self:
-        # Tracers cannot pass the checks, so go around __init__.
-        part = object.__new__(cls)
-        traced, static = cls._names()
-        vars(part).update(zip(traced + static, (*traced_values, *static_values), strict=True))
-        return part
-
-    @classmethod
-    @functools.cache
-    def _names(cls) -> tuple[list[str], list[str]]:
-        traced = [field.name for field in _fields(cls) if field.metadata.get("traced")]
-        return traced, [field.name for field in _fields(cls) if field.name not in traced]
-
-
-def _fields(part: Any) -> tuple[dataclasses.Field[Any], ...]:
-    return dataclasses.fields(part)
+        return dataclasses.replace(swapped, **inner)

@@ -19,7 +19,8 @@ from jecga._kernels import draw
 from jecga._kernels.control import separately, while_any
 from jecga._kernels.index import put, take
 from jecga._kernels.order import extent, from_ordinal, to_ordinal
-from jecga.parts._bins import Bins, Column, Discretizer, copies_in
+from jecga._kernels.shapes import Indices, IntScalar
+from jecga.parts._bins import Bins, Column, Discretizer
 from jecga.parts._settings import number
 
 _NONE = -1
@@ -28,33 +29,41 @@ _NONE = -1
 class _Cut(NamedTuple):
     """The next cut. Carrying it from pass to pass keeps its arithmetic out of the wide kernels."""
 
-    row: Int[Array, ""]  # of the bin to cut, or _NONE
+    row: IntScalar  # of the bin to cut, or _NONE
     bin: Float[Array, " 7"]  # that row, with its outer edges moved in
-    at: Int[Array, ""]  # as an ordinal
+    at: IntScalar  # as an ordinal
 
 
 class _Splitting(NamedTuple):
+    """The bins of one variable so far, and the cut that comes next."""
+
     # A row holds: lower edge, upper edge, first value, last value, individuals below the bin,
     # individuals up to its end, and the next row that waits to be split.
     table: Float[Array, "N+1 7"]
-    codes: Int[Array, " N"]
-    used: Int[Array, ""]
+    codes: Indices
+    used: IntScalar
     cut: _Cut
 
 
 class _Halved(NamedTuple):
+    """The two bins that a cut leaves, before they are written into the table."""
+
     halves: Float[Array, "2 7"]
     rows: Int[Array, " 2"]  # where they go in the table
-    codes: Int[Array, " N"]
-    used: Int[Array, ""]
-    following: Int[Array, ""]  # the row to cut next
+    codes: Indices
+    used: IntScalar
+    following: IntScalar  # the row to cut next
 
 
 class SplitOnDemand(Discretizer):
-    """SoD: cut at random while a bin holds `gamma` of the individuals.
+    """Split-on-demand (SoD), which cuts a bin at random for as long as it is crowded.
 
-    `gamma` shrinks by the factor `epsilon` every generation. Only non-empty bins get a code.
-    A bin whose individuals all share one value stays as it is: the paper's recursion never ends.
+    Only non-empty bins get a code. A bin whose individuals all share one value stays as it is,
+    where the paper's recursion would never end.
+
+    Args:
+        gamma: the share of the individuals at which a bin is cut.
+        epsilon: the factor by which `gamma` shrinks in every generation.
     """
 
     gamma: float = number(0.5, 0, 1, above=True)
@@ -66,9 +75,10 @@ class SplitOnDemand(Discretizer):
         ordinals = to_ordinal(column.values)
         first, last = extent(ordinals, column.valid)
         ordinals = jnp.where(column.valid, ordinals, np.iinfo(ordinals.dtype).max)
-        copies = copies_in(column).astype(ordinals.dtype)
+        copies = column.copies.astype(ordinals.dtype)
 
         def halve(state: _Splitting) -> _Halved:
+            """Make the pending cut, and find the bin that is to be cut next."""
             row, (lower, upper, first, last, before, through, after), at = state.cut
             active = row != _NONE
             left_last, right_first, below = _around(ordinals, copies, at)
@@ -89,6 +99,7 @@ class SplitOnDemand(Discretizer):
             )
 
         def cut_one(state: _Splitting) -> _Splitting:
+            """Enter the pending cut in the table, and draw the next."""
             # In pieces, because XLA's CPU runtime has a fast path for eight kernels or fewer.
             halves, rows, codes, used, row = separately(lambda: halve(state))
             table = put(state.table, rows, halves)
@@ -109,6 +120,7 @@ class SplitOnDemand(Discretizer):
 
 
 def _draw_cut(key: PRNGKeyArray, turn: Array | int, row: Array, bin: Float[Array, " 7"]) -> _Cut:
+    """Draw the first cut that separates a bin's individuals, and its outer edges by then."""
     first, last = bin[2], bin[3]
     position, one, other = draw.uniform(key, (3,), turn)
     # Three exponentials are proportional to the spacings of two uniforms.
@@ -120,10 +132,8 @@ def _draw_cut(key: PRNGKeyArray, turn: Array | int, row: Array, bin: Float[Array
     return _Cut(row, jnp.hstack([lower, upper, bin[2:]]), at)
 
 
-def _around(
-    ordinals: Int[Array, " N"], copies: Int[Array, " N"], cut: Int[Array, ""]
-) -> tuple[Array, Array, Array]:
-    """The nearest value below the cut, the nearest at or above it, and the copies below."""
+def _around(ordinals: Indices, copies: Indices, cut: IntScalar) -> tuple[Array, Array, Array]:
+    """Return the nearest value below a cut, the nearest at or above it, and the copies below."""
     limits = np.iinfo(ordinals.dtype)
     top, bottom, zero = np.array([limits.max, limits.min, 0], ordinals.dtype)
     # Counting from the cut with wrap-around puts both neighbours at the extremes: no masks.

@@ -9,7 +9,7 @@ import pytest
 from support import small, space
 
 import jecga
-from jecga._ask_tell.matching import Habit, matched
+from jecga._ask_tell.matching import Evidence, matched
 from jecga._user.values import given_numbers, given_values
 
 KEY = jax.random.key(0)
@@ -128,22 +128,22 @@ OTHER_REPAIRS = {
 
 @pytest.mark.parametrize("name", PROJECTIONS | OTHER_REPAIRS)
 def test_points_in_the_asked_order_stay_there(x64, name):
-    random, habit = np.random.default_rng(0), Habit.unknown()
+    random, evidence = np.random.default_rng(0), Evidence.none()
     for asked in blocks(random):
         for count in ROWS, random.integers(1, ROWS):
             told = (PROJECTIONS | OTHER_REPAIRS)[name](asked)
-            rows, habit = match(asked, np.arange(ROWS) < count, told, habit, BOX)
+            rows, evidence = match(asked, np.arange(ROWS) < count, told, evidence, BOX)
             assert rows.tolist() == list(range(ROWS))
-    assert not habit.reorders
+    assert not evidence.reorders
 
 
 @pytest.mark.parametrize("name", PROJECTIONS)
 def test_shuffled_points_go_back_to_their_rows(x64, name):
-    random, habit = np.random.default_rng(0), Habit.unknown()
+    random, evidence = np.random.default_rng(0), Evidence.none()
     for step, asked in enumerate(blocks(random)):
         repaired, wanted = PROJECTIONS[name](asked), np.arange(ROWS) < ROWS - (step % 3 == 2)
         told = random.permutation(repaired)
-        rows, habit = match(asked, wanted, told, habit, BOX)
+        rows, evidence = match(asked, wanted, told, evidence, BOX)
         assert sorted(rows.tolist()) == list(range(ROWS))
         if step >= (16 if name in ("grid", "clipped") else 0):  # by then there is no doubt
             np.testing.assert_array_equal(told[rows], repaired)

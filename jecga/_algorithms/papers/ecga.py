@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jecga._algorithms.papers.evolution import Evolution, Generation, spread
 from jecga._checks import MAX_BUDGET, MAX_GENES, InputError
 from jecga._kernels.control import when_cheap, zeros_like_result
 from jecga._kernels.draw import KeyFn
 from jecga._kernels.order import ranking
+from jecga._kernels.shapes import BoolScalar, IntScalar
 from jecga._run.algorithm import (
     CONVERGED,
     GRADIENT_COST,
@@ -38,13 +39,17 @@ _POLISH_BLOCK = 32  # so that waiting for the host between blocks is about 1% of
 
 
 class _Periodic(NamedTuple):
+    """The simplexes that improve the best individuals every few generations."""
+
     simplexes: Simplex  # with a leading axis
     rows: Int[Array, " M"]  # whom each simplex improves
-    steps: Int[Array, ""]
+    steps: IntScalar
 
 
 class State(NamedTuple):
-    phase: Int[Array, ""]
+    """The state of one run of a paper's algorithm. Local searches that it lacks are None."""
+
+    phase: IntScalar
     generation: Generation
     periodic: _Periodic | None
     polish: Any
@@ -85,7 +90,7 @@ class ECGA(Algorithm):
         bred = size * getattr(evolution.replacement, "crossover_probability", 1)
         # A capacity that was set beforehand is to serve many sizes with one program.
         snug = bred >= _SNUG * evolution.capacity and not self.evolution.capacity
-        return dataclasses.replace(self, evolution=evolution, _snug=snug)  # type: ignore[type-var]
+        return dataclasses.replace(self, evolution=evolution, _snug=snug)
 
     def phases(self) -> tuple[Phase, ...]:
         shape = self._shape(self.evolution.capacity)
@@ -112,7 +117,7 @@ class ECGA(Algorithm):
         return State(jnp.int32(_GENERATION), generation, periodic, polish)
 
     def extended(self, state: State, task: Task, history: RunHistory) -> State:
-        """A polish that began because time was short gives way to the population again."""
+        """Return to the population if the polish began only because the budget was short."""
         if not self._polish:
             return state
         early = task.budget - history.evaluations > self.polish_share * task.budget
@@ -123,7 +128,8 @@ class ECGA(Algorithm):
     def learned(self, state: State) -> Learned:
         return state.generation.learned
 
-    def reached_target(self, state: State, task: Task, history: RunHistory) -> Bool[Array, ""]:
+    def reached_target(self, state: State, task: Task, history: RunHistory) -> BoolScalar:
+        """Tell whether the best point is on target, or `target_share` of the population."""
         if self.target_share is None:
             return super().reached_target(state, task, history)
         population = state.generation.population
@@ -132,30 +138,35 @@ class ECGA(Algorithm):
 
     @property
     def _periodic(self) -> bool:
+        """Whether simplexes improve the best individuals every few generations."""
         return self.local_search in ("periodic", "both")
 
     @property
     def _polish(self) -> Any:
+        """The class of the local search that refines the best point in the end, or None."""
         kinds = {"polish": SimplexPolish, "both": SimplexPolish, "lbfgs": GradientPolish}
         return kinds.get(self.local_search or "")
 
     @property
     def _simplexes(self) -> int:
+        """The rows in the table of the periodic search's simplexes."""
         return math.ceil(self.local_search_share * self.evolution.capacity)
 
     def _shape(self, rows: int) -> tuple[int, tuple[int]]:
-        """A phase's rows and tiles."""
+        """Return a phase's rows and tiles: one tile if they are nearly all used, else several."""
         return rows, (rows if self._snug else -(-rows // _LOOSE_TILES),)
 
     def _ask_generation(
         self, key_fn: KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
+        """Ask for the offspring of the next generation."""
         proposal, generation = self.evolution.ask(key_fn(), state.generation, task.space)
         return proposal, state._replace(generation=generation)
 
     def _tell_generation(
         self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, history: RunHistory
     ) -> State:
+        """Let the offspring into the population, and start any local search that is due."""
         generation = self.evolution.tell(key_fn(), state.generation, batch, task.space)
         converged = self.evolution.converged(generation, task.space)
         phase = jnp.where(converged, CONVERGED, _GENERATION).astype(np.int32)
@@ -182,18 +193,21 @@ class ECGA(Algorithm):
         return state
 
     def _start_periodic(self, population: Population, space: Space) -> _Periodic:
+        """Return a simplex around each of the best individuals."""
         rows = ranking(population.fitness, population.size)[: self._simplexes]
         best = population.rows(rows, self._searched(population))
         step = jnp.maximum(spread(best) / 2, 1e3 * space.resolution(best.points[0], 0))
         around = jax.vmap(Simplex.around, (0, 0, None, None))
         return _Periodic(around(best.points, best.fitness, step, space), rows, jnp.int32(0))
 
-    def _searched(self, population: Population) -> Int[Array, ""]:
+    def _searched(self, population: Population) -> IntScalar:
+        """Return the number of individuals that the periodic search improves."""
         return jnp.maximum(jnp.round(self.local_search_share * population.size), 1).astype(np.int32)
 
     def _ask_periodic(
         self, key_fn: KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
+        """Ask for the next point of each periodic simplex."""
         assert state.periodic is not None
         points = jax.vmap(Simplex.ask)(state.periodic.simplexes)
         return Proposal(points, jnp.int32(0), self._searched(state.generation.population)), state
@@ -201,6 +215,7 @@ class ECGA(Algorithm):
     def _tell_periodic(
         self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, history: RunHistory
     ) -> State:
+        """Move the periodic simplexes, and replace each individual that its own has beaten."""
         assert state.periodic is not None
         simplexes, rows, steps = state.periodic
         simplexes = jax.vmap(Simplex.tell)(simplexes, batch.points, batch.fitness)
@@ -222,11 +237,13 @@ class ECGA(Algorithm):
     def _ask_polish(
         self, key_fn: KeyFn, state: State, task: Task, history: RunHistory
     ) -> tuple[Proposal, State]:
+        """Ask for the next point of the polish."""
         return Proposal(state.polish.ask(task.space)[None], jnp.int32(0), jnp.int32(1)), state
 
     def _tell_polish(
         self, key_fn: KeyFn, state: State, batch: Evaluated, task: Task, history: RunHistory
     ) -> State:
+        """Move the polish, and once it ends go back to the population unless it converged."""
         gradient = None if batch.gradient is None else batch.gradient[0]
         polish = state.polish.tell(key_fn, batch.points[0], batch.fitness[0], gradient, task.space)
         done = polish.finished | _is_nearly_spent(task, history)
@@ -238,14 +255,17 @@ class ECGA(Algorithm):
         return state._replace(phase=when_cheap(done, after, state.phase), polish=polish)
 
 
-def _is_nearly_spent(task: Task, history: RunHistory) -> Bool[Array, ""]:
+def _is_nearly_spent(task: Task, history: RunHistory) -> BoolScalar:
+    """Tell whether too little of the budget is left for a value with its gradient."""
     return task.budget - history.evaluations < GRADIENT_COST
 
 
 def _candidates(state: State) -> Float[Array, "4 D"]:
+    """Return the simplex polish's next point, and the three that may follow it."""
     return state.polish.simplex.candidates()
 
 
 def _glance(state: State, batch: Evaluated, task: Task, history: RunHistory) -> tuple[Array, State]:
+    """Tell the simplex polish one value cheaply, and return the candidate that follows, or 0."""
     row, polish = state.polish.glance(batch.points[0], batch.fitness[0])
     return jnp.where(_is_nearly_spent(task, history), 0, row), state._replace(polish=polish)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jecga._algorithms.ranges import anywhere
 from jecga._checks import MAX_DIM, MAX_GENES, MAX_PAPER_DIM, MAX_POPULATION, InputError
@@ -14,6 +14,7 @@ from jecga._kernels.control import pick, when_cheap
 from jecga._kernels.distinct import Distinct
 from jecga._kernels.index import take
 from jecga._kernels.order import extent, ranking, to_ordinal
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point
 from jecga._run.algorithm import Learned, Proposal
 from jecga.parts import (
     Evaluated,
@@ -35,14 +36,19 @@ _MODELS = {"histogram": Histogram(), "mixture": Mixture()}
 
 
 class Generation(NamedTuple):
+    """A population, with what its model remembers and has learned."""
+
     population: Population
-    number: Int[Array, ""]  # how many have been evaluated; the first is the random one
+    number: IntScalar  # how many have been evaluated; the first is the random one
     memory: Any
     learned: Learned
 
 
 class Evolution(Part):
-    """It has converged when every variable's spread is within `tolerance` of its range."""
+    """The settings and the steps of the generation loop.
+
+    A population has converged when every variable's spread is within `tolerance` of its range.
+    """
 
     population_size: int = count(250, 2, MAX_POPULATION, traced=True)
     selection: Selection = slot(Tournament(), Selection, SELECTIONS)
@@ -53,9 +59,11 @@ class Evolution(Part):
 
     @property
     def capacity(self) -> int:
+        """The rows to which the population is padded, or 0 before `prepared`."""
         return self._capacity
 
     def prepared(self, dim: int) -> Self:
+        """Check the settings against the number of variables, and fix the capacity."""
         size = self.population_size
         if dim > MAX_PAPER_DIM:
             raise InputError(
@@ -78,7 +86,7 @@ class Evolution(Part):
             raise InputError(
                 f"linkage names variable {highest}, but dim={dim}: count them from 0 to {dim - 1}."
             )
-        return dataclasses.replace(self, _capacity=max(self._capacity, capacity_for(size)))  # type: ignore[type-var]
+        return dataclasses.replace(self, _capacity=max(self._capacity, capacity_for(size)))
 
     def init(
         self,
@@ -87,7 +95,10 @@ class Evolution(Part):
         initial: Float[Array, "M D"] | None,
         given: Any = None,
     ) -> Generation:
-        """With the first `given` rows of `initial`, or else all."""
+        """Return a random population that starts with the first `given` rows of `initial`.
+
+        By default all rows of `initial` count.
+        """
         points = anywhere(key, self._capacity, space)
         if initial is not None:
             initial = initial[: self._capacity]
@@ -102,7 +113,7 @@ class Evolution(Part):
         )
 
     def select(self, key: PRNGKeyArray, population: Population) -> tuple[Population, PRNGKeyArray]:
-        """The selected individuals, best first, and the key that the model gets."""
+        """Return the selected individuals, best first, and the key that the model gets."""
         tie_key, selection_key, model_key = draw.split(key, 3)
         size = population.size
         order = ranking(population.fitness, size, draw.below(tie_key, (), size))
@@ -115,7 +126,13 @@ class Evolution(Part):
     def ask(
         self, key: PRNGKeyArray, state: Generation, space: Space
     ) -> tuple[Proposal, Generation]:
+        """Return the points to evaluate, with the survivors that they will meet.
+
+        They are the random population at first, and from then on offspring of the selected.
+        """
+
         def breed(unbred: tuple[Proposal, Generation]) -> tuple[Proposal, Generation]:
+            """Select, fit the model, and sample the offspring."""
             population, number, memory, learned = unbred[1]
             selected, model_key = self.select(key, population)
             offspring = self.model.breed(
@@ -137,6 +154,7 @@ class Evolution(Part):
     def tell(
         self, key: PRNGKeyArray, state: Generation, batch: Evaluated, space: Space
     ) -> Generation:
+        """Return the next generation, from the points that `ask` gave with their fitness."""
         population = pick(
             state.number == 0,
             overwrite(state.population, batch, batch.counted),
@@ -144,7 +162,8 @@ class Evolution(Part):
         )
         return state._replace(population=population, number=state.number + 1)
 
-    def converged(self, state: Generation, space: Space) -> Bool[Array, ""]:
+    def converged(self, state: Generation, space: Space) -> BoolScalar:
+        """Tell whether all individuals lie within `tolerance` of the first."""
         if self.tolerance is None:
             return jnp.array(False)
         points = state.population.points
@@ -152,12 +171,13 @@ class Evolution(Part):
         return jnp.all(close | ~state.population.valid[:, None])
 
 
-def spread(population: Population) -> Float[Array, " D"]:
+def spread(population: Population) -> Point:
+    """Return the distance from the least to the greatest value of each variable in a population."""
     least, greatest = extent(to_ordinal(population.points.T), population.valid)
     return greatest - least
 
 
 def capacity_for(size: int) -> int:
-    """Round up to one of four sizes in each doubling, so that near sizes share a program."""
+    """Round a size up to one of four in each doubling, so that near sizes share a program."""
     step = max(8, 1 << max(0, (size - 1).bit_length() - 3))
     return -(-size // step) * step

@@ -1,0 +1,16 @@
+"""Names for the types of array that recur. N counts the rows of a batch, and D the variables."""
+
+from jaxtyping import Array, Bool, Float, Int
+
+Scalar = Float[Array, ""]
+IntScalar = Int[Array, ""]
+BoolScalar = Bool[Array, ""]
+
+Point = Float[Array, " D"]  # or any other number for each variable
+Labels = Int[Array, " D"]  # for each variable, the lowest variable of its group
+Matrix = Float[Array, "D D"]
+
+Points = Float[Array, "N D"]
+Values = Float[Array, " N"]
+Indices = Int[Array, " N"]
+Mask = Bool[Array, " N"]
