@@ -9,7 +9,6 @@ from support import bowl, space
 
 import jecga
 from jecga import problems
-from jecga._algorithms.linkage.sweep import Sweep, joined, sweep_cost
 from jecga._algorithms.numerics.bounds import fold, unfold
 from jecga._algorithms.portfolio.accounts import Accounts
 from jecga._algorithms.portfolio.arms import ARMS, Chances
@@ -20,16 +19,6 @@ from jecga._algorithms.searches.cma_es.search import CmaEs
 from jecga._algorithms.searches.mixing.search import Mixing
 from jecga._kernels import fuse
 from jecga.parts import Evaluated
-
-
-@pytest.mark.parametrize("bias", [0, 1e6])
-def test_a_sweep_finds_exactly_the_pairs_that_interact(x64, bias):
-    sweep = Sweep.draw(jax.random.key(0), space(-1, 1, 6))
-    x = sweep.points(jnp.arange(sweep_cost(6))).T
-    values = bias + x[0] * x[4] + jnp.exp(x[4] - x[2]) + jnp.sin(9 * x[1]) + x[3] ** 2
-    links = sweep._replace(values=values).interactions(space(-1, 1, 6))
-    assert np.argwhere(np.triu(links, 1)).tolist() == [[0, 4], [2, 4]]
-    assert joined(jnp.arange(6), links).tolist() == [0, 1, 0, 3, 0, 5]
 
 
 def test_folding_by_hand(x64):

@@ -1,7 +1,5 @@
 """When `auto` stops its probes, BFGS and CMA-ES, and when it goes on."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +9,6 @@ from scipy.stats import ortho_group
 from support import bowl, space
 
 import jecga
-from jecga._algorithms.linkage.pairwise import PairwiseProbes
-from jecga._algorithms.linkage.sweep import sweep_cost
 from jecga._algorithms.searches.cma_es.distribution import Distribution
 from jecga._algorithms.searches.cma_es.finish import Finish
 
@@ -76,23 +72,6 @@ def test_an_attempt_waits_for_a_narrow_distribution_and_for_the_evaluations():
     finish = after(True, False)  # it was cut short
     assert finish.under_way == 0
     assert not due(1e-9, 2000)
-
-
-@pytest.mark.parametrize(
-    ("affordable", "sweeps", "groups"), [(9, 5, [0, 0, 0, 0, 4]), (0, 2, [0, 0, 0, 3, 4])]
-)
-def test_probes_go_on_while_they_find_links_and_can_pay(affordable, sweeps, groups):
-    context, cost = context_of(bowl(dim=5)), sweep_cost(5)
-    probes, made = PairwiseProbes.init(context), 0
-    share = affordable * cost / context.task.budget
-    while not probes.finished:
-        linked = min(made, 2)  # each of the first three sweeps sees another link of a chain
-        points, wanted = probes.ask(context)
-        batch = answered(lambda x, i=linked: x[i] * x[i + 1], np.asarray(points), wanted)
-        now = {"probe_share": share, "key_fn": lambda made=made: jax.random.key(made)}
-        probes, _ = probes.tell(batch, dataclasses.replace(context, **now))
-        made += 1
-    assert (made, probes.groups.tolist()) == (sweeps, groups)
 
 
 def test_wide_bounds_do_not_hide_ripples_beside_the_best():

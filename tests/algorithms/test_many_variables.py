@@ -10,7 +10,7 @@ from support import PAPER_PRESETS, assert_same_runs, bowl
 
 import jecga
 from jecga import InputError, Problem, plots, problems
-from jecga._algorithms.numerics.rounding import Rounding
+from jecga._algorithms.numerics.rounding import LINES, Rounding
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -179,7 +179,6 @@ def test_the_papers_algorithms_point_to_auto(algorithm):
 
 @pytest.mark.parametrize("deviation", [1e-12, 1e-3])
 def test_rounding_is_measured_from_the_values(x64, deviation):
-    errors = deviation * np.random.default_rng(3).normal(size=len(Rounding.shares()))
-    rounding = Rounding.of(jnp.exp(Rounding.shares()) + errors)
+    errors = deviation * np.random.default_rng(3).normal(size=LINES.shape)
+    rounding = Rounding.of(jnp.ravel(np.exp(LINES) + errors))
     assert deviation / 2 < rounding.deviation < 2 * deviation
-    assert rounding.random == (deviation > 1e-8)

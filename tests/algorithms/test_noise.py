@@ -49,25 +49,26 @@ def assert_is_the_mean_of_the_last_calls(result, calls):
 def test_a_race_spends_its_repeats_and_estimates_from_the_last_round(repeats, x64):
     race, seen = Race.begin(jnp.arange(16.0)[:, None], jnp.int32(repeats)), []
     winner, tell = int(race.rivals) - 1, jax.jit(Race.tell)
-    while not race.over:
+    while race.left:
         points, count = race.ask(7)
         counted = np.arange(7) < count
         values = 1e6 - 10 * points[:, 0] + np.random.default_rng(len(seen)).random(7)
         seen += [(int(race.rivals), value) for value in np.asarray(values)[counted]]
         race = tell(race, Evaluated(points, jnp.where(counted, values, np.inf), counted))
     last = [value for rivals, value in seen if rivals == 1]
+    count, mean, squares = race.moments[:, 0]
     assert len(seen) == repeats
-    assert (race.points[0, 0], race.counts[0]) == (winner, len(last))
+    assert (race.points[0, 0], count) == (winner, len(last))
     assert len(last) >= max(repeats // 3, 2)
-    np.testing.assert_allclose(race.means[0], np.mean(last), rtol=1e-13)
-    np.testing.assert_allclose(race.squares[0], len(last) * np.var(last), rtol=1e-6)
+    np.testing.assert_allclose(mean, np.mean(last), rtol=1e-13)
+    np.testing.assert_allclose(squares, len(last) * np.var(last), rtol=1e-6)
 
 
 def test_the_first_averages_are_plain_means_without_failures(x64):
     points, fitness = jnp.arange(7.0)[:, None], jnp.array([5, 4, np.inf, 3, 2, 1, 0])
-    told = Candidates.none(jnp.array([99.0])).after(Evaluated(points, fitness, fitness < 9))
+    told = Candidates.of(jnp.array([99.0]), np.inf).after(Evaluated(points, fitness, fitness < 9))
     assert told.singles[:3, 0].tolist() == [6, 5, 4]
-    np.testing.assert_allclose(told.averages[:, 0], [4.5] + [19 / 6] * 6)
+    np.testing.assert_allclose(told.averages[:, 0], [19 / 6, 4.5] + [19 / 6] * 6)
 
 
 def test_the_value_is_honest_and_the_point_better_than_any_sample(tmp_path, quick_compile):

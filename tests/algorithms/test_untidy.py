@@ -1,4 +1,4 @@
-"""Roots over sums, printed values, fixed totals, deceptive bits and small mixed spaces."""
+"""Printed values, fixed totals, deceptive bits and small mixed spaces."""
 
 import itertools
 
@@ -6,71 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from by_hand import answered
-from support import space
 
 import jecga
 from jecga._algorithms.constrained.relaxation import Relaxation
-from jecga._algorithms.linkage.sweep import Sweep, sweep_cost
-from jecga._algorithms.linkage.transform import Transform
 from jecga._algorithms.numerics.gaussian_process import GaussianProcess, prior
 from jecga._batch.job import Job
 from jecga._run import engine
-
-MATRICES = np.random.default_rng(0).normal(size=(24, 5, 5))
-OUTERS = {
-    "root": lambda total: 7 + np.sqrt(total / 3),
-    "logarithm": lambda total: np.log10(1 + total) - 20,
-    "cube root": np.cbrt,
-    "reciprocal": lambda total: -1 / total,
-}
-
-
-def blocks(x):
-    return np.sum(np.einsum("ngi,gij->ngj", (x - 0.3).reshape(-1, 24, 5), MATRICES) ** 2, (1, 2))
-
-
-def transform_of(function):
-    box, random = space(-1, 1, 120), np.random.default_rng(1)
-    variables = Transform.variables(jax.random.key(0), box)
-    points = Transform.points(variables, *random.uniform(-1, 1, (2, 120)), 96)
-    return Transform.fitted(jnp.asarray(function(np.asarray(points))))
-
-
-@pytest.mark.parametrize("outer", OUTERS.values(), ids=OUTERS)
-def test_undoing_a_transform_gives_the_sum_up_to_a_line(outer, x64):
-    sums = blocks(np.random.default_rng(2).uniform(-1, 1, (20, 120)))
-    undone = transform_of(lambda x: outer(blocks(x))).undone(jnp.asarray(outer(sums)))
-    left, bend = (
-        np.polyfit(sums, own, 1, full=True)[1] / np.var(own) for own in (undone, outer(sums))
-    )
-    assert left < 1e-4 * bend
-
-
-def test_a_plain_sum_and_a_dense_function_have_no_transform(x64):
-    dense = np.random.default_rng(3).normal(size=(120, 120))
-    assert not transform_of(blocks).found
-    assert not transform_of(lambda x: np.sum((x @ dense) ** 2, axis=1)).found
-
-
-def test_groups_are_found_under_a_root_and_a_logarithm(quick_compile):
-    for outer in OUTERS["root"], OUTERS["logarithm"]:
-        problem = jecga.Problem.from_python(
-            lambda x, outer=outer: outer(blocks(x)), -1, 1, dim=120, batched=True
-        )
-        result = jecga.run_batch(problem, [0], budget=30_000)
-        assert result.linkage[0] == np.arange(120).reshape(24, 5).tolist()
-
-
-def test_probes_see_past_six_digits(x64):
-    def printed(x):
-        return float(f"{np.sum(np.cos(3 * x) + x**2) + x[2] * x[5]:.5e}")
-
-    box = space(-5, 5, 8)
-    sweep, tests = Sweep.draw(jax.random.key(0), box), sweep_cost(8)
-    values = answered(printed, sweep.points(jnp.arange(tests)), tests).fitness
-    links = np.triu(sweep._replace(values=jnp.asarray(values)).interactions(box), 1)
-    assert np.argwhere(links).tolist() == [[2, 5]]
 
 
 @pytest.mark.parametrize(("form", "error"), [(".5e", 1e-12), (".6f", 1e-4)])

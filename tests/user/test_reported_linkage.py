@@ -28,7 +28,7 @@ def assert_claims_nothing(result):
 @pytest.mark.parametrize("algorithm", ["auto", jecga.preset("auto", parallel=8)], ids=["1", "8"])
 def test_groups_need_a_whole_sweep(algorithm):
     assert run(coupled, 1500, algorithm=algorithm).linkage == [GROUPS]
-    assert_claims_nothing(run(coupled, 250, algorithm=algorithm))
+    assert_claims_nothing(run(coupled, 200, algorithm=algorithm))
 
 
 def test_one_group_is_reported_if_it_was_measured():

@@ -1,1 +1,4 @@
-"""Linkage learning: finding the groups of variables that interact."""
+"""Differential grouping: learning by experiment which variables interact.
+
+`pairwise.py` serves few variables, and `bisection.py` many.
+"""

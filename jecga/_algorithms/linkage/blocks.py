@@ -15,7 +15,7 @@ _CHUNK = 32  # variables in a block that is cut by their numbers alone
 
 
 def sizes_of(labels: Int[Array, " D"]) -> Int[Array, " D"]:
-    """For each variable, how many have its label."""
+    """Return for each variable how many variables have its label."""
     return take(add_at(jnp.zeros_like(labels), labels, jnp.ones_like(labels)), labels)
 
 
@@ -35,16 +35,15 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, groups: Int[Array, " D"], blocks: Int[Array, " D"], space: Space) -> "Blocks":
+        """Take the `blocks` that grouping has found, and cut the rest of each group into chunks."""
         index, group_size = lax.iota(np.int32, space.dim), sizes_of(groups)
-        placed = sizes_of(blocks) > 1
+        placed, movable = sizes_of(blocks) > 1, space.lower < space.upper
         block = jnp.where(placed, blocks, _chunks(jnp.where(placed, -1, groups)))
-        order = jnp.argsort(block).astype(np.int32)
-        first, size = put(order, order, index), sizes_of(block)
-        movable = space.lower < space.upper
+        order, size = jnp.argsort(block).astype(np.int32), sizes_of(block)
         return cls(
             block,
-            jnp.where((block == index) & (size > 1), size, 0),
-            first,
+            size * ((block == index) & (size > 1)),
+            put(order, order, index),
             order,
             movable & (group_size == 1),
             movable & (group_size > LARGEST_BLOCK),
@@ -52,15 +51,14 @@ class Blocks(NamedTuple):
         )
 
     def members(self, name: Int[Array, ""], capacity: int) -> tuple[Array, Array]:
-        """A block's variables, padded to `capacity`, and which of those are real."""
+        """Return a block's variables, padded to `capacity`, and which of those are not padding."""
         slot = lax.iota(np.int32, capacity)
         places = jnp.minimum(take(self.first, name) + slot, len(self.order) - 1)
         return take(self.order, places), slot < take(self.size, name)
 
 
 def _chunks(groups: Int[Array, " D"]) -> Int[Array, " D"]:
-    """Each group in runs of neighbours, which in real problems often belong together."""
+    """Return labels that cut each group into runs of neighbours, which often belong together."""
     index, order = lax.iota(np.int32, len(groups)), jnp.argsort(groups).astype(np.int32)
-    ordered = take(groups, order)
-    start = lax.cummax(jnp.where(ordered != jnp.roll(ordered, 1), index, 0))
-    return put(order, order, take(order, index - (index - start) % _CHUNK))
+    start = jnp.searchsorted(groups[order], groups[order])
+    return put(order, order, order[index - (index - start) % _CHUNK])

@@ -1,9 +1,9 @@
-"""One round of probes, in which each group looks for one other that it interacts with.
+"""One round of bisection, in which each group looks for one other that it interacts with.
 
-The groups stand in a row. A group's *effect* is the change of value when it moves from `base` to
-`other`. If that effect is different once all groups before it have moved, one of them is a partner,
-and bisection finds which. That takes 2 evaluations for each group and log2 more for each link, and
-all groups search side by side.
+The groups stand in a row. A group's *effect* is the change of value when it moves from the first of
+two points to the second. If that effect is different once all groups before it have moved, one of
+them is a partner, and bisection finds which. That takes 2 evaluations for each group and log2 more
+for each link, and all groups search side by side.
 
 The row starts with the smallest effects, so that a light group is not tested in the rounding of
 heavy ones.
@@ -14,187 +14,143 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from jecga._algorithms.linkage.sweep import far_apart
-from jecga._algorithms.linkage.transform import Transform
-from jecga._algorithms.numerics.passes import Pass, usable
-from jecga._algorithms.numerics.rounding import REPEATS, Rounding
+from jecga._algorithms.linkage.transform import Transform, transform_tests
+from jecga._algorithms.numerics.passes import entered
+from jecga._algorithms.numerics.rounding import LINES, Rounding, blur
 from jecga._algorithms.numerics.sizes import ROWS
-from jecga._kernels.control import pick, when
-from jecga._kernels.index import put, take
-from jecga.parts import Evaluated, Space
+from jecga._algorithms.protocol import Step
+from jecga._algorithms.ranges import movable
+from jecga._kernels.control import when, when_cheap
+from jecga._kernels.index import listed, running_total, take
 
-_ROUNDING, _ALONE, _TOGETHER, _HALVING, _OVER = range(5)
-_CLEAR = 1e-3  # of the largest effect: with a tolerance above it, probes show nothing
-_NEAR_BEST = 1e-7  # the least relative tolerance there, where terms may cancel unseen
-
-
-class _Bracket(NamedTuple):
-    """For each place in the row: its effect after so many groups, and after more."""
-
-    low: Int[Array, " D"]
-    high: Int[Array, " D"]
-    low_effect: Float[Array, " D"]
-    high_effect: Float[Array, " D"]
-
-    @property
-    def middle(self) -> Int[Array, " D"]:
-        return (self.low + self.high) // 2
-
-    def halved(self, effect: Float[Array, " D"]) -> "_Bracket":
-        """The half over which the effect changes more, which leads to a strong link."""
-        lower = abs(effect - self.low_effect) >= abs(self.high_effect - effect)
-        below = self._replace(high=self.middle, high_effect=effect)
-        return pick(lower, below, self._replace(low=self.middle, low_effect=effect))
+_ALONE, _TOGETHER, _HALVING = range(3)
+# Two steps come before the first pass, and count as these tests.
+_FITTING, _ROUNDING = -2 * ROWS, -ROWS
+_CLEAR = 1e-3  # of the largest effect: with a tolerance above it, the tests show nothing
 
 
 class Round(NamedTuple):
-    base: Float[Array, " D"]
-    other: Float[Array, " D"]
-    near_best: Bool[Array, ""]
+    """It measures the rounding, and then in each pass one effect for each place in the row."""
+
+    ends: Float[Array, "2 D"]  # the two points
     place: Int[Array, " D"]  # of each variable's group in the row
-    length: Int[Array, ""]  # of the row
-    stage: Int[Array, ""]
-    tests: Pass  # by place
+    transform: Transform
     rounding: Rounding
-    alone: Float[Array, " D"]  # the value with only that group moved
+    stage: Int[Array, ""]
+    told: Int[Array, ""]  # tests of this pass
+    values: Float[Array, " D"]  # by test
+    tested: Bool[Array, " D"]  # by place, as are the next three
     before: Float[Array, " D"]  # the value with all groups before it moved
-    bracket: _Bracket
-    linked: Bool[Array, " D"]
+    # Its partner is from the first of these places up to the second. Without one both are its own.
+    bracket: Int[Array, "2 D"]
+    effects: Float[Array, "2 D"]  # with the groups before those places moved
     void: Bool[Array, ""]  # noise or failed values hid the answers
-    repaired: Bool[Array, ""]  # `base` came back changed
-    repaired_at_random: Bool[Array, ""]
 
     @classmethod
     def begin(
-        cls, key: PRNGKeyArray, groups: Array, best: Array, near_best: Array, space: Space
+        cls, ends: Float[Array, "2 D"], groups: Array, last: "Round | None" = None
     ) -> "Round":
-        base, other = far_apart(key, space)
-        # Of two points that are far apart, one is far from the best.
-        other = jnp.where(near_best & (abs(base - best) > abs(other - best)), base, other)
-        index, none = lax.iota(np.int32, space.dim), jnp.zeros(space.dim)
-        leaders = jnp.cumsum(groups == index, dtype=np.int32)
+        """Begin a round between two points. Only the first one looks for an outer function."""
+        index, none = lax.iota(np.int32, len(groups)), jnp.zeros_like(ends)
+        places = running_total(groups == index) - 1
         return cls(
-            base=jnp.where(near_best, best, base),
-            other=other,
-            near_best=near_best,
-            place=take(leaders, groups) - 1,
-            length=leaders[-1],
-            stage=jnp.int32(_ROUNDING),
-            tests=Pass.of(index < leaders[-1]),
-            rounding=Rounding(none[0], none[0], jnp.array(False)),
-            alone=none,
-            before=none,
-            bracket=_Bracket(index, index, none, none),
-            linked=jnp.zeros(space.dim, bool),
-            void=jnp.array(False),
-            repaired=jnp.array(False),
-            repaired_at_random=jnp.array(False),
+            ends,
+            take(places, groups),
+            last.transform if last else Transform(*jnp.zeros(3)),
+            last.rounding if last else Rounding(*jnp.zeros(2)),
+            jnp.int32(_ALONE),
+            jnp.int32(_ROUNDING if last else _FITTING),
+            none[0],
+            index <= places[-1],
+            none[0],
+            jnp.int32(none),
+            none,
+            jnp.array(False),
         )
 
-    def drawn_in(self, best: Float[Array, " D"], share: Array, space: Space) -> "Round":
-        """From a point that has a value, and only part of the way, to keep clear of failures."""
-        other = best + share * (self.other - best)
-        other = other if space.integer is None else jnp.where(space.integer, self.other, other)
-        return self._replace(base=best, other=other)
-
     @property
-    def over(self) -> Bool[Array, ""]:
-        return self.stage == _OVER
+    def left(self) -> Int[Array, ""]:
+        """Return the evaluations that this pass still needs. After `tell`, 0 ends the round."""
+        return ~self.void * (self.tested.sum(dtype=np.int32) - self.told)
 
-    @property
-    def cost(self) -> Int[Array, ""]:
-        """The evaluations that it is known to need still."""
-        width = jnp.maximum(self.bracket.high - self.bracket.low, 1)
-        halvings = jnp.sum(self.linked * (32 - lax.clz(width - 1)), dtype=np.int32)
-        return jnp.where(self.stage == _ROUNDING, ROWS + 2 * self.length, halvings)
+    def ask(self, step: Step) -> Float[Array, "N D"]:
+        """Return the points of the next step."""
+        (base, other), space = self.ends, step.space
+        tests = jnp.clip(self.told + lax.iota(np.int32, ROWS), 0, space.dim - 1)
+        own = take(listed(self.tested), tests)[:, None]
+        moved = (self.place < take(self._middle, own)) | (self.place == own)
+        moved = when_cheap(self.told == _FITTING, lambda _: transform_tests(step.key, space), moved)
+        lines = base + jnp.outer(LINES.astype(base.dtype), (other - base) * movable(space))
+        return jnp.where(self.told == _ROUNDING, lines, jnp.where(moved, other, base))
 
-    def wanted(self, rows: int) -> Int[Array, ""]:
-        return jnp.where(self.stage == _ROUNDING, ROWS, self.tests.wanted(rows))
-
-    def ask(self, space: Space, rows: int) -> Float[Array, "N D"]:
-        own = self.tests.due(rows)[:, None]
-        moved = jnp.where(self.stage == _HALVING, take(self.bracket.middle, own), 0)
-        moved = jnp.where(self.stage == _TOGETHER, own, moved)
-        way = self.other - self.base
-        way = way if space.integer is None else way * ~space.integer
-        on_lines = self.base + np.resize(Rounding.shares(), rows).astype(way.dtype)[:, None] * way
-        probes = jnp.where((self.place < moved) | (self.place == own), self.other, self.base)
-        return jnp.where(self.stage == _ROUNDING, on_lines, probes)
-
-    def tell(self, batch: Evaluated, transform: Transform, space: Space) -> "Round":
-        tests = pick(self.stage == _ROUNDING, self.tests, self.tests.tell(batch))
-        told = when(
-            self.stage == _ROUNDING, lambda r: r._measured(batch, space), self._replace(tests=tests)
+    def tell(self, values: Float[Array, " N"]) -> "Round":
+        """Enter the values of the points that `ask` gave, which are NaN where they failed."""
+        sums = self.transform.undone(values)
+        told = self._replace(
+            transform=when(
+                self.told == _FITTING, lambda _: Transform.fitted(values), self.transform
+            ),
+            rounding=when(self.told == _ROUNDING, lambda _: Rounding.of(sums), self.rounding),
+            told=self.told + ROWS,
+            values=entered(self.values, self.told, sums, ROWS),
         )
-        told = when(tests.done & (self.stage == _ALONE), Round._sorted, told)
-        return when(tests.done & (self.stage >= _TOGETHER), lambda r: r._narrowed(transform), told)
+        told = when((told.left <= 0) & (self.stage == _ALONE), Round._sorted, told)
+        told = when(told.left <= 0, Round._narrowed, told)
+        return told._replace(void=told.void | jnp.isnan(sums[0]) & (self.told == _ROUNDING))
 
     def joined(self, groups: Int[Array, " D"]) -> Int[Array, " D"]:
-        """The groups after this round's links, each named by its lowest variable."""
-        index = lax.iota(np.int32, len(groups))
-        partner = jnp.where(self.linked, self.bracket.low, index)
-        root = lax.fori_loop(0, len(groups).bit_length(), lambda _, to: take(to, to), partner)
-        root = take(root, self.place)
-        return take(jnp.full_like(groups, len(groups)).at[root].min(groups), root)
+        """Return the groups after this round's links, each named by its lowest variable."""
+        dim, partners = len(groups), self.bracket[0]
+        roots = take(
+            lax.fori_loop(0, dim.bit_length(), lambda _, to: take(to, to), partners), self.place
+        )
+        return take(jnp.full_like(groups, dim).at[roots].min(groups), roots)
 
     @property
-    def _in_row(self) -> Bool[Array, " D"]:
-        return lax.iota(np.int32, len(self.place)) < self.length
-
-    def _measured(self, batch: Evaluated, space: Space) -> "Round":
-        rounding = Rounding.of(usable(batch.fitness[:ROWS]))
-        void = rounding.random | jnp.isnan(rounding.value)
-        stage = jnp.where(void, _OVER, _ALONE).astype(np.int32)
-        return self._replace(
-            rounding=rounding,
-            void=void,
-            stage=stage,
-            repaired=jnp.any(batch.points[0] != space.confine(self.base)),
-            repaired_at_random=jnp.any(batch.points[:REPEATS] != batch.points[0]),
-        )
+    def _middle(self) -> Int[Array, " D"]:
+        """Return for each place how many groups are moved before its next effect is measured."""
+        return self.bracket.sum(axis=0, dtype=np.int32) // 2
 
     def _sorted(self) -> "Round":
-        size = jnp.where(self._in_row, abs(self.tests.values - self.rounding.value), jnp.nan)
-        order = jnp.argsort(size).astype(np.int32)  # stable, with NaN last
-        places = put(order, order, lax.iota(np.int32, len(order)))
+        """Order the row by the groups' effects alone, and begin to measure them together."""
+        index = lax.iota(np.int32, len(self.place))
+        alone = jnp.where(self.tested, self.values - self.rounding.value, jnp.nan)
+        order = jnp.argsort(abs(alone))  # stable, with NaN last
         return self._replace(
-            place=take(places, self.place),
-            alone=take(self.tests.values, order),
-            stage=jnp.int32(_TOGETHER),
-            tests=self.tests._replace(told=jnp.int32(0)),
+            place=jnp.argsort(order)[self.place].astype(np.int32),
+            stage=self.stage + 1,
+            told=jnp.int32(0),
+            bracket=self.bracket + index,
+            effects=self.effects + alone[order],
         )
 
-    def _narrowed(self, transform: Transform) -> "Round":
-        """After a pass that gave each queued group's effect behind some of the others."""
+    def _narrowed(self) -> "Round":
+        """Halve the brackets after a pass, and drop the links that rounding can explain."""
         index, first = lax.iota(np.int32, len(self.place)), self.stage == _TOGETHER
-        start, bracket = self.rounding.value, self.bracket
-        before = jnp.where(first, jnp.append(start, self.tests.values[:-1]), self.before)
-        halved = bracket.halved(self.tests.values - take(before, bracket.middle))
-        bracket = pick(self.linked & (bracket.high - bracket.low > 1), halved, bracket)
-        whole = _Bracket(0 * index, index, self.alone - start, self.tests.values - before)
-        bracket = pick(first, whole, bracket)
+        values = take(self.values, (running_total(self.tested) - 1).clip(0))
+        before = jnp.where(first, jnp.append(self.rounding.value, values[:-1]), self.before)
+        effect = values - take(before, self._middle)
+        # The half over which the effect changes more leads to a strong link.
+        upper = ~first & jnp.less(*abs(self.effects - effect))
+        moves = jnp.stack([upper, ~upper]) & self.tested
+        bracket = jnp.where(moves, self._middle, self.bracket * ~first)
+        effects, levels = jnp.where(moves, effect, self.effects), take(before, bracket)
 
-        ends = take(before, bracket.low), take(before, bracket.high)
-        values = *ends, ends[0] + bracket.low_effect, ends[1] + bracket.high_effect
-        largest = abs(jnp.stack(values)).max(axis=0)
-        tolerance = self.rounding.tolerance(largest, len(index))
-        tolerance += self.near_best * _NEAR_BEST * largest
-        tolerance += transform.tolerance(bracket.low_effect, ends[1] - ends[0])
-        change = abs(bracket.high_effect - bracket.low_effect)
-        linked = jnp.where(first, self._in_row & (index > 0), self.linked) & (change > tolerance)
-
-        failed = 2 * jnp.sum(self._in_row & jnp.isnan(change)) > self.length
-        strongest = jnp.nanmax(jnp.where(self._in_row, abs(self.alone - start), 0))
-        drowned = self.rounding.tolerance(0 * start, 1) > _CLEAR * strongest
-        void = first & (failed | drowned)
-        searching = linked & ~void & (bracket.high - bracket.low > 1)
+        largest = jnp.maximum(abs(levels), abs(levels + effects)).max(axis=0)
+        tolerance = self.rounding.tolerance(largest) + len(index) ** 0.5 * blur(largest)
+        tolerance += self.transform.tolerance(effects[0], levels[1] - levels[0])
+        change = abs(effects[1] - effects[0])
+        bracket = jnp.where(change > tolerance, bracket, index)
+        failed = 2 * jnp.sum(~jnp.isnan(change)) < self.tested.sum()
+        drowned = self.rounding.tolerance(0) > _CLEAR * jnp.nanmax(abs(effects[0]))
         return self._replace(
-            stage=jnp.where(searching.any(), _HALVING, _OVER).astype(np.int32),
-            tests=Pass.of(searching),
+            stage=jnp.int32(_HALVING),
+            told=jnp.int32(0),
+            tested=bracket[1] - bracket[0] > 1,
             before=before,
             bracket=bracket,
-            linked=linked & ~void,
-            void=void,
+            effects=effects,
+            void=first & (failed | drowned),
         )

@@ -10,21 +10,27 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jecga._algorithms.numerics.passes import usable
+from jecga._algorithms.linkage.sweep import changed_in_tests
+from jecga._algorithms.numerics.sizes import ROWS
 from jecga._kernels import draw
-from jecga._kernels.index import listed, take
-from jecga._kernels.order import argmin
 from jecga.parts import Space
 
-_VARIABLES = 9  # all their pairs are tried at each of two points, which fills one step
-_FIRST, _SECOND = 1 + np.array(np.triu_indices(_VARIABLES, 1), np.int32)
-_ALONE = np.eye(1 + _VARIABLES, dtype=bool)[:, 1:]
-_MOVED = np.vstack([_ALONE, _ALONE[_FIRST] | _ALONE[_SECOND]])  # for each row at one point
+_VARIABLES = 9  # a sweep of so many around each of two points fills one step
+_CHANGED = changed_in_tests(_VARIABLES)
 _AGREEING, _AGREEMENT = 24, 3e-3  # so many of the 72 pairs must be so close to the line
 _LEFT_OVER = 0.02  # of the curvature, at most, once it has been undone
+
+
+def transform_tests(key: PRNGKeyArray, space: Space) -> Bool[Array, "N D"]:
+    """Return which variables each test takes from the second of two points, and not the first.
+
+    The tests are a sweep of a few random variables around each of the points.
+    """
+    numbers = 1 + jnp.argsort(jnp.argsort(draw.uniform(key, (space.dim,)) + (space.width == 0)))
+    changed = jnp.any(_CHANGED[..., None] == numbers, axis=0)
+    return jnp.resize(jnp.vstack([changed, ~changed]), (ROWS, space.dim))
 
 
 class Transform(NamedTuple):
@@ -35,52 +41,31 @@ class Transform(NamedTuple):
     slope: Float[Array, ""]
 
     @classmethod
-    def none(cls) -> "Transform":
-        return cls(*jnp.zeros(3))
+    def fitted(cls, values: Float[Array, " N"]) -> "Transform":
+        """Return the outer function that the values of `transform_tests` show, if there is one.
 
-    @staticmethod
-    def variables(key: PRNGKeyArray, space: Space) -> Int[Array, " K"]:
-        free = space.lower < space.upper
-        count = free.sum(dtype=np.int32).clip(1)
-        return take(listed(free), draw.permutation(key, count, space.dim)[:_VARIABLES])
-
-    @staticmethod
-    def points(variables: Array, base: Array, other: Array, rows: int) -> Float[Array, "rows D"]:
-        """Around `base`, and then around `other`."""
-        own = variables[:, None] == lax.iota(np.int32, len(base))
-        moved = jnp.any(_MOVED[:, :, None] & own, axis=1)
-        return jnp.where(jnp.resize(jnp.vstack([moved, ~moved]), (rows, len(base))), other, base)
-
-    @classmethod
-    def fitted(cls, fitness: Float[Array, " N"]) -> "Transform":
-        """Each pair proposes the line through its two radii, and the others vote."""
-        values = usable(fitness[: 2 * len(_MOVED)]).reshape(2, -1)
-        neither, both = values[:, :1], values[:, len(_ALONE) :]
-        first, second = values[:, _FIRST], values[:, _SECOND]
+        Each pair proposes the line through its two radii, and the others vote.
+        """
+        values, pairs = values[: _CHANGED.size].reshape(2, -1), np.s_[:, 1 + _VARIABLES :]
+        first, second = (values[:, own] for own in _CHANGED[pairs])
+        neither, both = values[:, :1], values[pairs]
         excess = (both - first) - (second - neither)
         # In this symmetric form they are exact for a square root.
         radii = ((first - second) ** 2 - (both - neither) ** 2) / (4 * excess)
         levels = (neither + first + second + both) / 4
         slopes = (radii[1] - radii[0]) / (levels[1] - levels[0])
-        lines = radii[0][:, None] + slopes[:, None] * (levels.ravel() - levels[0][:, None])
-        errors = jnp.nan_to_num(abs(lines / radii.ravel() - 1), nan=jnp.inf)
-        errors = jnp.sort(errors, axis=1)[:, _AGREEING]
-        level, radius, slope = (take(own, argmin(errors)) for own in (levels[0], radii[0], slopes))
-        return cls(*jnp.where(errors.min() < _AGREEMENT, jnp.stack([level, 1 / radius, slope]), 0))
+        lines = radii[0] + slopes * (levels.reshape(-1, 1) - levels[0])
+        errors = jnp.sort(abs(lines / radii.reshape(-1, 1) - 1), axis=0)[_AGREEING]
+        best = jnp.stack([levels[0], 1 / radii[0], slopes])[:, jnp.nanargmin(errors)]
+        return cls(*jnp.where(jnp.any(errors < _AGREEMENT), best, 0))
 
-    @property
-    def found(self) -> Bool[Array, ""]:
-        return self.curvature != 0
-
-    def undone(self, fitness: Float[Array, " N"]) -> Float[Array, " N"]:
-        """The sum, up to a factor and an offset."""
-        height = fitness - self.level
-        rise = self.slope * self.curvature * height
-        log_ratio = jnp.where(rise == 0, 1, jnp.log1p(rise) / rise)
-        growth = (1 + self.slope) * self.curvature * height * log_ratio
-        plain = height * log_ratio * jnp.where(growth == 0, 1, jnp.expm1(growth) / growth)
-        return jnp.where(self.found, self.level + plain, fitness)
+    def undone(self, values: Float[Array, " N"]) -> Float[Array, " N"]:
+        """Return the sums that lie under these values, up to a factor and an offset."""
+        level, curvature, slope = self
+        logs = jnp.log1p(slope * curvature * (values - level)) / slope
+        sums = level + jnp.expm1((1 + slope) * logs) / ((1 + slope) * curvature)
+        return jnp.where(curvature != 0, sums, values)
 
     def tolerance(self, effect: Float[Array, "..."], other: Array) -> Float[Array, "..."]:
-        """What an inexact fit can add to two such effects when they come together."""
-        return jnp.where(self.found, _LEFT_OVER * abs(self.curvature * effect * other), 0)
+        """Return what an inexact fit can add to two such effects when they come together."""
+        return _LEFT_OVER * abs(self.curvature * effect * other)

@@ -1,49 +1,16 @@
-"""Passes of tests, such as one for each variable, that take several steps."""
-
-from typing import NamedTuple
+"""Tables of tests, such as one for each variable, that take several steps to fill."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
-from jecga._kernels.index import listed, take
-from jecga.parts import Evaluated
-
-
-class Pass(NamedTuple):
-    """A pass that gets one value for each of some indices, a step's rows at a time."""
-
-    queue: Int[Array, " D"]
-    queued: Int[Array, ""]
-    told: Int[Array, ""]
-    values: Float[Array, " D"]  # by index; NaN for a failure
-
-    @classmethod
-    def of(cls, chosen: Bool[Array, " D"]) -> "Pass":
-        return cls(listed(chosen), chosen.sum(dtype=np.int32), jnp.int32(0), jnp.zeros(len(chosen)))
-
-    def wanted(self, rows: int) -> Int[Array, ""]:
-        return jnp.minimum(self.queued - self.told, rows)
-
-    @property
-    def done(self) -> Bool[Array, ""]:
-        return self.told >= self.queued
-
-    def due(self, rows: int) -> Int[Array, " N"]:
-        """This step's indices. The last is repeated to fill the rows."""
-        places = jnp.minimum(self.told + lax.iota(np.int32, rows), self.queued - 1)
-        return take(self.queue, places.clip(0))
-
-    def tell(self, batch: Evaluated) -> "Pass":
-        wanted = self.wanted(rows := len(batch.fitness))
-        places = jnp.where(lax.iota(np.int32, rows) < wanted, self.due(rows), len(self.queue))
-        values = self.values.at[places].set(usable(batch.fitness), mode="drop")
-        return self._replace(told=self.told + wanted, values=values)
+from jecga._kernels.index import take
 
 
 def entered(
-    table: Float[Array, "T ..."], first: Array, values: Float[Array, "N ..."], count: Array
+    table: Float[Array, "T ..."], first: Array, values: Float[Array, "N ..."], count: ArrayLike
 ) -> Float[Array, "T ..."]:
     """Return a table with `count` of the `values` in its rows from `first` on."""
     row = lax.iota(np.int32, len(table)) - first

@@ -8,47 +8,43 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from jecga._algorithms.numerics.sizes import ROWS
 
-_SPACINGS = 0, 1e-11, 1e-8, 1e-5  # of the way to the other point; the first line repeats one point
-REPEATS = ROWS // len(_SPACINGS)
+# Three lines of points that fill one step, as shares of the way from one point to another.
+LINES = np.outer([1e-11, 1e-8, 1e-5], range(ROWS // 3))
 _MEDIAN_DIFFERENCE = 5.6  # of the fourth order, for errors with a deviation of 1
 _DEVIATIONS = 32  # four errors add up, the estimate is rough, and one false link joins two groups
 _COARSEST = 1e-6  # relative rounding: float32's. More than that is cancellation, and does not grow
 
 
 class Rounding(NamedTuple):
-    value: Float[Array, ""]  # at the lines' common start
-    deviation: Float[Array, ""]
-    random: Bool[Array, ""]  # the same point gave clearly different values
+    """The error of the values near one point."""
 
-    @staticmethod
-    def shares() -> Float[np.ndarray, " N"]:
-        """Where on the way from one point to another it needs values."""
-        return np.outer(_SPACINGS, np.arange(REPEATS)).ravel()
+    value: Float[Array, ""]
+    deviation: Float[Array, ""]
 
     @classmethod
     def of(cls, values: Float[Array, " N"]) -> "Rounding":
-        lines = values.reshape(len(_SPACINGS), -1)
-        each = jnp.median(abs(jnp.diff(lines, 4)), axis=1) / _MEDIAN_DIFFERENCE
+        """Estimate it from the values along `LINES`."""
+        each = jnp.median(abs(jnp.diff(values.reshape(LINES.shape), 4)), axis=1)
         # A line that is too short shows nothing, and one that is too long shows the function.
-        least = jnp.min(jnp.where(each[1:] > 0, each[1:], jnp.inf))
-        deviation = jnp.fmax(jnp.where(least < jnp.inf, least, 0), each[0])
-        random = each[0] > jnp.finfo(values.dtype).eps ** 0.5 * abs(values[0])
-        return cls(values[0], deviation, random)
+        least = jnp.nan_to_num(jnp.where(each > 0, each, jnp.inf).min(), posinf=0)
+        return cls(values[0], least / _MEDIAN_DIFFERENCE)
 
     @property
     def relative(self) -> Float[Array, ""]:
-        return jnp.fmin(self.deviation / abs(self.value), _COARSEST) * (self.deviation > 0)
+        """Return the error as a share of a value, which is at least that of a float."""
+        share = jnp.nan_to_num(self.deviation / abs(self.value))
+        return share.clip(jnp.finfo(share.dtype).eps, _COARSEST)
 
-    def tolerance(self, largest: Float[Array, "..."], dim: int) -> Float[Array, "..."]:
-        """What rounding can explain in a sum of four values of up to this size."""
-        summing = 2 * dim**0.5 * jnp.finfo(largest.dtype).eps * largest
-        return summing + _DEVIATIONS * jnp.maximum(self.deviation, self.relative * largest)
+    def tolerance(self, largest: ArrayLike) -> Float[Array, "..."]:
+        """Return what rounding can explain in a sum of four values of up to this size."""
+        return _DEVIATIONS * jnp.maximum(self.deviation, self.relative * largest)
 
 
 def blur(value: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Differences from `value` that are too small to rank by."""
+    """Return the size of differences from `value` that are too small to rank by."""
     return 4 * jnp.finfo(value.dtype).eps * abs(value)

@@ -157,10 +157,10 @@ class BlockSlots(SlotScheduler):
 
     def ranked(self, state: State, able: Bool[Array, " S"]) -> tuple[State, Float[Array, " S"]]:
         shared, probes, step = state.shared, state.of(BisectionProbes), self.step
-        probing = ~probes.finished | ~shared.regroups & probes.due(step.history)
+        probing = ~probes.finished
         probing &= jnp.any(able & self._are(_PROBES)) & has_a_start(step)
         able &= ~self._are(_PROBES) & ~shared.regroups
-        able &= ~probes.noisy | np.array([arm.with_noise for arm in self.arms])
+        able &= ~step.task.noisy | np.array([arm.with_noise for arm in self.arms])
         weights = shared.shares.weights(self.arms, able, self._common_context(state))
         credit = shared.shares.credit * (weights > 0)
         credit -= credit.sum() * weights / jnp.where(weights.any(), weights.sum(), 1)

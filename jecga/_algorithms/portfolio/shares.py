@@ -69,7 +69,7 @@ def _restarts(context: BlockContext, stalled: Stalled) -> Array:
 
 def _mixing(context: BlockContext, stalled: Stalled) -> Array:
     """Only it makes no assumption about where a repaired trial ends up."""
-    multiple = jnp.where(context.probes.repaired, 8, 2 * stalled)
+    multiple = jnp.where(context.task.repaired is not None, 8, 2 * stalled)
     return context.blocks.large.any() * multiple * context.schedule.mixing_share
 
 

@@ -127,10 +127,10 @@ class SliceScheduler(Scheduler):
             pauses = among(last, (arm.search is type(own) for arm in self.arms))
             searches[name] = pick(pauses, own.pause(context), own)
         able = jnp.array([state.able(arm.search, context) for arm in self.arms])
-        able &= ~context.probes.noisy | np.array([arm.with_noise for arm in self.arms])
+        able &= ~step.task.noisy | np.array([arm.with_noise for arm in self.arms])
         shares = books.shares.after_slice(last, history.evaluations - began, fitness, history)
         shares, arm = shares.dealt(self.arms, able, context)
-        probes = ~context.probes.finished | ((last != NOBODY) & context.probes.due(history))
+        probes = ~context.probes.finished
         following = _Slice(
             jnp.where(probes, NOBODY, arm), history.evaluations, history.best_fitness
         )

@@ -70,7 +70,7 @@ class LmMaEs(Search[BlockContext]):
         return points, len(points)
 
     def tell(self, batch: Evaluated, context: BlockContext) -> tuple[Self, Status]:
-        space, size, noisy = context.space, _size(context), context.probes.noisy
+        space, size, noisy = context.space, _size(context), context.task.noisy
         ranks = Ranks.of(batch.fitness[:size], np.arange(size) > 0)
         told = self._replace(
             distribution=self.distribution.adapted(context.key, ranks, noisy, space),

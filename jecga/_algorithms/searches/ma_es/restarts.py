@@ -89,6 +89,8 @@ class BlockRestarts(Search[BlockContext]):
 
         def begin(old: Self) -> Self:
             weights = jnp.nan_to_num(context.block_weights)
+            # Among integers a first generation may have had no spread, which says nothing.
+            weights = jnp.where(weights > 0, weights, weights.max())
             claim = jnp.log(weights.clip(jnp.finfo(weights.dtype).tiny)) + old.discount
             name = argmax(jnp.where(context.blocks.size > 0, claim, -jnp.inf))
             restart = _begun(start.key, name, take(old.restarts, name), context)
