@@ -160,7 +160,10 @@ def test_a_python_run_spares_time_for_repeats_and_resumes_after_them(
     """By its clock, each call takes a second."""
     calls, log = [], tmp_path / "log.csv"
     clock = types.SimpleNamespace(time=lambda: len(calls), perf_counter=time.perf_counter)
-    for module in "_batch.driver", "_calls.record", "_calls.evaluator", "_calls.attempts":
+    for module in (
+        "_batch.driver",
+        *(f"_host.calls.{m}" for m in ("record", "evaluator", "attempts")),
+    ):
         monkeypatch.setattr(f"jecga.{module}.time", clock)
     options = {"budget": 900, "log": log, "checkpoint": tmp_path / "state"}
     problem = logged(calls)
