@@ -8,7 +8,7 @@ OWN_KERNELS = frozenset({"ffi_call", "pallas_call"})  # operations that a CPU ma
 
 
 def on_cpu() -> contextlib.AbstractContextManager[None]:
-    """Makes the CPU this thread's default device, unless JAX_PLATFORMS leaves it out.
+    """Make the CPU this thread's default device, unless JAX_PLATFORMS leaves it out.
 
     Work then reaches a GPU only by arrays that `jax.device_put` has placed there. Entering this
     does not start JAX. Read the user's own default device before it, and call their plain Python
@@ -19,6 +19,6 @@ def on_cpu() -> contextlib.AbstractContextManager[None]:
 
 
 def preferring_cpu(portable: bool = True) -> contextlib.AbstractContextManager[None]:
-    """As `on_cpu`, unless the user has chosen a default device or the work may need a GPU."""
+    """Act as `on_cpu`, unless the user has set a default device or the work is not `portable`."""
     chosen = jax.config.values["jax_default_device"] is not None
     return on_cpu() if portable and not chosen else contextlib.nullcontext()

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jecga import _linkage
 from jecga._checks import InputError
-from jecga._store.archives import Damaged, arrays_in, table_in, with_keys
+from jecga._store.archives import Damaged, arrays_in, table_in
 from jecga._store.files import PathLike, absolute, replacing
 from jecga._user.naming import Naming, variables_of
 
@@ -224,7 +224,7 @@ def parsed(stored: bytes, path: PathLike) -> Result:
     """Return the result that the bytes of a file hold. Its `path` is for error messages."""
     try:
         arrays = arrays_in(stored)
-        header = table_in(str(arrays["header"]), "format", "version")
+        header = table_in(str(arrays["header"]))
         if header["format"] != "jecga.result" or not isinstance(header["version"], int):
             raise Damaged("It has another format.")
         if header["version"] > FORMAT_VERSION:
@@ -234,7 +234,7 @@ def parsed(stored: bytes, path: PathLike) -> Result:
             )
         for name, default in _LATER_FIELDS.items():
             arrays.setdefault(name, np.full(len(arrays["seeds"]), default))
-        return _assembled(arrays, with_keys(header, "info")["info"])
+        return _assembled(arrays, header["info"])
     except Damaged as error:
         raise Damaged(
             f"{path} is damaged or is not a jecga result: give a file written by Result.save."

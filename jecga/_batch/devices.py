@@ -4,7 +4,6 @@ import contextlib
 import functools
 import logging
 import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +13,13 @@ from jecga._checks import InputError, shown
 from jecga._internals import find
 
 _NAMES = "cpu", "gpu", "gpu-on-cpu"
-_NVIDIA_DRIVER = Path("/proc/driver/nvidia/version"), Path("/usr/lib/wsl/lib/libcuda.so.1")
+_NVIDIA_DRIVER = "/proc/driver/nvidia/version", "/usr/lib/wsl/lib/libcuda.so.1"
 _INSTALL = 'pip install --upgrade "jax[cuda13]" (or "jax[cuda12]" for a driver older than 580)'
 _xla_client = find("jaxlib.xla_client", "make_cpu_client")
 
 
 class Request(NamedTuple):
-    """A checked `device=`."""
+    """What a user's `device=` argument asks for, once it has been checked."""
 
     devices: tuple[Any, ...]
     gpu_step: bool  # whether they get the programs that are shaped for a GPU
@@ -28,7 +27,10 @@ class Request(NamedTuple):
     given: bool = True  # by `device=`; otherwise work that they cannot do stays on the CPU
 
     def for_precision(self, precision: str) -> "Request":
-        """Only CPUs and GPUs can do float64 work: a TPU, for one, cannot bitcast such numbers."""
+        """Return the request, or one for the CPU if its devices cannot work in that precision.
+
+        Only CPUs and GPUs can do float64 work: a TPU, for one, cannot bitcast such numbers.
+        """
         platform = self.devices[0].platform
         if precision == "float32" or platform in ("cpu", "gpu"):
             return self
@@ -41,7 +43,10 @@ class Request(NamedTuple):
 
 
 def requested(device: Any = None) -> Request:
-    """Without a `device`, `jax.default_device` decides, so call this outside `on_cpu()`."""
+    """Check a user's `device=` argument, and return what it asks for.
+
+    Without one, `jax.default_device` decides, so call this outside `on_cpu()`.
+    """
     if device is None:
         default = jax.config.values["jax_default_device"]  # a device, a platform's name or None
         named = default is None or isinstance(default, str)
@@ -51,7 +56,10 @@ def requested(device: Any = None) -> Request:
         name = _checks.one_of("device", "gpu" if device == "cuda" else device, _NAMES)
         platform = "gpu" if name == "gpu" else "cpu"
         if not (devices := devices_of(platform)):
-            raise InputError(f"device={device!r}, but JAX has no {platform.upper()}: {_remedy()}")
+            raise InputError(
+                f"device={device!r}, but JAX has no {platform.upper()}: unset JAX_PLATFORMS if "
+                f"that hides it. For an NVIDIA card, run {_INSTALL}. Or leave device out."
+            )
         return Request(devices, name != "cpu")
     devices = tuple(device) if isinstance(device, list | tuple) else (device,)
     kinds = {getattr(each, "platform", None) for each in devices}
@@ -64,6 +72,7 @@ def requested(device: Any = None) -> Request:
 
 
 def devices_of(platform: Any) -> tuple[Any, ...]:
+    """Return this process's devices of that platform, which may be none."""
     try:
         return tuple(jax.local_devices(backend=platform))
     except RuntimeError:
@@ -71,28 +80,22 @@ def devices_of(platform: Any) -> tuple[Any, ...]:
 
 
 def lowering_platform(device: Any) -> str:
-    """Returns the name by which JAX lowers programs for a device, which its backend decides."""
+    """Return the name by which JAX lowers programs for a device, which its backend decides."""
     if (platform := getattr(device, "client", device).platform) != "gpu":
         return platform
     return "rocm" if "rocm" in str(device).lower() else "cuda"
 
 
 def _named_platforms() -> str | None:
+    """Return the value of JAX_PLATFORMS, if the user has set it."""
     return jax.config.values["jax_platforms"]
 
 
-def _remedy() -> str:
-    if limit := _named_platforms():
-        return f"JAX_PLATFORMS={limit} may hide it, so unset that. To add NVIDIA's, run {_INSTALL}."
-    return f"for an NVIDIA card, run {_INSTALL}. Or leave device out."
-
-
-@functools.cache  # once in a process
+@functools.cache
 def mention_unused_gpu() -> None:
-    """For a JAX that has only a CPU, unless the user has seen to that."""
+    """Say once in a process that JAX does not use this machine's GPU, unless that is meant."""
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles")
-    meant = hidden or _named_platforms()
-    if not meant and any(path.exists() for path in _NVIDIA_DRIVER):
+    if not (hidden or _named_platforms()) and any(map(os.path.exists, _NVIDIA_DRIVER)):
         logging.getLogger("jecga").warning(
             "jecga: this machine has an NVIDIA driver, but JAX has only the CPU. "
             "For large batches, run %s.",
@@ -102,7 +105,7 @@ def mention_unused_gpu() -> None:
 
 @functools.cache
 def host_device() -> Any:
-    """Where the runs of a Python objective step: on a CPU, and in the caller's own thread.
+    """Return the CPU on which a Python objective's runs step, in the caller's own thread.
 
     JAX hands every call to another thread, and waking that one costs more than a step. Its switch
     for this is global, so this is a client of our own.

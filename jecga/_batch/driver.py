@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import functools
 import math
 import os
 import time
@@ -22,7 +21,7 @@ from jecga._batch.estimates import with_estimates
 from jecga._batch.initial_states import InitialStates
 from jecga._batch.job import Job
 from jecga._batch.programs.placement import place
-from jecga._batch.progress import Progress, progress_bar, progress_of
+from jecga._batch.progress import Progress, progress_bar
 from jecga._batch.result_builder import ResultBuilder
 from jecga._batch.seeds import checked_seeds
 from jecga._batch.update import Update
@@ -32,9 +31,8 @@ from jecga._host.driver import run_on_host
 from jecga._result import Result
 from jecga._run.algorithm import Algorithm
 from jecga._store import files
-from jecga._store.checkpointer import Checkpointer
 from jecga._store.files import PathLike
-from jecga._store.resuming import keeping
+from jecga._store.resuming import checkpointing
 from jecga._store.run_store import Changed
 from jecga._user.problem import Problem, columns_of
 from jecga._user.signatures import refuse_unknown
@@ -82,10 +80,11 @@ def run_batch(
 ) -> Result:
     """Optimize `problem` once for each seed, on all local cores or devices.
 
-    If Ctrl-C or an exception ends the batch, the exception's `partial_result` holds every run
-    as far as it got.
-
     Args:
+        problem: a `Problem` with a JAX objective, one from `Problem.from_python`, or a built-in one
+            from `jecga.problems.get`.
+        seeds: an integer from 0 for each run, such as `range(25)`. A seed gives the same run
+            whichever others are in the batch.
         algorithm: a preset's name, or what `jecga.preset` returns.
         budget: evaluations for each run, local search included. The default is 10,000 D.
         target: an error at which a run stops. It needs a problem with an `optimum`.
@@ -105,12 +104,27 @@ def run_batch(
             With a larger `budget`, runs that had used theirs go on from where they ended.
         device: "cpu", "gpu", a `jax.Device` or a list of them. By default a GPU gets only work
             that it may finish sooner than the CPU. "gpu-on-cpu" runs a GPU's programs on the CPU.
-        max_time: seconds after which no new call begins. Calls under way are waited for, and the
-            unfinished runs get the status "max_time".
+        max_time: seconds, or a `timedelta`, after which no new call begins. Calls under way are
+            waited for, and the unfinished runs get the status "max_time".
         log: a CSV file that gets a row for each call of a Python objective, as that ends.
         initial_values: those of the points in `initial`. The search learns from them, and a Python
             objective is called only at the best, to check them. With constraints, each point has a
             row: its value, inequalities and equalities.
+        **unknown: any other keyword is refused. For one of SciPy's, the error names ours.
+
+    Returns:
+        A `Result` with one entry for each seed, in their order.
+
+    Raises:
+        InputError: for an argument that is not allowed, or a `checkpoint` of another call.
+        BaseException: whatever the problem's functions or the callback raise, and Ctrl-C. Its
+            attribute `partial_result` holds every run as far as it got.
+
+    Example:
+        >>> problem = jecga.Problem(lambda x: (x - 1) @ (x - 1), -5, 5, dim=3, optimum=0)
+        >>> result = jecga.run_batch(problem, range(4), target=1e-8)
+        >>> result.status.tolist()
+        ['target', 'target', 'target', 'target']
     """
     refuse_unknown(run_batch, unknown, _INSTEAD)
     seeds, deadline = checked_seeds(seeds), deadline_after(max_time)
@@ -128,6 +142,7 @@ def run_batch(
 
 
 def deadline_after(max_time: Any) -> float:
+    """Return the `time.time()` at which a user's `max_time` will have passed."""
     if max_time is None or (isinstance(max_time, float) and max_time == math.inf):
         return math.inf
     if isinstance(max_time, datetime.timedelta):
@@ -136,7 +151,10 @@ def deadline_after(max_time: Any) -> float:
 
 
 def absolute_paths(initial: Any, log: Any, checkpoint: Any) -> tuple[Any, Path | None, Path | None]:
-    """Fix where these are before any call of a user's function, which may change the folder."""
+    """Return the arguments with those that are paths made absolute.
+
+    Call this before any of the user's functions, which may change the working folder.
+    """
     if isinstance(initial, str | os.PathLike):
         initial = files.absolute("initial", initial)
     log = None if log is None else files.absolute("log", log)
@@ -146,6 +164,7 @@ def absolute_paths(initial: Any, log: Any, checkpoint: Any) -> tuple[Any, Path |
 def start_record(
     builder: ResultBuilder, deadline: float, log: Any, initial: Any, checkpoint: Any
 ) -> None:
+    """Give the builder's record of calls its time limit, and open the user's `log` in it."""
     builder.record.deadline, problem = deadline, builder.job.problem
     if log is None:
         return
@@ -167,33 +186,33 @@ def run_job(
     callback: Callable[[Progress], Any] | None,
     progress: bool | None,
     batch_size: int | None,
-    checkpoint: PathLike | None,
+    checkpoint: Path | None,
 ) -> Result:
-    job, guard = builder.job, functools.partial(_with_partial_result, builder)
-    watched = callback is not None or checkpoint is not None
-    longest_segment = max(1, job.budget // _LOOKS_PER_RUN) if watched else job.budget
+    """Run the builder's batch and return its result. The other arguments are as in `run_batch`."""
+    job, guard = builder.job, _with_partial_result(builder)
+    looks = 1 if callback is None and checkpoint is None else _LOOKS_PER_RUN
     with (
-        guard() if checkpoint is None else keeping(checkpoint, builder, guard) as checkpointer,
+        checkpointing(checkpoint, builder, guard) if checkpoint else guard as save_if_due,
         builder.record.journal,
+        progress_bar(progress, builder.remaining(), job.problem.name) as bar,
+        driving(builder, bar, batch_size, max(1, job.budget // looks)) as updates,
     ):
-        left = int(np.sum(~builder.finished)) * job.budget
-        with (
-            progress_bar(progress, left, job.problem.name) as bar,
-            driving(builder, bar, batch_size, longest_segment, checkpointer) as updates,
-        ):
-            for _ in updates:
-                if callback is not None and _is_true(callback(progress_of(builder))):
-                    break
-            else:
-                builder.note_time_limit()  # nothing else leaves runs unfinished
+        for _ in updates:
+            if save_if_due:
+                save_if_due()
+            if callback is not None and _is_true(callback(builder.progress())):
+                break
+        else:
+            builder.note_time_limit()  # nothing else leaves runs unfinished
     return builder.result()
 
 
 @contextlib.contextmanager
 def _with_partial_result(builder: ResultBuilder) -> Iterator[None]:
+    """Give any exception that leaves the block the runs so far, as its `partial_result`."""
     try:
         yield
-    except (Changed, Unrepeatable):  # the tally's values are not the function's
+    except (Changed, Unrepeatable):  # the builder's values are not the function's
         raise
     except BaseException as error:
         vars(error)["partial_result"] = builder.result()
@@ -202,7 +221,7 @@ def _with_partial_result(builder: ResultBuilder) -> Iterator[None]:
 
 
 def _is_true(answer: Any) -> bool:
-    """Only a real True: a callback may happen to return, say, what it has logged."""
+    """Tell whether a callback gave a real True, and not, say, the text that it has logged."""
     return answer is True or (getattr(answer, "dtype", None) == np.bool_ and answer.all())
 
 
@@ -212,45 +231,32 @@ def driving(
     bar: tqdm | None = None,
     batch_size: int | None = None,
     longest_segment: int | None = None,
-    checkpointer: Checkpointer | None = None,
 ) -> Iterator[Iterator[Update]]:
-    """Iterating runs the tally's unfinished runs, and enters each update.
+    """Give an iterator that runs the builder's unfinished runs, and enters each update in it.
 
-    Leaving the block stops the work.
+    Leaving the block stops the work. A run makes about `longest_segment` evaluations at most
+    between two updates.
     """
     job, (wanted,) = builder.job, np.nonzero(~builder.finished)
     if not wanted.size:
         yield iter(())
         return
 
-    def enter(update: Update) -> None:
-        before = builder.spent(update.rows)
+    def enter(update: Update) -> Update:
+        before = builder.remaining(update.rows)
         builder.enter(update)
-        if checkpointer is not None:
-            checkpointer.note(update)
         if bar is not None:
-            bar.update(builder.spent(update.rows) - before)
-
-    def entered(update: Update) -> Update:
-        enter(update)
-        if checkpointer is not None:
-            checkpointer.save_if_due()
+            bar.update(before - builder.remaining(update.rows))
         return update
 
-    job, resumed = (
-        (job, {}) if checkpointer is None else (checkpointer.store.watched(), checkpointer.resumed)
-    )
-    initial_states, longest_segment = (
-        InitialStates(builder.seeds, resumed),
-        longest_segment or job.budget,
-    )
-    work = job, initial_states, wanted, batch_size, longest_segment, builder.record
+    initial_states = InitialStates(builder.seeds, builder.resumed)
+    work = job, initial_states, wanted, batch_size, longest_segment or job.budget, builder.record
     updates = run_on_host(*work, enter) if job.on_host else run_chunks(*work, builder.placement)
     if job.problem.noise and not job.on_host:
         updates = with_estimates(job, initial_states, builder.placement.devices[0], updates)
     with contextlib.closing(updates):
         try:
-            yield map(entered, updates)
+            yield map(enter, updates)
         except KeyboardInterrupt as interrupt:
             updates.throw(interrupt)  # merely closed, it would wait for the calls under way
         except Exception as error:

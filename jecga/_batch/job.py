@@ -35,7 +35,7 @@ _JAX_STARTS = 0.2  # of the budget, at most, for the points of a JAX objective t
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Everything about a batch but its seeds."""
+    """Everything about a batch but its seeds, once it has been checked."""
 
     problem: Problem
     algorithm: Algorithm
@@ -60,7 +60,7 @@ class Job:
         initial_values: Any = None,
         moved: Any = False,
     ) -> "Job":
-        """Check a request.
+        """Check the arguments that `run_batch` has under these names, and return their job.
 
         `moved` marks the `initial` points that are no longer where they had their values.
         """
@@ -76,13 +76,14 @@ class Job:
         budget = _checks.whole_number("budget", budget, 1, MAX_BUDGET)
         target = _checked_target(target, problem, precision)
         algorithm = as_algorithm(algorithm)
-        if isinstance(problem, PythonProblem) and not calling_of(problem).batched:
+        on_host = isinstance(problem, PythonProblem)
+        if on_host and not calling_of(problem).batched:
             algorithm = algorithm.for_single_calls(calling_of(problem).workers)
         start_workers(problem)
         starts = checked_starts(problem, initial, initial_values, moved)
-        unknown = 0 if starts is None or starts.answers is not None else len(starts.points)
+        unknown = len(starts.points) if starts and starts.answers is None else 0
         algorithm = algorithm.prepared(problem.dim, budget, unknown)
-        if isinstance(problem, PythonProblem) and any(p.gradient for p in algorithm.phases()):
+        if on_host and any(p.gradient for p in algorithm.phases()):
             raise InputError(
                 "local_search='lbfgs' needs gradients, which a Python objective does not have: "
                 "use local_search='polish', or write the objective in jax.numpy."
@@ -90,10 +91,10 @@ class Job:
         real = np.dtype(precision).type
         sign = -1 if problem.maximize else 1
         box, _, repair, naming, data = definition(problem)
-        space, shared = space_of(box, real), problem.args if data is None else data.shared
+        space = space_of(box, real)
         # A compiled step evaluates all of its rows, so there no point comes for nothing.
-        most = MAX_BUDGET if isinstance(problem, PythonProblem) else int(_JAX_STARTS * budget) + 1
-        initial, known = (None, None) if starts is None else starts.for_task(real, most)
+        most = MAX_BUDGET if on_host else int(_JAX_STARTS * budget) + 1
+        initial, known = starts.for_task(real, most) if starts else (None, None)
         counts = constraint_counts(problem)
         # With one point to try, a run is over after it. That is short of the job's budget, and so
         # the run counts as converged.
@@ -106,11 +107,11 @@ class Job:
             "budget": np.int32(1 if single else budget),
             "noisy": np.bool_(problem.noise),
             "history_grid": padded_history_grid(budget),
-            "levels": padded_levels(problem, real),
+            "levels": padded_levels(problem).astype(real),
             "initial": initial,
-            "args": () if isinstance(problem, PythonProblem) else shared,
+            "args": () if on_host else data.shared if data else problem.args,
             "limits": Limits.of(counts[0], tolerances_of(problem), real) if any(counts) else None,
-            "unordered": naming.unordered if naming is not None and naming.is_discrete else None,
+            "unordered": naming.unordered if naming and naming.is_discrete else None,
             "repaired": None if repair is None else np.True_,
             "known": known,
         }
@@ -132,7 +133,7 @@ class Job:
 
     @property
     def stepped(self) -> Algorithm:
-        """What the engine steps."""
+        """Return the algorithm that the engine steps: wrapped, for constraints or noise."""
         stepped, name = self.algorithm, self.algorithm.name
         if self.task.limits is not None and not stepped.takes_constraints:
             stepped = Constrained(name, stepped, self.problem.dim, *constraint_counts(self.problem))
@@ -141,16 +142,17 @@ class Job:
 
     @property
     def functions(self) -> tuple[PointFunction, PointFunction | None]:
-        """The objective and the repair."""
+        """Return the problem's objective and its repair."""
         return definition(self.problem)[1:3]
 
     @property
     def data(self) -> DataSets | None:
+        """Return the runs' own data sets, if the problem has any."""
         return definition(self.problem).data
 
     @property
     def calls_back(self) -> bool:
-        """Whether a JAX function has a host callback in it, as for raising errors."""
+        """Tell whether a JAX function has a host callback in it, as for raising errors."""
         objective, repair = self.functions
         return any(each and each.callbacks for each in (objective, repair, *objective.constraints))
 
@@ -176,16 +178,18 @@ class Job:
 
     @property
     def revision(self) -> int:
+        """Return the revision of the algorithm that makes this job's runs."""
         own = (self.remembers and self.algorithm.remembering_revision) or self.algorithm.revision
         return max(own, self.stepped.revision)
 
     @property
     def on_host(self) -> bool:
+        """Tell whether the objective is plain Python, and so is called outside any program."""
         return isinstance(self.problem, PythonProblem)
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        """The JAX settings that runs need, for this thread only."""
+        """Apply the JAX settings that runs need, in this thread only."""
         with (
             jax.enable_x64(self.precision == "float64"),
             jax.default_matmul_precision("highest"),
@@ -197,6 +201,7 @@ class Job:
 
 
 def _checked_target(target: Any, problem: Problem, precision: str) -> float | None:
+    """Return a user's `target` as a number, or refuse one that the runs could not tell."""
     if target is None:
         return None
     if problem.optimum is None:

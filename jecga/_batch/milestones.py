@@ -1,6 +1,8 @@
-"""The evaluations and the errors at which a run's progress is recorded."""
+"""The evaluations and the errors at which a run's progress is recorded.
 
-from typing import Any
+A task has both padded to one length, so that all budgets and problems share a program. The padding
+is never due.
+"""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,29 +11,26 @@ from jecga._checks import MAX_BUDGET
 from jecga._user.problem import Problem
 
 _LONGEST_GRID = 150
-_STANDARD_LEVELS = np.array([float(f"{10 ** (k / 5):.12g}") for k in range(40, -41, -1)])
+_STANDARD_LEVELS = [float(f"{10 ** (k / 5):.12g}") for k in range(-40, 41)]
 
 
 def history_grid(budget: int) -> Int[np.ndarray, " H"]:
-    """Ten to a decade and fifty evenly spaced, so that plots on either scale are smooth."""
+    """Return evaluations ten to a decade and fifty evenly spaced, for plots on either scale."""
     both = np.append(10 ** (np.arange(94) / 10), np.linspace(0, budget, 51)).round()
     return np.unique(both[(both >= 1) & (both <= budget)]).astype(np.int64)
 
 
 def levels(problem: Problem) -> Float[np.ndarray, " T"]:
-    """Five errors to a decade from 1e8 to 1e-8, and the problem's own accuracy."""
-    own = [] if problem.accuracy is None else [problem.accuracy]
-    return np.union1d(_STANDARD_LEVELS, own)[::-1]
+    """Return five errors to a decade from 1e8 down to 1e-8, and the problem's own accuracy."""
+    return np.union1d(_STANDARD_LEVELS, [] if problem.accuracy is None else problem.accuracy)[::-1]
 
 
 def padded_history_grid(budget: int) -> Int[np.ndarray, " H"]:
-    """Of one length for every budget, and ending in entries that are never due."""
-    return _padded(history_grid(budget), _LONGEST_GRID, MAX_BUDGET + 1, np.int32)
+    """Return the history grid as a task holds it."""
+    padded = np.append(history_grid(budget), [MAX_BUDGET + 1] * _LONGEST_GRID)
+    return padded[:_LONGEST_GRID].astype(np.int32)
 
 
-def padded_levels(problem: Problem, real: Any) -> Float[np.ndarray, " T"]:
-    return _padded(levels(problem), len(_STANDARD_LEVELS) + 2, np.nan, real)
-
-
-def _padded(values: np.ndarray, length: int, filler: float, dtype: Any) -> Any:
-    return np.r_[values, np.full(length - len(values), filler)].astype(dtype)
+def padded_levels(problem: Problem) -> Float[np.ndarray, " T"]:
+    """Return the levels as a task holds them, but for their precision."""
+    return np.append(levels(problem), [np.nan, np.nan])[: len(_STANDARD_LEVELS) + 2]

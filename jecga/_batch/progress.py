@@ -1,59 +1,64 @@
 """Showing a batch's progress: to a callback, and to a person."""
 
+import dataclasses
 import sys
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from tqdm import tqdm
 
 from jecga import _checks
-from jecga._batch.result_builder import ResultBuilder
 from jecga._user.naming import Naming, variables_of
-from jecga._user.problem import definition
 
 
-class _Best(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Progress:
+    """What a callback of `run_batch` sees, with one entry for each seed.
+
+    Runs that have yet to start hold NaN. The arrays are copies, so a callback may keep them.
+
+    Attributes:
+        best_solution: each run's best point so far.
+        best_fitness: the objective's value there.
+        evaluations: how many each run has made.
+        finished: whether each run has ended.
+        violation: by how much each best point misses the constraints, as in a `Result`.
+
+    Example:
+        >>> def good_enough(progress):  # stops the batch
+        ...     return bool((progress.best_fitness < 1e-3).any())
+    """
+
     best_solution: Float[np.ndarray, "runs D"]
     best_fitness: Float[np.ndarray, " runs"]
     evaluations: Int[np.ndarray, " runs"]
     finished: Bool[np.ndarray, " runs"]
-
-
-class Progress(_Best):
-    """What a callback sees, with one entry for each seed. Runs yet to start hold NaN.
-
-    It is a tuple of `best_solution`, `best_fitness`, `evaluations` and `finished`. It also has
-    `violation`, `feasible` and `best_variables`, as a `Result` does.
-    """
-
     violation: Float[np.ndarray, " runs"]
-    _naming: Naming | None = None
+    _naming: Naming | None
 
     @property
     def feasible(self) -> Bool[np.ndarray, " runs"]:
+        """Tell for each run whether its best point meets every constraint."""
         return self.violation == 0
 
     @property
     def best_variables(self) -> list[Any]:
+        """Return each run's best point in the form that an objective of named variables gets."""
         return variables_of(self._naming, self.best_solution)
 
 
-def progress_of(builder: ResultBuilder) -> Progress:
-    progress = Progress._make(getattr(builder, name).copy() for name in Progress._fields)
-    vars(progress).update(
-        violation=builder.violation.copy(), _naming=definition(builder.job.problem).naming
-    )
-    return progress
-
-
 def progress_bar(wanted: bool | None, evaluations: int, name: str) -> tqdm:
+    """Return a bar that counts to `evaluations`.
+
+    If `wanted` is None, it shows only in a terminal or a notebook, and only after a second.
+    """
     watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     return tqdm(
         desc=name,
         total=evaluations,
         disable=not (watched if wanted is None else _checks.flag("progress", wanted)),
-        delay=1 if wanted is None else 0,
+        delay=wanted is None,
         leave=False,
         bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
     )

@@ -27,13 +27,15 @@ _STALE = 1e-3  # of the values' spread: a point that was printed with few digits
 
 
 class Starts(NamedTuple):
+    """A user's starting points, checked, with any values that they are said to have."""
+
     points: Float[np.ndarray, "n D"]
     answers: Float[np.ndarray, "n C"] | None = None  # if they are given; then the best come first
     moved: Bool[np.ndarray, " n"] | Any = False  # since they had their answers, which are void
 
     @property
     def taken_on_trust(self) -> Bool[np.ndarray, " n"]:
-        """The points whose given answers the search is told. The best of all is evaluated."""
+        """Mark the points whose given answers the search is told. The best one is evaluated."""
         return ~self.moved & (np.cumsum(~self.moved) > 1)
 
     def for_task(self, real: Any, most: int) -> tuple[Float[np.ndarray, "M D"], Known | None]:
@@ -64,14 +66,20 @@ class Starts(NamedTuple):
 def checked_starts(
     problem: Problem, initial: Any, values: Any, moved: Any = False
 ) -> Starts | None:
-    if isinstance(initial, str | os.PathLike):
-        if values is not None:
-            raise InputError(f"initial={initial} has its own values: leave out initial_values.")
+    """Check the arguments `initial` and `initial_values`, and return the starts that they give.
+
+    `moved` marks the points that are no longer where they had their values.
+    """
+    is_log = isinstance(initial, str | os.PathLike)
+    if values is not None and (is_log or initial is None):
+        raise InputError(
+            "initial_values needs the points that have them: give those as initial=. A log has "
+            "its own values, so with one leave out initial_values."
+        )
+    if is_log:
         path = files.absolute("initial", initial)
         return _ranked(problem, *read_log(path, columns_of(problem), problem.lower, problem.upper))
     if initial is None:
-        if values is not None:
-            raise InputError("initial_values needs the points that have them: give initial= too.")
         return None
     points = _checked_points(initial, problem)
     if values is None:
@@ -93,7 +101,8 @@ def _ranked(
     answers: Float[np.ndarray, "n C"],
     moved: Any = False,
 ) -> Starts:
-    if definition(problem).data is not None:
+    """Return starts with known answers: the best first, with integers rounded and no copies."""
+    if definition(problem).data:
         raise InputError(
             "Known values cannot hold for every run, since each has its own data: give only the "
             "points, as initial=."
@@ -109,6 +118,7 @@ def _ranked(
 
 
 def _checked_points(initial: Any, problem: Problem) -> Float[np.ndarray, "M D"]:
+    """Return a user's starting points as rows, or refuse any that lies outside the bounds."""
     points = np.atleast_2d(as_points(problem, initial, "initial"))
     if points.ndim != 2 or points.shape[1] != problem.dim or not points.size:
         raise InputError(
@@ -118,12 +128,11 @@ def _checked_points(initial: Any, problem: Problem) -> Float[np.ndarray, "M D"]:
     outside = ~(np.isfinite(points) & (points >= problem.lower) & (points <= problem.upper))
     if outside.any():
         row, column = np.argwhere(outside)[0]
-        if (naming := definition(problem).naming) is not None:
-            raise InputError(
-                f"initial point {row}: keep {naming.names[column]!r} within its bounds."
-            )
+        naming = definition(problem).naming
         raise InputError(
-            f"initial point {row} has {points[row, column]} for variable {column}: keep it "
+            f"initial point {row}: keep {naming.names[column]!r} within its bounds."
+            if naming
+            else f"initial point {row} has {points[row, column]} for variable {column}: keep it "
             f"within the bounds, {problem.lower[column]} to {problem.upper[column]}."
         )
     return points

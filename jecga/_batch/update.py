@@ -22,16 +22,13 @@ class Update(NamedTuple):
     caches: tuple[Any, ...] = ()  # of evaluations: for each lane, if runs know any values
     repeats: Float[np.ndarray, "W 5"] | None = None  # see `Repeats`
 
-    def states(self) -> dict[int, Run]:
-        """Each row's state, copied from its device."""
-        runs = jax.device_get(self.runs)
-        return {
-            int(row): lane_of(runs, lane)._replace(
-                memory=self.caches[lane] if self.caches else None,
-                repeats=None if self.repeats is None else self.repeats[lane],
-            )
-            for row, lane in zip(self.rows, self.lanes, strict=True)
-        }
+    def state(self, row: int) -> Run:
+        """Return the state of the run in that row, copied from its device."""
+        (lane,) = self.lanes[self.rows == row]
+        return lane_of(self.runs, lane)._replace(
+            memory=self.caches[lane] if self.caches else None,
+            repeats=None if self.repeats is None else self.repeats[lane],
+        )
 
     @classmethod
     def of(cls, states: Mapping[int, Run], broken: bool) -> "Update":
@@ -47,18 +44,12 @@ class Update(NamedTuple):
     @classmethod
     def latest(cls, updates: Mapping[int, "Update"]) -> "Update":
         """Join the states of some rows, each from its own update. The result counts as broken."""
-        return cls.of(states_from(updates), broken=True)
+        return cls.of({row: update.state(row) for row, update in updates.items()}, broken=True)
 
 
-def states_from(updates: Mapping[int, Update]) -> dict[int, Run]:
-    """Copy each row's state from the update that is given for that row."""
-    distinct = {id(update): update for update in updates.values()}.values()
-    states = ((update, item) for update in distinct for item in update.states().items())
-    return dict(item for update, item in states if updates.get(item[0]) is update)
-
-
-def lane_of(runs: Run, lane: int) -> Run:
-    return jax.tree.map(lambda leaf: leaf[lane], runs)
+def lane_of(runs: Run, lane: Any) -> Run:
+    """Return the run in one lane, or those in an array of lanes, in NumPy arrays."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[lane], runs)
 
 
 def stacked(runs: list[T]) -> T:

@@ -3,70 +3,45 @@
 import io
 import json
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
 
 from jecga._checks import InputError
 
-# What zipfile and NumPy raise for bad bytes in memory. A flipped bit may ask for a feature of the
-# zip format that Python has not implemented.
-_UNPARSED = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    ValueError,
-    OverflowError,
-    NotImplementedError,
-)
-_ENCRYPTED = 1  # among a member's flags
-_END_RECORD, _MANY_MEMBERS = b"PK\5\6", 0xFFFF
+_MOST_COUNTED = 0xFFFF  # members, in the record that ends a zip file
 
 
 class Damaged(InputError):
-    """Bytes that are not what jecga writes."""
+    """Some stored bytes are not what jecga writes."""
 
 
-class _Members(dict[str, Any]):
+class Members(dict[str, Any]):
+    """The named parts of a stored file. Asking for one that it lacks raises `Damaged`."""
+
     def __missing__(self, name: str) -> Any:
+        """Raise `Damaged` in place of KeyError."""
         raise Damaged(f"It lacks {name}.")
 
 
-def arrays_in(stored: bytes) -> dict[str, Any]:
-    """All those of an .npz archive. Asking for another raises `Damaged`."""
-    arrays = _Members()
+def arrays_in(stored: bytes) -> Members:
+    """Return all arrays of an .npz archive, or raise `Damaged` if any byte of them has changed."""
     try:
-        with zipfile.ZipFile(io.BytesIO(stored)) as archive:
-            _check_directory(archive.infolist(), stored[-22:])
-            for member in archive.infolist():
-                content = io.BytesIO(archive.read(member))  # whole, so that its checksum is tested
-                arrays[member.filename.removesuffix(".npy")] = np.lib.format.read_array(content)
-    except _UNPARSED as error:
-        raise Damaged(str(error)) from error
+        failed = zipfile.ZipFile(io.BytesIO(stored)).testzip()
+        arrays = Members(np.load(io.BytesIO(stored)))
+    except MemoryError:
+        raise
+    except Exception as error:  # each packing method that a flipped bit can name has its own
+        raise Damaged(error) from error
+    # No checksum covers the list of members, but the last record says how many there are.
+    if failed or int.from_bytes(stored[-12:-10], "little") != min(len(arrays), _MOST_COUNTED):
+        raise Damaged("A member is missing or has a wrong checksum.")
     return arrays
 
 
-def table_in(text: str | bytes, *keys: str) -> dict[str, Any]:
-    """A JSON object that has these keys."""
+def table_in(text: str | bytes) -> Members:
+    """Return the JSON object that the text holds, or raise `Damaged`."""
     try:
-        return with_keys(json.loads(text), *keys)
-    except ValueError as error:
-        raise Damaged(str(error)) from error
-
-
-def with_keys(table: Any, *keys: str) -> dict[str, Any]:
-    if not isinstance(table, dict) or not table.keys() >= set(keys):
-        raise Damaged(f"It lacks one of {', '.join(keys)}.")
-    return table
-
-
-def _check_directory(members: list[zipfile.ZipInfo], end: bytes) -> None:
-    """No checksum covers it."""
-    count = int.from_bytes(end[10:12], "little")
-    if end.startswith(_END_RECORD) and count not in (len(members), _MANY_MEMBERS):
-        raise zipfile.BadZipFile("Some members are missing.")
-    for member in members:
-        known = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-        if not known or member.flag_bits & _ENCRYPTED:
-            raise zipfile.BadZipFile(f"{member.filename} is not packed as NumPy packs it.")
+        return Members(json.loads(text))
+    except (ValueError, TypeError) as error:
+        raise Damaged(error) from error

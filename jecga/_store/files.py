@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import functools
 import io
 import os
 import tempfile
@@ -14,11 +13,11 @@ from typing import IO, Any
 from jecga._checks import InputError, shown
 
 PathLike = str | os.PathLike[str]
-TEMPORARY_SUFFIX = ".partial"
+_TEMPORARY_SUFFIX = ".partial"
 
 
 def absolute(name: str, path: Any) -> Path:
-    """The path that a user gave as the argument `name`, with `~` expanded and made absolute.
+    """Return the path that a user gave as the argument `name`, absolute and with `~` expanded.
 
     Call this before any of the user's code runs, since that may change the working directory.
     """
@@ -32,15 +31,18 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """Open a new file that then takes the place, and the permissions, of any that `path` names."""
     path = Path(os.path.realpath(absolute("path", path)))
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
+    temporary = path.with_name(f".{uuid.uuid4().hex}{_TEMPORARY_SUFFIX}")
     old = path.stat() if path.exists() else None
     if old and not path.is_file():
         raise InputError(f"{path} is not a plain file: name one.")
     try:
-        opener = functools.partial(os.open, mode=0o600 if old else 0o666)
-        with open(temporary, "wb", opener=opener) as file:
+        temporary.touch(0o600 if old else 0o666)
+        with open(temporary, "wb") as file:
             if old:
-                _take_permissions(temporary, old)
+                with contextlib.suppress(OSError):  # then the file stays its owner's alone
+                    if temporary.stat().st_gid != old.st_gid:
+                        os.chown(temporary, -1, old.st_gid)
+                    temporary.chmod(old.st_mode & 0o777)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -49,32 +51,34 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-def _take_permissions(path: Path, old: os.stat_result) -> None:
-    with contextlib.suppress(OSError):  # then the file stays its owner's alone
-        if path.stat().st_gid != old.st_gid:
-            os.chown(path, -1, old.st_gid)
-        path.chmod(old.st_mode & 0o777)
+def remove_leftovers(folder: Path) -> None:
+    """Delete what killed processes had half written in a folder. Call it with the folder's lock."""
+    for leftover in folder.glob(f".*{_TEMPORARY_SUFFIX}"):
+        with contextlib.suppress(OSError):
+            leftover.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Replace the file by one that holds the text in UTF-8."""
     with replacing(path) as file:
         file.write(text.encode())
 
 
 def write_csv(path: PathLike, rows: Iterable[Sequence[Any]]) -> None:
+    """Replace the file by a CSV table of these rows, in which no cell runs as a formula."""
     text = io.StringIO()
     csv.writer(text).writerows([inert(cell) for cell in row] for row in rows)
     write_text(path, text.getvalue())
 
 
 def inert(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Return the cell, with an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if risky else cell
 
 
 def distinct(columns: list[str], variables: Sequence[str]) -> list[str]:
-    """A variable whose name is taken gets a prefix. No other name changes."""
+    """Return a header of the columns and then the variables, with a prefix if a name is taken."""
     header, taken = dict.fromkeys(columns), {*columns, *variables}
     for name in variables:
         if name in header:
@@ -86,12 +90,13 @@ def distinct(columns: list[str], variables: Sequence[str]) -> list[str]:
 
 
 def check_exists(path: Path, kind: str = "file") -> None:
+    """Raise an InputError unless `path` is a file. The message calls it a `kind`."""
     if not os.path.isfile(path):
         raise InputError(f"There is no {kind} {path}: check the name and the folder.")
 
 
 def check_writable(name: str, path: PathLike, in_place: bool = False) -> None:
-    """Refuse now what would otherwise fail after the work is done.
+    """Raise an InputError now if writing the argument `name` would fail after the work is done.
 
     A file that is changed `in_place` needs no writable folder, if it exists.
     """

@@ -1,16 +1,19 @@
-"""Knowing a problem again by what it does: a few points, and the values that it gave there."""
+"""Knowing a problem again by what it does: a few points, and the values that it gave there.
 
-import abc
+Unlike a digest of its code, these outlast a mended crash, a new JAX and another machine.
+"""
+
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jecga._batch.devices import devices_of
 from jecga._batch.job import Job
@@ -21,315 +24,301 @@ from jecga._cpu import on_cpu
 from jecga._host.calls.evaluator import filled_request
 from jecga._host.calls.request import Request
 from jecga._kernels.lapack import without_deadlocks
+from jecga._result import Result
+from jecga._run.engine import Run
 from jecga._run.evaluation import evaluate
-from jecga._store.arguments import Digests, differing, digests_of, unchanged
-from jecga._store.comparing import FEWEST_WITH_NOISE, Comparison, Difference, sizes_of
+from jecga._run.task import Task
+from jecga._store.archives import Members, table_in
+from jecga._store.digests import digests_of
 from jecga._user.problem import constraint_counts
 from jecga._user.python_problem import caller_of, calling_of
 from jecga._user.values import unmasked
 
-_MOST_POINTS = 8  # of a sample
+FEWEST_POINTS = 3  # under noise so many must all differ, since any one may have been an outlier
+_MOST_POINTS = 8
 _HEARD = 64  # of a Python problem's first evaluations, among which its sample is chosen
 _TRIES = 3  # at a point whose call fails, if failures are to be skipped
+_REPEATS = 3  # of a sample whose values differ: noise differs from itself too
+_MARGIN = 5  # times the range of the repeats: about 10 standard deviations
 _ROUNDING = 1e-9
 _LOOSE_ROUNDING = 1e-5  # where float32 may be summed in another order
-_NEAR = np.geomspace(1e-4, 0.1, _MOST_POINTS)  # of the way from the best point to a fixed one
+_NEAR = np.geomspace(1e-4, 0.1, _MOST_POINTS)[:, None]  # of the way from the best to a fixed point
+
+Table: TypeAlias = Float[np.ndarray, "n C"]
 
 
 class Sample(NamedTuple):
+    """Some points, the runs whose data sets they were evaluated with, and what they gave."""
+
     points: Float[np.ndarray, "n D"]
-    runs: Int[np.ndarray, " n"]  # which choose the data sets
-    values: Float[np.ndarray, "n C"]
+    runs: Int[np.ndarray, " n"]
+    values: Table
 
     def at(self, rows: Any) -> "Sample":
+        """Return the sample with only these rows."""
         return Sample(*(part[rows] for part in self))
 
 
-class Witnesses(abc.ABC):
-    """The samples are named. One that a folder lacks is not compared."""
+class Fingerprint:
+    """What a problem's functions gave at a few points, and which numbers its `args` held.
 
-    def __init__(self, job: Job, device: Any = None) -> None:
-        self.job, self.device = job, device
-        self.samples: dict[str, Sample] = {}
-        self.arguments: Digests = {}  # of those parts of `args` that the runs have not changed
-        self.unsaved = True
-        self.columns = 1 + sum(constraint_counts(job.problem))
+    The calls of a Python objective may be dear, and are counted outside, so its sample is taken
+    from the runs' own calls. JAX functions are called by a program of its own, since those of the
+    runs round in other ways.
 
-    @staticmethod
-    def of(job: Job, device: Any = None) -> "Witnesses":
-        """`device` is one that the runs use, for a function that no CPU can run."""
-        return _OfPython(job) if job.on_host else _OfJax(job, device)
-
-    @abc.abstractmethod
-    def watched(self) -> Job:
-        """The job for the runs to use. Asked for only if there is work to do."""
-
-    @abc.abstractmethod
-    def follow(self, builder: ResultBuilder | None) -> None:
-        """Bring the samples up to date, before runs are stored. The last look has no tally."""
-
-    @abc.abstractmethod
-    def change(self, bests: Sample) -> str | None:
-        """What differs now. `bests` has each stored run's value and violation, the best first."""
-
-    def keep(self, name: str, sample: Sample) -> None:
-        self.samples[name], self.unsaved = sample, True
-
-    def _compared(
-        self,
-        name: str,
-        answer: Callable[[Sample, Any], Float[np.ndarray, "m C"]],
-        comparison: Comparison,
-    ) -> Difference | None:
-        if (sample := self.samples.get(name)) is None:
-            return None
-        return comparison.difference(sample.values, functools.partial(answer, sample))
-
-    def _said(self, difference: Difference, subject: str | None = None) -> str:
-        column, inequalities = difference.column, constraint_counts(self.job.problem)[0]
-        if column >= self.columns:
-            subject = subject or "the repair"
-        elif column > inequalities:
-            subject = subject or f"equality {column - 1 - inequalities}"
-        elif column:
-            subject = subject or f"inequality {column - 1}"
-        if np.isfinite(difference.before) and not np.isfinite(difference.now):
-            raise InputError(
-                f"The stored runs cannot go on yet: {subject or 'the objective'} gives "
-                f"{difference.now} at a point where it gave {difference.before:.10g}. They were "
-                "left as they are. Try again when it works there, or use another folder."
-            )
-        return (
-            f"the problem's functions give other values: {subject or 'the objective'} gave "
-            f"{difference.before:.10g} at a stored point, and now {difference.now:.10g}"
-        )
-
-
-def fixed_points(job: Job) -> Float[np.ndarray, "n D"]:
-    """Stored values depend on them, and NumPy keeps this generator's stream as it is."""
-    problem = job.problem
-    return np.random.RandomState(0).uniform(*problem.start, (_MOST_POINTS, problem.dim))
-
-
-def bests_among(job: Job, runs: Any, points: Any, values: Any, violations: Any) -> Sample:
-    """Those with a finite value, in the order of merit."""
-    table = np.column_stack([values, violations]).astype(float)
-    order = np.lexsort((job.task.sign * table[:, 0], table[:, 1]))
-    every = Sample(np.asarray(points, float), np.asarray(runs), table)
-    return every.at(order[np.isfinite(table[order, 0])])
-
-
-class _OfJax(Witnesses):
-    """Values come from a program of its own, since those of the runs round in other ways.
-
-    Unlike a digest of the program, they outlast a change of JAX or of machine.
+    Attributes:
+        samples: by name. "spread" covers the box, "near" is near a JAX problem's best point, and
+            "repair" says where a Python repair takes some points.
+        digests: of those parts of a Python objective's `args` that its calls have not changed.
+        unsaved: whether it has changed since it was last stored.
     """
 
-    _followed = 0, False  # the evaluations at the last look, and whether a run had finished
+    def __init__(self, job: Job, device: Any = None) -> None:
+        """Begin with no samples. `device` is where to call a function that no CPU can run."""
+        self.job, self.device, self.unsaved = job, device, True
+        self.samples: dict[str, Sample] = {}
+        self._args = job.problem.args if job.on_host else ()
+        self.digests = digests_of(self._args)
+        self._heard: Sample | None = None
+        self._stage: Any = None
+
+    def as_arrays(self) -> dict[str, Any]:
+        """Return the arrays that `load` reads."""
+        return {"samples": list(self.samples), "digests": json.dumps(self.digests)} | {
+            f"{name} {part}": array
+            for name, sample in self.samples.items()
+            for part, array in sample._asdict().items()
+        }
+
+    def load(self, arrays: Members) -> list[str]:
+        """Take over a stored fingerprint, and name the parts of `args` that now differ from it."""
+        for name in arrays["samples"].tolist():
+            self.samples[name] = Sample(*(arrays[f"{name} {part}"] for part in Sample._fields))
+        now = self.digests
+        if "digests" in arrays:  # earlier releases stored none
+            self.digests = table_in(str(arrays["digests"]))
+        return [name for name, digest in self.digests.items() if now.get(name) != digest]
 
     def watched(self) -> Job:
-        known, moved = self.samples.get("spread"), self.job.functions[1] is not None
-        # One from a stamp may have only the first columns.
-        if known is None or known.values.shape[1] < self.columns + moved * self.job.problem.dim:
-            self._take("spread", fixed_points(self.job), 0)
-        return self.job
+        """Take the first samples, and return the job for the runs, which may add to them."""
+        job, fixed = self.job, fixed_sample(self.job)
+        if not job.on_host:
+            self._take("spread", fixed, self._compiled_values)
+            return job
+        if job.problem.repair is not None and "repair" not in self.samples:
+            points = np.where(job.problem.integer, fixed.points.round(), fixed.points)
+            self._take("repair", fixed._replace(points=points), self._repaired)
+        self._heard = self.samples.get("spread")
+        return dataclasses.replace(job, listener=self._hear)
 
     def follow(self, builder: ResultBuilder | None) -> None:
-        if builder is None:
+        """Catch up with the runs, if their evaluations have doubled or there is no `builder`."""
+        stage = builder and (int(builder.evaluations.sum()).bit_length(), builder.finished.any())
+        if stage and stage == self._stage:
             return
-        spent, finished = int(builder.evaluations.sum()), bool(builder.finished.any())
-        if spent <= 2 * self._followed[0] and finished == self._followed[1]:
-            return
-        self._followed, rows = (spent, finished), np.arange(len(builder.seeds))
-        bests = bests_among(
-            self.job, rows, builder.best_solution, builder.best_fitness, builder.violation
-        )
-        if len(bests.runs):
-            # Not the point itself, which may be on an edge where rounding decides the value.
-            best = bests.points[0]
-            near = best + _NEAR[:, None] * (fixed_points(self.job) - best)
-            self._take("near", near, bests.runs[0])
+        self._stage, kept = stage, dict(self.digests.items() & digests_of(self._args).items())
+        self.unsaved |= kept != self.digests
+        self.digests = kept
+        if builder and not self.job.on_host:
+            run = np.lexsort((self.job.task.sign * builder.best_fitness, builder.violation))[0]
+            if np.isfinite(builder.best_fitness[run]):
+                # Not the point itself, which may be on an edge where rounding decides the value.
+                best, (points, runs, values) = builder.best_solution[run], fixed_sample(self.job)
+                near = Sample(best + _NEAR * (points - best), runs + run, values)
+                self._take("near", near, self._compiled_values)
 
-    def change(self, bests: Sample) -> str | None:
-        if "spread" not in self.samples:
-            return None
-        sizes = sizes_of(self.samples["spread"].values)
-        # Its keys are fixed, so only a host callback can make it random.
-        noisy = np.full(len(sizes), self.job.problem.noise and self.job.calls_back)
-        comparison = Comparison(noisy, _ROUNDING, sizes)
+    def change(self, results: Sequence[Result], states: Mapping[int, Run]) -> str | None:
+        """Call the functions at the stored points, and say which of them gives another value.
 
-        def answer(sample: Sample, rows: Any) -> Float[np.ndarray, "m C"]:
-            return self._values(sample.points, sample.runs[0])[rows, : len(sizes)]
+        A Python objective is also called at the best point of the `results` and `states`.
 
-        found = self._compared("spread", answer, comparison)
-        found = found or self._compared("near", answer, comparison)
-        return found and self._said(found)
+        Raises:
+            InputError: if a function gives no finite value where it gave one, as in an outage.
+        """
+        job, samples = self.job, self.samples
+        inequalities, equalities = constraint_counts(job.problem)
+        repair = ["the repair"] * job.problem.dim
+        columns = ["the objective", *map("inequality {}".format, range(inequalities))]
+        columns += [*map("equality {}".format, range(equalities)), *repair]
+        values = self._python_values if job.on_host else self._compiled_values
+        # Near zero, rounding goes by the size of the terms that cancelled, which the spread shows.
+        typical = samples["spread"].values if "spread" in samples else np.ones((1, 1))
+        best = _best_sample(job, results, states) if job.on_host and not job.problem.noise else None
+        # A batched function may round by the number of its rows.
+        loose = job.on_host and (calling_of(job.problem).batched or job.precision == "float32")
+        rounding = _LOOSE_ROUNDING if loose else _ROUNDING
+        # The keys of a JAX function are fixed, so only a host callback can make it random.
+        noisy = job.problem.noise and (job.on_host or job.calls_back)
+        for sample, function, names, scale in (
+            (samples.get("spread"), values, columns, typical),
+            (samples.get("near"), values, columns, typical),
+            (samples.get("repair"), self._repaired, repair, job.problem.start),
+            (best, self._value_and_violation, [columns[0], "the violation"], typical[:, [0, -1]]),
+        ):
+            random = noisy and function is values
+            if found := sample and first_difference(sample, function, rounding, scale, random):
+                column, before, now = found
+                if np.isfinite(before) and not np.isfinite(now):
+                    raise InputError(
+                        f"The stored runs cannot go on yet: {names[column]} gives {now} at a point "
+                        f"where it gave {before:.10g}. Try again when it works there."
+                    )
+                return (
+                    f"the problem's functions give other values: {names[column]} gave "
+                    f"{before:.10g} at a stored point, and now {now:.10g}"
+                )
+        return None
 
-    def _take(self, name: str, points: Float[np.ndarray, "n D"], run: int) -> None:
+    def _take(self, name: str, sample: Sample, function: Callable[[Sample], Table]) -> None:
+        """Keep the sample under that name, with the values that `function` gives for it."""
         # A callback that raises at a point of ours must not end the runs.
         with contextlib.suppress(Exception) if self.job.calls_back else contextlib.nullcontext():
-            self.keep(name, Sample(points, np.full(len(points), run), self._values(points, run)))
+            self.samples[name], self.unsaved = sample._replace(values=function(sample)), True
 
-    def _values(self, points: Float[np.ndarray, "n D"], run: int) -> Float[np.ndarray, "n C"]:
-        job = self.job
-        args = job.problem.args if job.data is None else job.data.args(run)
-        with job.scope(), jax.enable_x64(True):
-            given = jax.device_put((job.task._replace(args=args), points), self._device)
-            return np.asarray(_answers(*job.functions, *given))
+    def _hear(self, request: Request) -> None:
+        """Choose the sample of a Python objective anew, while it has given few finite values."""
+        heard = self._heard
+        if not (request.repeats or (heard and np.isfinite(heard.values[:, 0]).sum() >= _HEARD)):
+            usable = np.isfinite(request.points).all(axis=1)
+            usable[list(request.errors)] = False  # their cause may be mended
+            if usable.any():
+                new = Sample(request.points, request.runs, np.c_[request.values]).at(usable)
+                new = Sample(*map(np.concatenate, zip(heard, new, strict=True))) if heard else new
+                finite = np.isfinite(new.values[:, 0])  # a failure may be a passing one
+                self._heard = heard = new.at(np.flatnonzero(finite == finite.any())[:_HEARD])
+                self.samples["spread"], self.unsaved = _telling(heard, self.job.task), True
+        if self.job.listener is not None:
+            self.job.listener(request)
 
-    @functools.cached_property
-    def _device(self) -> Any:
-        """A CPU if it can be: a GPU rounds in other ways, and may not be ours to use."""
-        default, cpu = self.device or jax.local_devices()[0], devices_of("cpu")
-        return (
-            cpu[0] if cpu and (cpu[0] == default or cost_of(self.job, cpu[0]).portable) else default
-        )
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _answers(objective: Any, repair: Any, task: Any, points: Any) -> Any:
-    """For each point its value, its constraints' values, and where a repair takes it."""
-
-    def answers(task: Any, points: Any) -> Any:
-        keys = jax.random.split(jax.random.key(0), len(points))
-        given = evaluate(objective, repair, False, task, task.space.confine(points), keys, keys)
-        return jnp.column_stack(jax.tree.leaves(given))
-
-    return without_deadlocks(answers)(task, points)
-
-
-class _OfPython(Witnesses):
-    """Calls may be dear, and are counted outside, so only a resume makes any of its own."""
-
-    def __init__(self, job: Job) -> None:
-        super().__init__(job)
-        self._heard: list[Sample] = []
-        self._room, self._chosen_among = _HEARD, 0
-        self.arguments = self._given = digests_of(job.problem.args)
-        self._looked = False
-
-    def watched(self) -> Job:
-        job = self.job
-        if job.functions[1] is not None and "repair" not in self.samples:
-            problem, points = job.problem, fixed_points(job)
-            points = np.where(problem.integer, points.round(), points)
-            self.keep("repair", Sample(points, np.zeros(len(points), int), self._repaired(points)))
-        known = self.samples.get("spread")
-        if known is not None and np.isfinite(known.values[:, 0]).sum() >= FEWEST_WITH_NOISE:
-            return job
-
-        def listener(order: Request) -> None:
-            if not order.repeats:
-                self._hear(order)
-            if job.listener is not None:
-                job.listener(order)
-
-        return dataclasses.replace(job, listener=listener)
-
-    def follow(self, builder: ResultBuilder | None) -> None:
-        if builder is None or not self._looked:  # args may be too large for more looks
-            self._looked = True
-            kept = unchanged(self.arguments, digests_of(self.job.problem.args))
-            self.arguments, self.unsaved = kept, self.unsaved or kept != self.arguments
-        if len(self._heard) > self._chosen_among:
-            heard = Sample(*map(np.concatenate, zip(*self._heard, strict=True)))
-            if (finite := np.isfinite(heard.values[:, 0])).any():  # a failure may be a passing one
-                heard = heard.at(finite)
-            self.keep("spread", heard.at(_telling_rows(heard, self.job.task.unordered)))
-            self._chosen_among = len(self._heard)
-
-    def change(self, bests: Sample) -> str | None:
-        job, spread = self.job, self.samples.get("spread")
-        if changed := differing(self.arguments, self._given):
-            return f"{changed[0]} holds other numbers"
-        # A batched function may round by the number of its rows.
-        rounding = _LOOSE_ROUNDING if calling_of(job.problem).batched else _ROUNDING
-        sizes = np.ones(self.columns) if spread is None else sizes_of(spread.values)
-        usual = Comparison(np.full(self.columns, job.problem.noise), rounding, sizes)
-        if found := self._compared("spread", self._values, usual):
-            return self._said(found)
-        if job.functions[1] is not None and "repair" in self.samples:
-            moved = sizes_of(self.samples["repair"].values)
-            repair = Comparison(np.zeros(len(moved), bool), _ROUNDING, moved)
-            if found := self._compared(
-                "repair", lambda sample, rows: self._repaired(sample.points[rows]), repair
-            ):
-                return self._said(found, "the repair")
-        if job.data is None:  # otherwise each run has a problem of its own
-            bests = bests.at(slice(1))
-        history = Comparison(
-            np.array([usual.noisy[0], usual.noisy[1:].any() or self.columns == 1]),
-            _LOOSE_ROUNDING if job.precision == "float32" else rounding,
-            np.array([sizes[0], sizes[1:].sum()]),
-        )
-        found = history.difference(bests.values, functools.partial(self._judged, bests), False)
-        return found and self._said(found, "the violation" if found.column else None)
-
-    def _hear(self, order: Request) -> None:
-        if self._room > 0 and len(order.points):
-            values = order.values.reshape(len(order.points), -1)
-            finite = np.isfinite(values[:, 0])
-            usable = np.isfinite(order.points).all(axis=1) & (finite | (not self._heard))
-            usable[list(order.errors)] = False  # their cause may be mended
-            if (rows := np.flatnonzero(usable)[: self._room]).size:
-                self._heard.append(Sample(order.points, order.runs, values).at(rows))
-                self._room -= int(finite[rows].sum())
-
-    def _values(self, sample: Sample, rows: Any) -> Float[np.ndarray, "m C"]:
+    def _python_values(self, sample: Sample) -> Table:
+        """Return what a Python objective and its constraints give now, or raise their error."""
         caller, shape = caller_of(self.job.problem), self.job.task.answer_shape
-        values, left = np.empty((len(rows), self.columns)), np.arange(len(rows))
+        left = np.arange(len(sample.runs))
+        values = np.empty((len(left), *shape))
         for _ in range(_TRIES):
-            order = filled_request(
-                caller, sample.points[rows[left]], shape, sample.runs[rows[left]]
-            )
-            values[left] = order.values.reshape(len(left), -1)
-            if not (left := left[sorted(order.errors)]).size:
-                return values
-        raise order.errors[min(order.errors)]  # a failure says nothing of what the problem is
+            request = filled_request(caller, sample.points[left], shape, sample.runs[left])
+            values[left] = request.values
+            if not (left := left[sorted(request.errors)]).size:
+                return np.c_[values]
+        raise request.errors[min(request.errors)]  # a failure says nothing of what the problem is
 
-    def _judged(self, sample: Sample, rows: Any) -> Float[np.ndarray, "m 2"]:
-        """The value and the violation, as a history has them."""
-        job, violations = self.job, np.zeros(len(rows))
+    def _value_and_violation(self, sample: Sample) -> Table:
+        """Return a Python problem's value and violation now, as a run's history would have them."""
         with np.errstate(over="ignore"):
-            values = self._values(sample, rows).astype(job.precision)
-        if job.task.limits is not None:
-            with job.scope():
-                violations = np.asarray(job.task.limits.excess(jnp.asarray(values[:, 1:])).sum(1))
-        return np.column_stack([values[:, 0], violations]).astype(float)
+            values = self._python_values(sample).astype(self.job.precision)
+        limits = self.job.task.limits
+        excess = limits.excess(values[:, 1:], np) if limits else values[:, 1:]
+        return np.c_[values[:, 0], excess.sum(axis=1)].astype(float)
 
-    def _repaired(self, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n D"]:
+    def _repaired(self, sample: Sample) -> Table:
+        """Return where a Python repair takes the sample's points."""
         job, (_, repair) = self.job, self.job.functions
         assert repair is not None
-        args = job.problem.args if job.data is None else job.data.args(0)
-        table = np.full(points.shape, np.nan)
-        for row, point in zip(table, points, strict=True):
+        table = np.full(sample.points.shape, np.nan)
+        for row, point in zip(table, sample.points, strict=True):
             with on_cpu():
                 key = None if repair.key_at is None else jax.random.key(0)
-                repaired = repair(point.copy(), key, args)
+                repaired = repair(point.copy(), key, _args_of(job, 0))
             if np.shape(repaired) == point.shape:  # the runs say what is wrong with another
                 row[:] = unmasked(repaired)
         return table
 
+    def _compiled_values(self, sample: Sample) -> Table:
+        """Return what a JAX problem's objective, constraints and repair give now, in float64."""
+        task = self.job.task._replace(args=_args_of(self.job, sample.runs[0]))
+        with self.job.scope(), jax.enable_x64(True):
+            given = jax.device_put((task, sample.points), self._device)
+            return np.asarray(_answers(*self.job.functions, *given))
 
-def _telling_rows(heard: Sample, unordered: Bool[Any, " D"] | None) -> list[int]:
-    """A few that hide little: each function is off its plateaus in one, and each item is chosen."""
-    shows = _is_particular(heard.values)
-    merit = shows.sum(axis=1) + _is_particular(heard.points).mean(axis=1)
-    # Among equals a middling value, which is least likely to be a mishap.
-    ranks = heard.values[:, 0].argsort().argsort()
-    extremity = abs(2 * ranks - len(ranks))
-    for column in [] if unordered is None else heard.points[:, unordered].T:
-        shows = np.column_stack([shows, (column[:, None] == np.unique(column))])
-    rows: list[int] = []
-    while len(rows) < min(_MOST_POINTS, len(merit)):
-        news = (shows & ~shows[rows].any(axis=0)).sum(axis=1)
-        if len(rows) >= FEWEST_WITH_NOISE and not news.any():
-            break
-        rows.append(next(r for r in np.lexsort((extremity, -merit, -news)) if r not in rows))
-    return rows
+    @functools.cached_property
+    def _device(self) -> Any:
+        """Return a CPU if it can be: a GPU rounds in other ways, and may not be ours to use."""
+        default = self.device or jax.local_devices()[0]
+        cpu, *_ = devices_of("cpu") or [default]
+        return cpu if cpu == default or cost_of(self.job, cpu).portable else default
 
 
-def _is_particular(table: Float[np.ndarray, "n C"]) -> Bool[np.ndarray, "n C"]:
-    """Finite, not 0, and not the same as in another row, as a penalty or a clipped value is."""
+def fixed_sample(job: Job, values: Any = ()) -> Sample:
+    """Return a sample of points that depend only on the problem's bounds, with these `values`."""
+    # Stored values depend on the points, and NumPy keeps this generator's stream as it is.
+    points = np.random.RandomState(0).uniform(*job.problem.start, (_MOST_POINTS, job.problem.dim))
+    return Sample(points, np.zeros(_MOST_POINTS, int), np.array(values))
+
+
+def first_difference(
+    sample: Sample, function: Callable[[Sample], Table], rounding: float, scale: Any, noisy: bool
+) -> tuple[int, float, float] | None:
+    """Return a column in which `function` no longer gives the sample's values, with both values.
+
+    Args:
+        sample: the points, and the values that they had.
+        function: evaluates a sample anew. It may give further columns, which are ignored.
+        rounding: the relative difference that does not count.
+        scale: rows of typical values. The least in a column decides how near to 0 is 0.
+        noisy: whether the function is known to be random. A column whose repeats differ is so too.
+            It counts only if at every point it has moved by several times its scatter.
+    """
+    before, sizes = sample.values, np.abs(scale)
+    floor = 0.1 * rounding * sizes.min(axis=0, where=sizes > 0, initial=1)
+    agree = functools.partial(np.isclose, rtol=rounding, atol=floor, equal_nan=True)
+    calls = (function(sample)[:, : before.shape[1]] for _ in range(1 + _REPEATS))
+    if agree(now := next(calls), before).all():
+        return None
+    repeats = np.array([now, *calls])
+    low, high = np.fmin.reduce(repeats), np.fmax.reduce(repeats)
+    with np.errstate(invalid="ignore", over="ignore"):
+        near = abs(before - before.clip(low, high)) <= _MARGIN * (high - low)
+    off = ~(near | agree(repeats, before).any(axis=0))
+    steady = agree(low, high).all(axis=0) & (not noisy)
+    for row, column in np.argwhere(off & (steady | off.all(axis=0) & (len(off) >= FEWEST_POINTS))):
+        return column, before[row, column], now[row, column]
+    return None
+
+
+def _best_sample(job: Job, results: Sequence[Result], states: Mapping[int, Run]) -> Sample | None:
+    """Return the best stored point with its value and violation, or that of each data set."""
+    rows = [
+        (run.history.violation or 0, run.history.best_value, number, run.history.best_point)
+        for number, run in states.items()
+    ]
+    for each in results:
+        rows += zip(each.violation, each.best_fitness, each.seeds, each.best_solution, strict=True)
+    if not (rows := [row for row in rows if np.isfinite(row[1])]):
+        return None
+    violations, values, runs, points = map(np.array, zip(*rows, strict=True))
+    order = np.lexsort((job.task.sign * values, violations))
+    every = Sample(points.astype(float), runs, np.c_[values, violations])
+    return every if job.data else every.at(order[:1])
+
+
+def _telling(heard: Sample, task: Task) -> Sample:
+    """Return a few rows that hide little of a problem.
+
+    Each function is off its plateaus in one of them, and each item of a choice is chosen in one.
+    """
+    merit = _is_particular(heard.values).sum(axis=1) + _is_particular(heard.points).mean(axis=1)
+    heard = heard.at(np.argsort(-merit, kind="stable"))
+    rows = [*range(min(FEWEST_POINTS, len(merit))), *_is_particular(heard.values).argmax(axis=0)]
+    for items in [] if task.unordered is None else heard.points.T[task.unordered]:
+        rows += list(np.unique(items, return_index=True)[1])
+    return heard.at(np.unique(rows)[:_MOST_POINTS])
+
+
+def _is_particular(table: Table) -> Bool[np.ndarray, "n C"]:
+    """Mark what is finite, not 0, and not repeated in its column, as a penalty would be."""
     alone = np.array([(table == row).sum(axis=0) == 1 for row in table])
     return alone & np.isfinite(table) & (table != 0)
+
+
+def _args_of(job: Job, run: int) -> tuple[Any, ...]:
+    """Return the `args` that the problem's functions get in that run."""
+    return job.data.args(run) if job.data else job.problem.args
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _answers(objective: Any, repair: Any, task: Task, points: Array) -> Float[Array, "n C"]:
+    """Return for each point its value, its constraints' values, and where a repair takes it."""
+    keys = jax.random.split(jax.random.key(0), len(points))
+    answered = without_deadlocks(functools.partial(evaluate, objective, repair, False))
+    given = answered(task, task.space.confine(points), keys, keys)
+    return jnp.column_stack(jax.tree.leaves(given))

@@ -1,52 +1,47 @@
 """Locks on folders, which the system frees when their holder dies."""
 
-import contextlib
-from collections.abc import Iterator
+import errno
 from pathlib import Path
 
 import filelock
 
 from jecga._checks import InputError
 
+# filelock's own fallback knows only the first of these, and does not say when it was taken.
+_NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
+
 
 class Held(InputError):
-    """Another process has the lock."""
+    """Another process holds the lock."""
 
-    only_marked = False  # or had it, on a file system that cannot tell
+    only_marked = False
 
 
-@contextlib.contextmanager
-def locked(path: Path, refusal: str, seconds: float = 0) -> Iterator[None]:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    lock: filelock.BaseFileLock = filelock.FileLock(path)
-    if marks := not _has_locks(path.parent):
-        lock = filelock.SoftFileLock(path.with_name(f"{path.name}-marker"))
+class _Marked(Held):
+    """A marker file is there, whose process may be alive or dead."""
+
+    only_marked = True
+
+
+def locked(path: Path, refusal: str, seconds: float = 0) -> filelock.AcquireReturnProxy:
+    """Take the lock at `path`, and return a context manager that frees it.
+
+    On a file system without `flock`, the lock is a marker file.
+
+    Raises:
+        Held: with the text `refusal`, if the lock is not free within so many `seconds`.
+    """
     try:
-        lock.acquire(timeout=seconds)
+        return filelock.FileLock(path, fallback_to_soft=False).acquire(seconds)
     except filelock.Timeout:
-        held = Held(
+        raise Held(refusal) from None
+    except OSError as error:
+        if error.errno not in _NO_FLOCK:
+            raise
+    try:
+        return filelock.SoftFileLock(f"{path}-marker").acquire(seconds)
+    except filelock.Timeout:
+        raise _Marked(
             f"{refusal} This file system has no locks (flock), so a process that was killed may "
             f"have left its marker. If none is running, delete {path.parent} and try again."
-            if marks
-            else refusal
-        )
-        held.only_marked = marks
-        raise held from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def _has_locks(folder: Path) -> bool:
-    try:
-        import fcntl
-    except ImportError:  # Windows has its own
-        return True
-    # NFS turns flock into a byte-range lock, and a shared one needs a file open for reading.
-    with open(folder / "probe", "a+") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except OSError as error:
-            return isinstance(error, BlockingIOError)
-    return True
+        ) from None

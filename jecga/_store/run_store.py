@@ -1,13 +1,21 @@
-"""A folder with one job's finished and unfinished runs.
+"""A folder with one job's finished and unfinished runs, for `checkpoint=` and for studies.
 
-Files are only ever added whole, and each says what it was computed with.
+Files are only ever replaced whole, and each has metadata that says what it was computed with.
+
+| File | Holds |
+| --- | --- |
+| `runs-*.npz` | finished runs, as a `Result` |
+| `running-*.npz` | the states of unfinished runs |
+| `ended-*.npz` | the last states of finished runs, from which a larger budget goes on |
+| `witnesses.npz` | the problem's `Fingerprint` |
 """
 
 import contextlib
+import dataclasses
 import json
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,13 +27,12 @@ from jecga._checks import InputError
 from jecga._result import NewerFormat, Result, parsed
 from jecga._run.engine import Run
 from jecga._store import files
-from jecga._store.archives import Damaged, arrays_in, table_in, with_keys
-from jecga._store.checkpoints import as_arrays, as_runs, revision_in
-from jecga._store.fingerprint import Sample, Witnesses, bests_among
-from jecga._store.stored_names import in_version_3
+from jecga._store.archives import Damaged, Members, arrays_in, table_in
+from jecga._store.checkpoints import as_arrays, as_runs
+from jecga._store.fingerprint import Fingerprint, Sample, fixed_sample
 
 FORMAT_VERSION = 3
-_WITNESSES = "witnesses.npz"
+_FINGERPRINT = "witnesses.npz"
 T = TypeVar("T")
 
 
@@ -33,205 +40,176 @@ class Changed(InputError):
     """The stored runs are those of another job."""
 
 
-def furthest(groups: Iterable[Mapping[int, Run]]) -> dict[int, Run]:
-    """Each run's latest state."""
-    found = [item for states in groups for item in states.items()]
-    return dict(sorted(found, key=lambda item: item[1].steps))
-
-
+@dataclasses.dataclass
 class RunStore:
-    """Runs are known by a number: a study's by their seeds.
+    """The stored runs of one job. Reading those of another raises `Changed`.
 
-    A problem that its `identity` names in full needs no `witnesses`.
+    A run is known by a number: in a study its seed, and in a batch its place among the seeds.
+
+    Attributes:
+        folder: where the files are.
+        job: what the runs are of.
+        label: names the job.
+        identity: the settings and digests that stored runs must have too.
+        fingerprint: knows the problem's functions again. None if `identity` names them in full.
+        is_batch: whether it is the `checkpoint=` of a batch, which may be given a larger budget.
     """
 
-    def __init__(
-        self,
-        folder: Path,
-        job: Job,
-        label: Any,
-        identity: Mapping[str, Any],
-        witnesses: Witnesses | None = None,
-    ) -> None:
-        self.folder, self.job, self.label, self.witnesses = folder, job, label, witnesses
-        self.stamp: dict[str, Any] = {
-            "version": FORMAT_VERSION,
-            "label": label,
-            "identity": identity,
-        }
-        self._begun_by: dict[int, int] = {}  # the revision, for each run with a checkpoint
+    folder: Path
+    job: Job
+    label: Any
+    identity: Mapping[str, Any]
+    fingerprint: Fingerprint | None
+    is_batch: bool = False
+    _first_revisions: dict[int, int] = dataclasses.field(default_factory=dict)  # of resumed runs
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """Return what every file says of its job, under the key "study"."""
+        return {"version": FORMAT_VERSION, "label": self.label, "identity": self.identity}
 
     def results(self) -> list[Result]:
-        def read(stored: bytes, path: Path) -> tuple[Any, Result]:
+        """Return the finished runs, as a result for each file, whose `seeds` are their numbers."""
+
+        def read(stored: bytes, path: Path) -> Result:
             result = parsed(stored, path)
             if "study" not in result.info:
                 raise InputError(
                     f"{path} is a result, but was not stored with the runs of that folder: rename "
                     "it, or move it elsewhere."
                 )
-            return result.info["study"], result
+            self.check(result.info["study"], path)
+            return result
 
         return self.read_all("runs-*.npz", read)
 
-    def add(self, result: Result) -> None:
-        result.info["study"] = self.stamp
-        result.info["revisions"] = [self._revisions(seed) for seed in result.seeds.tolist()]
-        result.save(self.folder / f"runs-{result.seeds[0]}-{uuid.uuid4().hex[:8]}.npz")
+    def states(self, ended: bool = False) -> dict[int, Run]:
+        """Return the latest state of each unfinished run, and with `ended` of the finished too."""
 
-    def checkpoints(self, pattern: str = "running-*.npz") -> dict[int, Run]:
-        """The states of unfinished runs."""
-
-        def read(stored: bytes, path: Path) -> tuple[Any, dict[int, Run]]:
+        def read(stored: bytes, path: Path) -> list[tuple[int, Run]]:
             arrays = arrays_in(stored)
-            self.check(stamp := table_in(str(arrays["study"])), path)
-            if stamp["version"] < 3 and revision_in(arrays) <= self.job.revision:
-                arrays = in_version_3(arrays)
-            seeds = arrays["seeds"].tolist()
-            runs = as_runs(self.job, arrays, path, self.budget_in(stamp))
-            first = arrays.get("first_revisions", [revision_in(arrays)] * len(seeds))
-            self._begun_by |= zip(seeds, map(int, first), strict=True)
-            return stamp, dict(zip(seeds, runs, strict=True))
+            self.check(metadata := table_in(str(arrays["study"])), path)
+            numbers, revision = arrays["seeds"].tolist(), int(arrays.get("revision", 1))
+            if revision > self.job.revision:
+                raise NewerFormat(f"{path} comes from a newer jecga: upgrade to resume its runs.")
+            first = arrays.get("first_revisions", [revision] * len(numbers))
+            self._first_revisions |= zip(numbers, map(int, first), strict=True)
+            budget = metadata["identity"]["budget"]
+            runs = as_runs(self.job, arrays, path, budget, revision < self.job.revision)
+            return list(zip(numbers, runs, strict=True))
 
-        return furthest(self.read_all(pattern, read))
-
-    def budget_in(self, stamp: Mapping[str, Any]) -> int:
-        return self.job.budget
-
-    def add_last_states(self, states: Callable[[], Mapping[int, Run]]) -> None:
-        """Of finished runs, if they may be given a larger budget later."""
-
-    def checkpoint(self, part: int, states: Mapping[int, Run]) -> None:
-        path = self.folder / f"running-{part}.npz"
-        if not states:
-            path.unlink(missing_ok=True)
-        else:
-            self.write_states(path, states, np.savez)
-
-    def write_states(self, path: Path, states: Mapping[int, Run], save: Any) -> None:
-        arrays = as_arrays(self.job, list(states.values()))
-        arrays["first_revisions"] = [self._revisions(seed)[0] for seed in states]
-        with files.replacing(path) as file:
-            save(file, study=json.dumps(self.stamp), seeds=list(states), **arrays)
+        found = self.read_all("running-*.npz", read)
+        found += self.read_all("ended-*.npz", read) if ended else []
+        return dict(sorted((pair for own in found for pair in own), key=lambda pair: pair[1].steps))
 
     def recognize(
         self, results: Sequence[Result], states: Mapping[int, Run], logged: Sample | None = None
     ) -> None:
-        """Raise `Changed` unless the problem still does what it did for the stored runs.
+        """Raise `Changed` unless the problem still does what it did for these stored runs.
 
-        Calls that were `logged` stand in if a kill came before any witnesses were stored.
+        Calls that were `logged` stand in if a kill came before any fingerprint was stored.
         """
-
-        def read(stored: bytes, path: Path) -> tuple[Any, tuple[Any, ...]]:
-            arrays = arrays_in(stored)
-            self.check(stamp := table_in(str(arrays["study"])), path)
-            samples = {
-                name: Sample(*(arrays[f"{name} {part}"] for part in Sample._fields))
-                for name in arrays["samples"].tolist()
-            }
-            return stamp, (samples, table_in(str(arrays["args"])) if "args" in arrays else None)
-
-        if self.witnesses is None:
+        if (fingerprint := self.fingerprint) is None:
             return
-        for samples, arguments in self.read_all(_WITNESSES, read):
-            self.witnesses.samples, self.witnesses.unsaved = samples, arguments is None
-            if arguments is not None:  # earlier releases stored none
-                self.witnesses.arguments = arguments
-        if logged is not None and "spread" not in self.witnesses.samples:
-            self.witnesses.keep("spread", logged)
+
+        def read(stored: bytes, path: Path) -> None:
+            arrays = arrays_in(stored)
+            self.check(table_in(str(arrays["study"])), path)
+            for name in fingerprint.load(arrays):
+                raise self.refusal(f"{name} holds other numbers")
+
+        self.read_all(_FINGERPRINT, read)
+        if logged:
+            fingerprint.samples.setdefault("spread", logged)
         try:
-            change = self.witnesses.change(self._bests(results, states))
-        except InputError:
-            raise
+            change = fingerprint.change(results, states)
         except Exception as error:
-            if not self.witnesses.unsaved:  # a failure may have changed a count in `args`
-                with contextlib.suppress(OSError):
-                    self.add_witnesses()
             error.add_note(
                 f"jecga: this call was to show that the runs in {self.folder} are of the same "
                 "problem. They are as they were, and will go on once it works."
             )
             raise
         if change:
-            raise Changed(self.refusal(change))
+            raise self.refusal(change)
 
     def watched(self) -> Job:
-        """The job as runs must be given it, if they are to be stored here."""
-        return self.job if self.witnesses is None else self.witnesses.watched()
+        """Return the job as runs must be given it, so that its fingerprint is taken."""
+        return self.fingerprint.watched() if self.fingerprint else self.job
 
-    def add_witnesses(self, builder: ResultBuilder | None = None) -> None:
-        """Before the runs that they vouch for."""
-        if self.witnesses is None:
+    def add_fingerprint(self, builder: ResultBuilder | None = None) -> None:
+        """Store the fingerprint if it has changed. Call this before storing any runs."""
+        if fingerprint := self.fingerprint:
+            fingerprint.follow(builder)
+            if fingerprint.unsaved:
+                self._write(_FINGERPRINT, np.savez, **fingerprint.as_arrays())
+                fingerprint.unsaved = False
+
+    def add_result(self, result: Result, states: Mapping[int, Run]) -> None:
+        """Store finished runs, whose `seeds` are their numbers, after any of their last states."""
+        numbers = result.seeds.tolist()
+        name = f"{numbers[0]}-{uuid.uuid4().hex[:8]}.npz"
+        self.add_states(f"ended-{name}", states, np.savez_compressed)
+        result.info.update(study=self.metadata, revisions=list(map(self._revisions, numbers)))
+        result.save(self.folder / f"runs-{name}")
+
+    def add_states(self, name: str, states: Mapping[int, Run], save: Any = np.savez) -> None:
+        """Replace the file `name` by one with these states, or delete it if there are none."""
+        if not states:
+            (self.folder / name).unlink(missing_ok=True)
             return
-        self.witnesses.follow(builder)
-        if self.witnesses.unsaved:
-            samples = self.witnesses.samples
-            arrays: dict[str, Any] = {
-                f"{name} {part}": array
-                for name, sample in samples.items()
-                for part, array in sample._asdict().items()
-            }
-            arrays["args"] = json.dumps(self.witnesses.arguments)
-            with files.replacing(self.folder / _WITNESSES) as file:
-                np.savez(file, study=json.dumps(self.stamp), samples=list(samples), **arrays)
-            self.witnesses.unsaved = False
+        first = [self._revisions(number)[0] for number in states]
+        arrays = as_arrays(list(states.values())) | {"revision": self.job.revision}
+        self._write(name, save, seeds=list(states), first_revisions=first, **arrays)
 
-    def read_all(self, pattern: str, read: Callable[[bytes, Path], tuple[Any, T]]) -> list[T]:
-        """`read` gives a file's stamp and its content. Only bytes that do not parse are damage."""
+    def read_all(self, pattern: str, read: Callable[[bytes, Path], T]) -> list[T]:
+        """Return what `read` gives for each file that matches. A damaged one is set aside."""
         items = []
         for path in sorted(self.folder.glob(pattern)):
-            try:
-                stored = path.read_bytes()
-            except FileNotFoundError:  # another process has just dealt with it
-                continue
-            try:
-                stamp, item = read(stored, path)
-                self.check(stamp, path)
-            except Damaged:
-                with contextlib.suppress(FileNotFoundError):
+            with contextlib.suppress(FileNotFoundError):  # another process has dealt with it
+                try:
+                    items.append(read(path.read_bytes(), path))
+                except Damaged:
                     path.replace(f"{path}.damaged")
-                loss = "it is made anew" if path.name == _WITNESSES else "its runs are redone"
-                warnings.warn(
-                    f"{path} is damaged. It was renamed to *.damaged, and {loss}.", stacklevel=2
-                )
-            else:
-                items.append(item)
+                    warnings.warn(
+                        f"{path} is damaged. It was renamed to *.damaged, and what it held is made "
+                        "anew.",
+                        stacklevel=2,
+                    )
         return items
 
-    def check(self, stamp: Mapping[str, Any], path: Path) -> None:
-        if with_keys(stamp, "version")["version"] > FORMAT_VERSION:
+    def check(self, metadata: Mapping[str, Any], path: Path) -> None:
+        """Raise unless the metadata of the file at `path` is that of this job."""
+        metadata = Members(metadata)
+        if metadata["version"] > FORMAT_VERSION:
             raise NewerFormat(f"{path} comes from a newer jecga: upgrade to resume its runs.")
-        with_keys(stamp, "label", "identity")
-        stored = {"label": stamp["label"], "parallel": None, **stamp["identity"]}
-        wanted = {"label": list(self.label), "parallel": None, **self.stamp["identity"]}
-        if self.budget_in(stamp) < self.job.budget:
+        stored = {"label": metadata["label"], "parallel": None, **metadata["identity"]}
+        wanted = {"label": list(self.label), "parallel": None, **self.identity}
+        if self.is_batch and stored["budget"] < self.job.budget:
             del stored["budget"]
         # A setting that only a later release knows is no change.
-        changes = [
+        if changes := [
             f"{key} was {stored[key]!r} and is now {value!r}"
             for key, value in wanted.items()
             if stored.get(key, value) != value
-        ]
-        if changes:
-            raise Changed(self.refusal("; ".join(changes)))
+        ]:
+            raise self.refusal("; ".join(changes))
+        if self.fingerprint and "values" in metadata:  # all that the first releases stored of one
+            self.fingerprint.samples.setdefault(
+                "spread", fixed_sample(self.job, metadata["values"])
+            )
 
-    def refusal(self, changes: str) -> str:
-        return (
+    def refusal(self, changes: str) -> Changed:
+        """Return the error which says that the stored runs differ from the job in `changes`."""
+        return Changed(
             f"The runs in {self.folder} have other settings: {changes}. They were left as they "
-            "are. Change those back, or use another folder."
+            "are. Change those back, or use another folder, or in a study a new label."
         )
 
-    def _bests(self, results: Sequence[Result], states: Mapping[int, Run]) -> Sample:
-        found: dict[int, tuple[Any, Any, Any]] = {}
-        for number, run in states.items():
-            history = run.history
-            violation = 0 if history.violation is None else history.violation
-            found[number] = history.best_point, history.best_value, violation
-        for result in results:
-            own = zip(result.best_solution, result.best_fitness, result.violation, strict=True)
-            found |= zip(result.seeds.tolist(), own, strict=True)
-        columns = ([best[part] for best in found.values()] for part in range(3))
-        return bests_among(self.job, list(found), *columns)
+    def _write(self, name: str, save: Any, **arrays: Any) -> None:
+        """Replace the file `name` by an archive of the metadata and the arrays, made by `save`."""
+        with files.replacing(self.folder / name) as file:
+            save(file, study=json.dumps(self.metadata), **arrays)
 
-    def _revisions(self, seed: int) -> list[int]:
-        """Those that began the run and that go on with it."""
-        return sorted({self._begun_by.get(seed, self.job.revision), self.job.revision})
+    def _revisions(self, number: int) -> list[int]:
+        """Return the algorithm's revision that began a run, and then today's if that differs."""
+        return sorted({self._first_revisions.get(number, self.job.revision), self.job.revision})

@@ -77,7 +77,7 @@ def _models(job: Job, seed: int, generations: list[int]) -> Iterator[tuple[Popul
     builder = ResultBuilder(job, checked_seeds([seed]))
     with driving(builder, batch_size=1, longest_segment=1) as updates:
         for update in updates:
-            run = update.states()[0]
+            run = update.state(0)
             if run.state.generation.number in generations:
                 with job.scope():
                     model = jax.device_get(_next_model(job.algorithm, job.task, run))

@@ -27,8 +27,8 @@ from jecga._checks import (
     whole_number,
 )
 from jecga._run.algorithm import Algorithm
+from jecga._store.digests import problem_identity
 from jecga._store.files import PathLike, absolute, check_exists
-from jecga._store.identity import problem_identity
 from jecga._user.data import digest_of, is_key
 from jecga._user.problem import Problem, definition
 from jecga._user.python_problem import PythonProblem

@@ -18,12 +18,13 @@ from jecga._batch.progress import progress_bar
 from jecga._batch.result_builder import ResultBuilder, describe
 from jecga._result import gather
 from jecga._store import files, locks
-from jecga._store.checkpointer import Checkpointer
 from jecga._store.files import PathLike
+from jecga._store.run_store import RunStore
+from jecga._store.saving import saving
 from jecga._user.problem import definition
 from jecga.studies._plan import Keys, Plan, read_plan
 from jecga.studies._processes import Process, own_devices, share_gpus
-from jecga.studies._store import CellShelf, writing
+from jecga.studies._store import add_bisection, bisections, cell_store, recognize, writing
 
 _OUTPUT_SECONDS = 900  # that another process may take to write the outputs
 
@@ -91,7 +92,7 @@ def run_share(
         placements = [place(cell.job, runs, own_devices(process, device)) for cell in plan.cells]
         announce(sorted(set(map(str, placements))))
         with writing(folder, *process):
-            stores = [CellShelf(folder, cell) for cell in plan.cells]
+            stores = [cell_store(folder, cell) for cell in plan.cells]
             pieces = [
                 _Piece(plan, store, part, plan.seeds[part::parts], placement)
                 for store, placement in zip(stores, placements, strict=True)
@@ -100,7 +101,7 @@ def run_share(
             # All stored files are read first, so that a conflict stops the study before any run.
             total = sum(len(piece.missing()) * piece.store.job.budget for piece in pieces)
             for store in stores:
-                _recognize(store)
+                recognize(store)
             _mention_strays(folder, stores)
             # Its own share first. Then what the others have not reached, from the far end.
             own = pieces[rank % world_size :: world_size]
@@ -114,18 +115,11 @@ def run_share(
                 return _finish(plan, stores, folder)
 
 
-def _recognize(store: CellShelf) -> None:
-    """Refuse a cell whose problem no longer does what it did for the stored runs."""
-    states = store.checkpoints()
-    if store.witnesses is not None and ((runs := store.results()) or states or store.bisections()):
-        store.recognize(runs, states)
-
-
 class _Piece(NamedTuple):
     """What one process works on at a time: all the seeds of a cell, or one part of them."""
 
     plan: Plan
-    store: CellShelf
+    store: RunStore
     part: int
     seeds: list[int]
     placement: Placement
@@ -153,30 +147,29 @@ class _Piece(NamedTuple):
             if plan.sizing:
                 for index in missing:
                     found = plan.sizing.bisect(store.watched(), index, placement)
-                    store.add_bisection(index, found, describe(job, placement))
+                    add_bisection(store, index, found, describe(job, placement))
                     bar.update(job.budget)
             elif missing:
                 # From all its seeds, not those that are left: another width rounds differently.
                 width = chunk_width(job, len(seeds), placement)
                 builder = ResultBuilder(job, np.array(missing), placement)
-                checkpointer = Checkpointer(
-                    store, builder, builder.seeds, part, plan.checkpoint_seconds
-                )
-                stack.enter_context(checkpointer.saving_at_the_end())
-                work = driving(builder, bar, None if width == 1 else width, None, checkpointer)
-                for _ in stack.enter_context(work):
-                    pass
+                with (
+                    saving(store, builder, store.states(), part, plan.checkpoint_seconds) as save,
+                    driving(builder, bar, None if width == 1 else width) as updates,
+                ):
+                    for _ in updates:
+                        save()
         return True
 
 
-def _stored(plan: Plan, store: CellShelf) -> dict[int, Any]:
+def _stored(plan: Plan, store: RunStore) -> dict[int, Any]:
     """Return, for each seed that a cell has finished, its bisection or the result that holds it."""
     if plan.sizing:
-        return store.bisections()
+        return bisections(store)
     return {seed: result for result in store.results() for seed in result.seeds.tolist()}
 
 
-def _finish(plan: Plan, stores: list[CellShelf], folder: Path) -> Findings:
+def _finish(plan: Plan, stores: list[RunStore], folder: Path) -> Findings:
     """Write the outputs and return each cell's runs, or return None if any are still missing."""
     from jecga.studies import _outputs  # plotting is slow to import
 
@@ -194,7 +187,7 @@ def _finish(plan: Plan, stores: list[CellShelf], folder: Path) -> Findings:
     return complete
 
 
-def _mention_strays(folder: Path, stores: list[CellShelf]) -> None:
+def _mention_strays(folder: Path, stores: list[RunStore]) -> None:
     """Warn of the cells in a study's folder that the study no longer lists."""
     if strays := set(folder.glob("results/*/")) - {store.folder for store in stores}:
         names = sorted(path.name for path in strays)

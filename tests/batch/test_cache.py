@@ -10,7 +10,6 @@ from support import needs_internals
 
 import jecga
 from jecga._batch.cache import folder as cache
-from jecga._batch.cache import privacy
 from jecga._cli.main import main
 
 pytest.importorskip("flatbuffers")  # without it, no trace is stored
@@ -28,7 +27,7 @@ def theirs(tmp_path, monkeypatch):
 
     configured, umask = jax.config.jax_compilation_cache_dir, os.umask(0)
     monkeypatch.setattr("platformdirs.user_cache_path", lambda _: tmp_path / "home" / "own")
-    privacy._mention.cache_clear()
+    cache._mention.cache_clear()
     configure(None)
     yield configure
     configure(configured)
@@ -50,7 +49,7 @@ def with_entries(folder, mode, *names):
 def compile_something():
     """Returns the folder of the traces."""
     with cache.persistent_cache():
-        jax.jit(lambda x: x + 1)(1)
+        assert jax.jit(lambda x: x + 1)(1) == 2
         return cache.trace_folder.get()
 
 
@@ -58,32 +57,36 @@ def open_to_others(*paths):
     return [path for path in paths if path.stat().st_mode & 0o077]
 
 
-def test_entries_that_were_cut_short_are_dropped_and_the_folder_is_capped(own, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_BYTES", 3500)
+def test_the_folder_is_capped_and_empty_entries_are_dropped(own, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 2500)
     own.mkdir(0o700, parents=True)
-    for age, name in enumerate(["new", "cut", "middle", "old"]):
-        (own / f"{name}-cache").write_bytes(ENTRY[:-9] if name == "cut" else ENTRY)
-        os.utime(own / f"{name}-cache", (1e9 - age, 1e9 - age))
+    for age, name in enumerate(["new-cache", "empty-cache", "middle.trace", "old-cache"]):
+        (own / name).write_bytes(b"" if name == "empty-cache" else ENTRY)
+        os.utime(own / name, (1e9 - age, 1e9 - age))
     with cache.persistent_cache():
-        assert sorted(path.name for path in own.glob("*-cache")) == ["middle-cache", "new-cache"]
-    (own / "new-cache").write_bytes(b"")
-    with cache.persistent_cache():
-        assert not (own / "new-cache").exists()
+        assert sorted(path.name for path in own.iterdir()) == ["middle.trace", "new-cache"]
+
+
+def test_an_entry_that_was_cut_short_is_compiled_again(own):
+    compile_something()
+    for entry in own.glob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:-9])
+    with pytest.warns(UserWarning, match="compilation cache"):
+        compile_something()
 
 
 def test_a_new_cache_is_private_whatever_the_umask(own):
     assert compile_something() == own
     assert list(own.glob("*-cache"))
-    assert not open_to_others(own.parent, own, *own.rglob("*"))
+    assert not open_to_others(own.parent, own)
 
 
-@pytest.mark.parametrize(("mode", "used"), [(0o755, True), (0o750, True), (0o775, False)])
-def test_an_older_releases_folder_is_closed_and_emptied(own, mode, used):
+@pytest.mark.parametrize("mode", [0o755, 0o750, 0o775])
+def test_an_older_releases_folder_is_closed_and_emptied(own, mode):
     with_entries(own, mode, "old-cache", "jecga-old.trace")
-    assert compile_something() == (own if used else None)
-    assert not list(own.glob("*old*"))
-    assert not open_to_others(own, *own.rglob("*"))
     assert compile_something() == own
+    assert not list(own.glob("*old*"))
+    assert not open_to_others(own)
 
 
 @pytest.mark.parametrize("configured", [False, True])
@@ -100,7 +103,6 @@ def test_a_folder_that_others_can_write_is_not_used(
             assert cache.trace_folder.get() is jax.config.jax_compilation_cache_dir is None
     assert list(own.iterdir()) == [old]
     assert stat.S_IMODE(own.stat().st_mode) == mode
-    assert open_to_others(old) == [old] * foreign
     assert [str(own) in line for line in caplog.messages] == [True]
 
 
@@ -109,7 +111,7 @@ def test_in_a_users_jax_cache_we_keep_to_a_private_folder(tmp_path, theirs):
     theirs(folder := with_entries(tmp_path / "jax", 0o755, *names))
     assert compile_something() == folder / "jecga-private"
     assert list(folder.glob("jecga-private/*-cache"))
-    assert open_to_others(folder, *folder.rglob("*")) == [folder, folder / names[0]]
+    assert open_to_others(folder, *folder.iterdir()) == [folder, folder / names[0]]
     assert jax.config.jax_compilation_cache_dir == str(folder)
 
 
@@ -165,7 +167,7 @@ def test_commands_keep_private_programs_or_none(
     assert not list(folder.iterdir()) and not (tmp_path / "home").exists()
     assert main(words.replace("--out out", "--out again").split()) == 0
     assert list(folder.rglob("*.trace")) and list(folder.rglob("*-cache"))
-    assert not open_to_others(*folder.rglob("*"))
+    assert not open_to_others(*folder.iterdir())
 
 
 @pytest.mark.slow
@@ -173,4 +175,4 @@ def test_minimize_keeps_private_programs(own):
     algorithm = jecga.preset("simple", population_size=10, local_search=None)
     jecga.minimize(np.sum, [(0, 1)] * 2, algorithm=algorithm, budget=30)
     assert list(own.glob("*.trace"))
-    assert not open_to_others(own, *own.rglob("*"))
+    assert not open_to_others(own)

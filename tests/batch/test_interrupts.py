@@ -12,7 +12,7 @@ import jecga
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
-BOOKKEEPING = {"driver.py", "result_builder.py", "checkpointer.py"}
+BOOKKEEPING = {"driver.py", "result_builder.py", "saving.py", "run_store.py"}
 OPTIONS = {"seeds": range(2), "algorithm": jecga.preset("fwh", local_search=None), "budget": 500}
 
 
@@ -31,7 +31,7 @@ def interrupting(tried):
     def on_call(frame, *_):
         nonlocal armed
         path, update = Path(frame.f_code.co_filename), frame.f_locals.get("update")
-        if "_batch" in path.parts and path.name in BOOKKEEPING:
+        if path.parent.name in ("_batch", "_store") and path.name in BOOKKEEPING:
             armed |= update is not None and np.asarray(update.runs.finished)[update.lanes].any()
             return on_line if armed else None
 

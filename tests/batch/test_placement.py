@@ -229,7 +229,6 @@ def test_each_runs_own_data_count_in_a_gpus_memory(on_card, quick_compile):
     work = Job.checked(problem.with_args(tables, in_axes=0), small("fwh", local_search=None))
     held = placement.chunk_width(work, runs, on_card(memory)) * tables[0].nbytes
     assert memory / 20 < held < memory / 2  # the data of a refill are there beside them
-    assert not placement.is_light(work)
 
 
 def dealt(cards, monkeypatch, process, variables, started=False):

@@ -31,7 +31,7 @@ def run(tmp_path):
         # The inner jit hides this constant from the outer jaxpr's.
         distance = jax.jit(lambda x: jnp.sum((x - np.full(2, centre)) ** 2))
         problem = jecga.Problem(lambda x: wrap(distance(x)), 0, 1, dim=2, repair=repair)
-        traces._program.cache_clear()
+        traces.restored.cache_clear()
         token = trace_folder.set(folder)
         try:
             return jecga.run_batch(problem, [0, 1], algorithm=algorithm, budget=600)
@@ -113,7 +113,7 @@ def test_the_memory_probe_uses_a_stored_trace(tmp_path, monkeypatch):
     job, token = Job.checked(bowl(), PLAIN), trace_folder.set(tmp_path)
     try:
         first = memory_needed(job, place(job, 8))
-        traces._program.cache_clear()
+        traces.restored.cache_clear()
         monkeypatch.setattr(engine, "ask", lambda *_: pytest.fail("it traced again"))
         assert memory_needed(Job.checked(bowl(height=2), PLAIN), place(job, 8)) == first
     finally:
@@ -150,7 +150,7 @@ def test_a_scripts_second_run_compiles_nothing(tmp_path):
 
 def test_a_python_objective_steps_from_a_trace_whatever_the_default_device(tmp_path, monkeypatch):
     def run(folder):
-        traces.forget()
+        traces.restored.cache_clear()
         problem = jecga.Problem.from_python(lambda x: np.sum(x**2), -1, 2, dim=2)
         token = trace_folder.set(folder)
         try:

@@ -21,7 +21,7 @@ from support import assert_same_runs, small
 
 import jecga
 from jecga import InputError
-from jecga._store.arguments import differing, digests_of, unchanged
+from jecga._store.digests import digests_of
 
 ALGORITHM = small("fwh", local_search=None)
 
@@ -70,7 +70,7 @@ NUMBERS = {
 def test_any_other_number_shows_and_the_same_ones_do_not(kind):
     first, same, other = (digests_of(("label", NUMBERS[kind](k))) for k in (1, 1, 2))
     assert first == same
-    assert differing(first, other)
+    assert first.items() - other.items()
 
 
 def test_what_holds_no_numbers_has_no_digest(tmp_path):
@@ -82,9 +82,9 @@ def test_a_list_that_grew_may_be_emptied():
     state = {"log": [1.5], "gain": 2}
     first = digests_of((state,))
     state |= {"log": [1.5, 4], "best": 1.5}
-    kept = unchanged(first, digests_of((state,)))
-    assert not differing(kept, digests_of(({"log": [], "gain": 2},)))
-    assert differing(kept, digests_of((state | {"gain": 3},))) == ["args[0]['gain']"]
+    kept = first.items() & digests_of((state,)).items()
+    assert kept <= digests_of(({"log": [], "gain": 2},)).items()
+    assert list(dict(kept - digests_of((state | {"gain": 3},)).items())) == ["args[0]['gain']"]
 
 
 def run(objective, folder, *args, on_error="raise", **options):
@@ -117,7 +117,7 @@ def test_changed_numbers_are_refused_and_parts_that_the_calls_change_are_not(
 def test_a_folder_without_digests_gets_them_when_it_goes_on(tmp_path, quick_compile):
     run(lambda x, _: x @ x, tmp_path, 1, budget=120)
     with np.load(path := tmp_path / "witnesses.npz") as stored:
-        arrays = {name: stored[name] for name in stored if name != "args"}
+        arrays = {name: stored[name] for name in stored if name != "digests"}
     np.savez(path, **arrays)
     run(lambda x, _: x @ x, tmp_path, 2, budget=200)
     with pytest.raises(InputError, match=r"args\[0\] holds other numbers"):

@@ -17,8 +17,8 @@ from support import assert_same_runs, small
 import jecga
 from jecga import Choice, InputError, Problem, Real
 from jecga._batch.job import Job
-from jecga._store.comparing import Comparison
-from jecga._store.identity import problem_identity
+from jecga._store.digests import problem_identity
+from jecga._store.fingerprint import Sample, first_difference
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -148,7 +148,7 @@ def in_float32(points):
 UNCHANGED = {
     "declared noise": lambda: python(lambda x: bowl(x) + jitter(1), noise=True),
     "faint noise": lambda: python(lambda x: bowl(x) * (1 + jitter(1e-7))),
-    "noisy constraint": lambda: python(inequalities=lambda x: x[0] + jitter()),
+    "noisy constraint": lambda: python(inequalities=lambda x: x[0] - 2 + jitter()),
     "random repair": lambda: python(repair=lambda x: x * (0.9 + jitter())),
     "repair with a key": lambda: python(repair=lambda x, key: x / 2),
     "growing log": lambda: python(lambda x, log: log.append(x) or bowl(x), args=([],)),
@@ -200,7 +200,7 @@ def test_an_error_in_those_calls_is_the_objectives_own_and_loses_nothing(tmp_pat
     assert_same_runs(run(python(), tmp_path), whole)
 
 
-def test_without_witnesses_the_best_point_is_compared(tmp_path):
+def test_without_a_fingerprint_the_best_point_is_compared(tmp_path):
     whole = run(python(inequalities=lambda x: x[0] - 1), tmp_path)
     (tmp_path / "witnesses.npz").write_bytes(b"PK")
     with pytest.warns(UserWarning, match="witnesses.npz is damaged.*made anew"):
@@ -223,14 +223,12 @@ def test_an_emptied_folder_takes_another_problem(tmp_path):
 def test_noise_of_any_shape_is_seldom_taken_for_a_change(noise, most):
     draw = getattr(np.random.default_rng(0), noise)
 
-    def answer(rows):
-        return draw(size=(len(rows), 1)).astype(float)
+    def answer(_=None):
+        return draw(size=(3, 1)).astype(float)
 
     with warnings.catch_warnings(action="error"):
-        found = [
-            Comparison(np.array([True]), 1e-9, np.ones(1)).difference(answer(range(3)), answer)
-            for _ in range(1000)
-        ]
+        samples = (Sample(np.eye(3), np.zeros(3, int), answer()) for _ in range(1000))
+        found = [first_difference(each, answer, 1e-9, np.ones((1, 1)), True) for each in samples]
     assert 1000 - found.count(None) <= most
 
 

@@ -1,7 +1,7 @@
 """A result and a `checkpoint=` folder of version 2, with names, constraints and remembered points.
 
 Both are of `problem(fails_at=220)`, whose second run was cut short. `checkpoint-2-witnesses` is of
-the same problem, and `checkpoint-2-jax` is of `limited()`, from before there were witnesses.
+the same problem, and `checkpoint-2-jax` is of `limited()`, from before there were fingerprints.
 """
 
 import shutil
@@ -67,7 +67,7 @@ def test_the_checkpoint_goes_on(tmp_path, quick_compile, name, least):
     np.testing.assert_array_equal(result.best_solution[0], before.best_solution[0])
 
 
-def test_a_jax_checkpoint_without_witnesses_is_known_by_its_stamp(tmp_path, quick_compile):
+def test_a_jax_checkpoint_without_a_fingerprint_is_known_by_its_metadata(tmp_path, quick_compile):
     shutil.copytree(STORED / "checkpoint-2-jax", tmp_path, dirs_exist_ok=True)
     with pytest.raises(jecga.InputError, match="inequality 0 gave"):
         limited(tmp_path, first=2)

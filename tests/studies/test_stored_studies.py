@@ -11,7 +11,7 @@ from jecga import InputError
 from jecga._algorithms.portfolio.algorithm import Auto, LargeAuto
 from jecga.studies import run_study
 from jecga.studies._plan import read_plan
-from jecga.studies._store import CellShelf
+from jecga.studies._store import cell_store
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("error:.*damag")]
 
@@ -19,7 +19,7 @@ pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnin
 def opened(name, folder):
     """A copy of a stored study: its shelf, its finished run and its checkpoint's arrays."""
     shutil.copytree(ROOT / "tests" / "stored" / name, folder, dirs_exist_ok=True)
-    store = CellShelf(folder, read_plan(folder / "study.toml", {}).cells[0])
+    store = cell_store(folder, read_plan(folder / "study.toml", {}).cells[0])
     with np.load(store.folder / "running-0.npz") as arrays:
         return store, jecga.load(next(store.folder.glob("runs-0-*"))), dict(arrays)
 
@@ -27,7 +27,7 @@ def opened(name, folder):
 @pytest.mark.parametrize("name", ["study-1-auto", "study-2-auto"])
 def test_unfinished_runs_of_auto_keep_what_they_have_and_go_on(name, tmp_path):
     store, finished, old = opened(name, tmp_path)
-    for lane, run in enumerate(store.checkpoints()[seed] for seed in (1, 2)):
+    for lane, run in enumerate(store.states()[seed] for seed in (1, 2)):
         assert run.history.evaluations == old[".ledger.evaluations"][lane] > 0
         np.testing.assert_array_equal(run.history.best_point, old[".ledger.best_point"][lane])
     (result,) = run_study(tmp_path / "study.toml", tmp_path).values()
@@ -47,7 +47,7 @@ def test_unfinished_runs_of_auto_keep_what_they_have_and_go_on(name, tmp_path):
 def test_runs_of_each_later_revision_go_on(kind, revision, tmp_path):
     store, finished, old = opened(f"study-2-{kind}-revision-{revision}", tmp_path)
     now = (LargeAuto if kind == "large" else Auto).revision
-    assert store.checkpoints()[1].history.evaluations == old[".ledger.evaluations"][0] > 0
+    assert store.states()[1].history.evaluations == old[".ledger.evaluations"][0] > 0
     (result,) = run_study(tmp_path / "study.toml", tmp_path).values()
     assert result.info["revisions"] == [[revision], sorted({revision, now})]
     np.testing.assert_array_equal(result.linkage_counts[0], finished.linkage_counts[0])
@@ -59,7 +59,9 @@ def test_runs_of_each_later_revision_go_on(kind, revision, tmp_path):
 
 def test_a_report_says_when_a_cell_mixes_revisions(tmp_path):
     store, *_ = opened("study-1-auto", tmp_path)
-    store.checkpoint(0, store.checkpoints())  # a stop after the upgrade must not forget the past
+    store.add_states(
+        "running-0.npz", store.states()
+    )  # a stop after the upgrade must not forget the past
     (result,) = run_study(tmp_path / "study.toml", tmp_path, overrides={"seeds": 4}).values()
     now = Auto.revision
     assert result.info["revisions"] == [[1], [1, now], [1, now], [now]]

@@ -12,7 +12,7 @@ from support import ROOT, assert_same_runs, start_cli
 
 import jecga
 from jecga import InputError
-from jecga._store import checkpointer
+from jecga._store import saving
 from jecga.studies import _runner, _store, run_study
 from jecga.studies._plan import read_plan
 
@@ -118,7 +118,7 @@ def test_a_full_disk_loses_nothing_that_was_stored(tmp_path, monkeypatch, comput
         fsync(descriptor)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(checkpointer, "_FLUSH_SECONDS", 0)
+        patch.setattr(saving, "_RESULT_SECONDS", 0)
         patch.setattr(os, "fsync", filling)
         run_study(study, tmp_path / "broken")
     run_study(study, tmp_path / "broken")
@@ -130,7 +130,7 @@ def test_a_full_disk_loses_nothing_that_was_stored(tmp_path, monkeypatch, comput
 def test_format_1_studies_and_checkpoints_still_resume(tmp_path, computed, recwarn):
     shutil.copytree(ROOT / "tests" / "stored" / "study-1", tmp_path, dirs_exist_ok=True)
     plan = read_plan(tmp_path / "study.toml", {})
-    (state,) = _store.CellShelf(tmp_path, plan.cells[0]).checkpoints().values()
+    (state,) = _store.cell_store(tmp_path, plan.cells[0]).states().values()
     (result,) = run_study(tmp_path / "study.toml", tmp_path).values()
     assert not [warning for warning in recwarn if "damaged" in str(warning.message)]
     assert computed == [("sod", [1])]

@@ -121,10 +121,13 @@ def test_a_stored_trace_is_known_by_what_it_computes(x64):
     task = SimpleNamespace(space=SimpleNamespace(dim=DIM), sign=np.float64(1), args=())
 
     def lowered(*names):
-        return traces._lowered(definition(problem_of(objective_of(*names))).objective, task, None)
+        return traces._lowered(
+            definition(problem_of(objective_of(*names))).objective, task, None, "cpu"
+        )
 
     assert lowered("linspace") == lowered("linspace") != lowered("logspace")
-    assert lowered("linspace", "pure_callback") is None
+    with pytest.raises((NotImplementedError, ValueError)):
+        lowered("linspace", "pure_callback")
     unstable = {"qr", "a reference from outside"}  # JAX exports neither
     assert lowered(*(name for name in COMPILED if name not in unstable))
 

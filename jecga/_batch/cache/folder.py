@@ -1,29 +1,28 @@
-"""Keeping programs between processes."""
+"""The folder that keeps programs between processes, and JAX's settings for it.
+
+A program holds the data that its objective closes over, and whoever can write one can have it run.
+So only the folder's owner may enter it.
+"""
 
 import contextlib
 import contextvars
-import importlib
-import itertools
+import functools
+import logging
 import os
+import stat
 import threading
-import time
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from jecga._batch.cache import privacy
 from jecga._internals import find
 from jecga._store import files
 
-_MOST_BYTES = 1 << 30
-_CLOCK_SECONDS = 2  # by which file times may lag
-_ZSTANDARD = b"\x28\xb5\x2f\xfd"
-_FOLDER = "jax_compilation_cache_dir"
-_KINDS = "*-cache", "*.trace"  # of entries
 OWN_PREFIX = "jecga_"  # of the names of the programs that are kept with their traces
+_MOST_BYTES = 1 << 30
+_FOLDER = "jax_compilation_cache_dir"
 _cache = find("jax.experimental.compilation_cache.compilation_cache", "reset_cache")
 
 # Where traced programs go: set only inside `keeping_traces`.
@@ -32,148 +31,148 @@ trace_folder = contextvars.ContextVar[Path | None]("trace_folder", default=None)
 before_compiling = contextvars.ContextVar[Callable[[], None]](
     "before_compiling", default=lambda: None
 )
-_wanted = contextvars.ContextVar[dict[str, object] | None]("settings_of_jax_cache", default=None)
+_wanted = contextvars.ContextVar[Any]("settings_of_jax_cache", default=None)
 _lock = threading.RLock()
-_users: list[object] = []  # of JAX's cache, in all threads
-_before: dict[str, object] = {}  # its settings without them
+_users = 0  # of JAX's cache, in all threads
+_before: dict[str, Any] = {}  # its settings without them
 
 
 @contextlib.contextmanager
 def persistent_cache(keep: bool = True) -> Iterator[None]:
-    """Keeps our traces on disk, and all that is compiled. Unless `keep`, not even JAX keeps any."""
+    """Keep traces and all compiled programs on disk. Unless `keep`, not even JAX keeps any."""
     with keeping_traces(keep), keeping_compiled():
         yield
 
 
 @contextlib.contextmanager
-def private_jax_cache() -> Iterator[None]:
-    """If the user has turned JAX's own cache on, what it keeps goes to our private folder."""
-    with contextlib.ExitStack() as stack:
-        if _cache is not None and _their_folder():
-            if _wanted.get() is None:
-                stack.enter_context(_using(_usable_folder(), {}))
-            stack.enter_context(keeping_compiled())
-        yield
-
-
-@contextlib.contextmanager
 def keeping_traces(keep: bool = True) -> Iterator[None]:
-    """Keeps traces in a folder that only this user can enter, if there can be one."""
-    if (folder := _usable_folder() if keep else None) is not None:
+    """Keep our traced programs in the cache folder, if there can be a private one."""
+    if folder := _private_folder() if keep else None:
         _trim(folder)
-        _heal(folder)
-    token = trace_folder.set(folder)
-    try:
-        with _using(folder, {"jax_persistent_cache_min_compile_time_secs": 0}):
-            yield
-    finally:
-        trace_folder.reset(token)
-
-
-@contextlib.contextmanager
-def _using(folder: Path | None, settings: dict[str, object]) -> Iterator[None]:
-    token = _wanted.set(settings | {_FOLDER: folder and str(folder)})
+    settings = {_FOLDER: folder and str(folder), "jax_persistent_cache_min_compile_time_secs": 0}
+    first, second = trace_folder.set(folder), _wanted.set(settings)
     try:
         yield
     finally:
-        _wanted.reset(token)
-        if folder is not None:  # JAX writes by the umask
-            privacy.restrict(folder.parent, folder.name, f"{folder.name}/**/*")
+        trace_folder.reset(first)
+        _wanted.reset(second)
+
+
+def keeping_compiled() -> contextlib.AbstractContextManager[None]:
+    """Inside `keeping_traces`, put JAX's cache beside the traces, or turn it off with them."""
+    return _jax_settings(_wanted.get())
+
+
+def private_jax_cache() -> contextlib.AbstractContextManager[None]:
+    """If the user has turned JAX's own cache on, send what it keeps to our private folder."""
+    if _cache is None or not _their_folder():
+        return contextlib.nullcontext()
+    return _jax_settings(_wanted.get() or {_FOLDER: (own := _private_folder()) and str(own)})
 
 
 @contextlib.contextmanager
-def keeping_compiled() -> Iterator[None]:
-    """Inside `keeping_traces`, puts JAX's cache beside the traces, or turns it off with them.
+def _jax_settings(settings: dict[str, Any] | None) -> Iterator[None]:
+    """Apply any settings of JAX's cache.
 
-    Its settings are global: the first thread in changes them, and the last one out restores them.
+    They are global: the first thread in changes them, and the last one out restores them.
     """
-    if (settings := _wanted.get()) is None:
+    global _users
+    if settings is None:
         yield
         return
     with _lock:
         if not _users:
             _before.update({name: jax.config.values[name] for name in settings})
             _apply(settings)
-        _users.append(None)
+        _users += 1
     try:
         yield
     finally:
         with _lock:
-            _users.pop()
+            _users -= 1
             if not _users:
                 _apply(_before)
                 _before.clear()
 
 
-def _their_folder() -> Any:
+def _apply(settings: dict[str, Any]) -> None:
+    """Change settings of JAX's cache, and make JAX read them again."""
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    if _cache is not None:
+        _cache.reset_cache()
+
+
+def _their_folder() -> str | None:
+    """Return the folder that the user has set for JAX's cache."""
     with _lock:
         return (jax.config.values | _before)[_FOLDER]
 
 
-def _usable_folder() -> Path | None:
-    """Returns a private folder inside the user's JAX cache, or else their cache folder for us."""
+def _private_folder() -> Path | None:
+    """Return a private folder inside the user's JAX cache, or else their cache folder for us."""
     if _cache is None or not jax.config.values["jax_enable_compilation_cache"]:
         return None
-    theirs = _their_folder()
-    try:
-        if theirs and "://" not in theirs:  # who can read a bucket is not ours to know
+    with contextlib.suppress(ImportError, OSError, RuntimeError):  # the last, with no home folder
+        if (theirs := _their_folder()) and "://" not in theirs:  # who reads a bucket is unknown
             parent = files.absolute("JAX_COMPILATION_CACHE_DIR", theirs)
-            privacy.restrict(parent, "jecga-*.trace", f"jit_{OWN_PREFIX}*")  # as 0.1.0 left
-            folder, usable = parent / "jecga-private", privacy.is_trusted(parent)
+            for path in *parent.glob("jecga-*.trace"), *parent.glob(f"jit_{OWN_PREFIX}*"):
+                with contextlib.suppress(OSError):  # 0.1.0 left these open, with their data
+                    if not path.is_symlink():
+                        path.chmod(0o600)
+            _require(parent, stat.S_IWGRP | stat.S_IWOTH)
+            folder = parent / "jecga-private"
         else:
             import platformdirs  # a stock JAX image lacks it
 
-            folder, usable = platformdirs.user_cache_path("jecga").absolute(), True
-        usable = usable and privacy.made_private(folder, _KINDS) and os.access(folder, os.W_OK)
-    except (ImportError, OSError, RuntimeError):  # the last, for a user with no home
-        return None
-    return folder if usable else None
+            folder = platformdirs.user_cache_path("jecga").absolute()
+        if _require(folder, stat.S_IWOTH) & 0o077:
+            folder.chmod(stat.S_IRWXU)
+            _require(folder, 0o077)  # some file systems ignore chmod
+            for path in _entries(folder):  # others may have changed them
+                path.unlink(missing_ok=True)
+        return folder if os.access(folder, os.W_OK) else None
+    return None
+
+
+def _require(folder: Path, closed: int) -> int:
+    """Make the folder if need be, and return its mode, or 0 on a system where modes say nothing.
+
+    Raises:
+        PermissionError: if it is another user's, or has one of the permission bits in `closed`.
+    """
+    for level in *reversed(folder.parents), folder:
+        level.mkdir(stat.S_IRWXU, exist_ok=True)
+    if os.name != "posix":
+        return 0
+    if (facts := folder.stat()).st_uid != os.geteuid() or facts.st_mode & closed:
+        _mention(folder)
+        raise PermissionError
+    return facts.st_mode
+
+
+@functools.cache
+def _mention(folder: Path) -> None:
+    """Say once in a process that the folder is not private, and so is not used."""
+    logging.getLogger("jecga").warning(
+        "jecga: compiling without the cache, since another user owns or can write %s.", folder
+    )
 
 
 def _trim(folder: Path) -> None:
-    """Drops what was used least lately, past the limit."""
-    entries, total = _entries(folder, *_KINDS), 0
-    for path in sorted(entries, key=lambda p: -max(entries[p].st_atime, entries[p].st_mtime)):
-        if (total := total + entries[path].st_size) > _MOST_BYTES:
-            with contextlib.suppress(OSError):
+    """Delete the entries that were used least lately, past the limit, and the empty ones.
+
+    `jax_compilation_cache_max_size` would not count the traces, and with it JAX stores nothing in
+    a folder that has one entry from before. Nor does JAX replace one that a full disk left empty.
+    """
+    with contextlib.suppress(OSError):  # another process may be at the same work
+        facts, total = {path: path.stat() for path in _entries(folder)}, 0
+        for path in sorted(facts, key=lambda path: -facts[path].st_atime):
+            total += (size := facts[path].st_size)
+            if total > _MOST_BYTES or not size:
                 path.unlink()
 
 
-def _heal(folder: Path) -> None:
-    """JAX never replaces an entry that a kill or a full disk has cut short, so this drops those."""
-    marker, began = folder / "jecga-checked", time.time() - _CLOCK_SECONDS
-    with contextlib.suppress(OSError):
-        checked = marker.stat().st_mtime if marker.exists() else 0
-        for path, facts in _entries(folder, "*-cache").items():
-            with contextlib.suppress(FileNotFoundError):
-                if facts.st_ctime >= checked and not _is_whole(path.read_bytes()):
-                    path.unlink()
-        marker.touch()
-        os.utime(marker, (began, began))
-
-
-def _is_whole(entry: bytes) -> bool:
-    try:
-        if not entry.startswith(_ZSTANDARD):
-            return bool(zlib.decompress(entry))
-        for name in "compression.zstd", "zstandard":  # JAX uses these if they are there
-            with contextlib.suppress(ImportError):
-                return bool(importlib.import_module(name).decompress(entry))
-    except Exception:  # each library has errors of its own
-        return False
-    return True
-
-
-def _entries(folder: Path, *patterns: str) -> dict[Path, os.stat_result]:
-    entries = {}
-    for path in itertools.chain(*map(folder.glob, patterns)):
-        with contextlib.suppress(OSError):  # another process may be at the same work
-            entries[path] = path.stat()
-    return entries
-
-
-def _apply(settings: dict[str, object]) -> None:
-    for name, value in settings.items():
-        jax.config.update(name, value)
-    if _cache is not None:
-        _cache.reset_cache()  # JAX reads these settings only once otherwise
+def _entries(folder: Path) -> list[Path]:
+    """Return the compiled programs and the traces in the folder."""
+    return [*folder.glob("*-cache"), *folder.glob("*.trace")]

@@ -12,7 +12,7 @@ _PAUSE_SECONDS = 2  # counting takes milliseconds, and few programs can be loade
 
 
 def share_used() -> float:
-    """As a share of the limit; 0 on a system that has none."""
+    """Return this process's memory mappings as a share of the limit, or 0 if there is none."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
@@ -21,12 +21,15 @@ def share_used() -> float:
 
 
 class Watch:
+    """Frees compiled programs before their mappings reach the limit."""
+
     def __init__(self, release: Callable[[], None]) -> None:
+        """Begin to watch. `release` is the function that frees the programs."""
         self.release, self.looked = release, -float("inf")
         self.kept = 0.0  # after the last release: the user's own programs, for the most part
 
     def make_room(self) -> None:
-        """Release, once half of the room that could be had is taken."""
+        """Free the programs if half of the room that could be had for mappings is taken."""
         if time.monotonic() - self.looked > _PAUSE_SECONDS:
             if share_used() > (1 + self.kept) / 2:
                 self.release()

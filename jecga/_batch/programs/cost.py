@@ -24,18 +24,20 @@ _UNCOUNTED = OWN_KERNELS | FACTORIZATIONS | {"while", "scan"}
 
 
 class Cost(NamedTuple):
+    """What evaluating one point takes."""
+
     operations: float  # at least so many
     known: bool  # whether those are all
     portable: bool  # it needs no kernel that the CPU lacks
 
     @property
     def cheap(self) -> bool:
-        """Whether a GPU may as well evaluate rows that do not count."""
+        """Tell whether a GPU may as well evaluate rows that do not count."""
         return self.known and self.operations <= _CHEAP
 
 
 def cost_of(job: Job, device: Any) -> Cost:
-    """Of the objective with its constraints and repair. A CPU `device` need not compile them."""
+    """Return the cost of one point, with its constraints and repair, as analysed for `device`."""
     with job.scope():
         try:
             traced = _traced(job, device)
@@ -54,7 +56,10 @@ def cost_of(job: Job, device: Any) -> Cost:
 
 
 def lowers_for(job: Job, platform: str, device: Any) -> bool:
-    """Some operations, such as a Schur decomposition, exist only for a CPU."""
+    """Tell whether the job's functions have a form for that platform, as seen from `device`.
+
+    Some operations, such as a Schur decomposition, exist only for a CPU.
+    """
     with job.scope():
         try:
             _traced(job, device).lower(lowering_platforms=(platform,))
@@ -66,6 +71,7 @@ def lowers_for(job: Job, platform: str, device: Any) -> bool:
 
 
 def _traced(job: Job, device: Any) -> Any:
+    """Return the trace of evaluating one point on `device`."""
     point = np.zeros((1, job.problem.dim), job.precision)
     own = job.data and job.data.own(np.zeros(1, int))
     return _one_point.trace(*job.functions, *shapes_on(device, (job.task, point, own)))
@@ -73,5 +79,6 @@ def _traced(job: Job, device: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _one_point(objective: Any, repair: Any, task: Any, point: Any, own: Any) -> Any:
+    """Evaluate an array of one point as a run would, with its `own` data."""
     keys = jax.random.key(0)[None]
     return evaluate(objective, repair, False, task, point, keys, keys, own)

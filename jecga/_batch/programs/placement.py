@@ -5,8 +5,6 @@ import logging
 import math
 from typing import Any, NamedTuple
 
-import jax
-
 from jecga._algorithms.papers.ecga import ECGA
 from jecga._algorithms.parallel.algorithm import ParallelAuto
 from jecga._algorithms.portfolio.algorithm import Auto
@@ -29,19 +27,21 @@ _GENERATION, _SIMPLEX_POINT, _AUTO_POINT, _PARALLEL_STEP = 1000, 40, 70, 1000
 _PROBE_WIDTH = 8
 _MEMORY_SHARE = 0.6
 _ASSUMED_MEMORY = 4 << 30  # for a device that does not report its own
-_LIGHT_BYTES = 1 << 20
 
 
 class Placement(NamedTuple):
+    """The devices that a batch runs on, and the shape of program that they get."""
+
     devices: tuple[Any, ...]
     style: Style = Style.CPU
 
     @property
     def workers(self) -> int:
-        """How many chunks advance at once."""
+        """Return how many chunks advance at once."""
         return cores() if self.style is Style.CPU else len(self.devices)
 
     def __str__(self) -> str:
+        """Name the devices, as a result's `info` and the command line do."""
         first, count = self.devices[0], cores()
         if first.platform != "cpu":
             return f"{first.platform} ({len(self.devices)} x {first.device_kind})"
@@ -50,6 +50,7 @@ class Placement(NamedTuple):
 
 
 def place(job: Job, runs: int, request: Request | None = None) -> Placement:
+    """Decide where so many runs of the job go, within what the user's `device=` requests."""
     note_start_of_jax()
     if job.on_host:
         if request is not None and request.given and request.gpu_step:
@@ -75,8 +76,9 @@ def place(job: Job, runs: int, request: Request | None = None) -> Placement:
     return Placement(request.devices, Style.GPU_PADDED if cost.cheap else Style.GPU_PACKED)
 
 
-@functools.cache  # once in a process
+@functools.cache
 def mention_parallel() -> None:
+    """Say once in a process that on a GPU `auto` does better with `parallel`."""
     logging.getLogger("jecga").warning(
         "jecga: auto asks for few points at a time. On a GPU, algorithm=jecga.preset('auto', "
         "parallel=128), or --set parallel=128, takes far fewer steps."
@@ -84,7 +86,7 @@ def mention_parallel() -> None:
 
 
 def _gpu_may_win(job: Job, runs: int, cost: Cost) -> bool:
-    """By the microseconds in which all runs get one evaluation further."""
+    """Tell whether a GPU may take less time than the CPU to get all runs an evaluation further."""
     runs = 1 if job.calls_back else runs  # a host callback takes as long on either
     operations = cost.operations + _OWN_OPERATIONS * job.problem.dim
     on_cpu = math.ceil(runs / cores()) * operations / _OPERATIONS_PER_MICROSECOND
@@ -97,7 +99,10 @@ def _gpu_may_win(job: Job, runs: int, cost: Cost) -> bool:
 
 
 def chunk_width(job: Job, runs: int, placement: Placement) -> int:
-    """On a CPU one run, which takes only its own branches. On a GPU, all that memory holds."""
+    """Return how many runs advance together: one on a CPU, and on a GPU all that memory holds.
+
+    A lone run takes only its own branches, where a `vmap` computes those of every lane.
+    """
     if placement.style is Style.CPU or runs <= len(placement.devices):
         return 1
     memory = min(
@@ -112,7 +117,7 @@ def chunk_width(job: Job, runs: int, placement: Placement) -> int:
 
 
 def memory_needed(job: Job, placement: Placement) -> tuple[int, int]:
-    """Bytes for what all runs share, and for each run: by the compiler's analysis of a few."""
+    """Return the bytes for what all runs share, and for each run, by compiling for a few."""
     device = placement.devices[0]
     with job.scope():
         arguments = compiling.advance_arguments(job, _PROBE_WIDTH, device)
@@ -123,14 +128,7 @@ def memory_needed(job: Job, placement: Placement) -> tuple[int, int]:
     _, task, *_, data_sets = arguments
     # The states before a segment and after it, those of newcomers, and those being reported.
     states = 4 * usage.output_size_in_bytes
-    data = 2 * _bytes_in(data_sets)  # a refill's data sets arrive before the old ones are freed
-    return _bytes_in(task), (usage.temp_size_in_bytes + states + data) // _PROBE_WIDTH + 1
-
-
-def is_light(job: Job) -> bool:
-    """Whether a run's own data are so small that each CPU core may hold copies for many runs."""
-    return job.data is None or _bytes_in(job.data.mapped) <= _LIGHT_BYTES * job.data.runs
-
-
-def _bytes_in(arrays: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arrays))
+    data = 2 * compiling.bytes_in(
+        data_sets
+    )  # a refill's data sets arrive before the old ones are freed
+    return compiling.bytes_in(task), (usage.temp_size_in_bytes + states + data) // _PROBE_WIDTH + 1
