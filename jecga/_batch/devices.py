@@ -2,13 +2,13 @@
 
 import contextlib
 import functools
-import logging
 import os
 from typing import Any, NamedTuple
 
 import jax
 
 from jecga import _checks
+from jecga._batch.progress import say_once
 from jecga._checks import InputError, shown
 from jecga._internals import find
 
@@ -91,15 +91,13 @@ def _named_platforms() -> str | None:
     return jax.config.values["jax_platforms"]
 
 
-@functools.cache
 def mention_unused_gpu() -> None:
     """Say once in a process that JAX does not use this machine's GPU, unless that is meant."""
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles")
     if not (hidden or _named_platforms()) and any(map(os.path.exists, _NVIDIA_DRIVER)):
-        logging.getLogger("jecga").warning(
-            "jecga: this machine has an NVIDIA driver, but JAX has only the CPU. "
-            "For large batches, run %s.",
-            _INSTALL,
+        say_once(
+            "this machine has an NVIDIA driver, but JAX has only the CPU. For large batches, run "
+            f"{_INSTALL}."
         )
 
 

@@ -14,21 +14,16 @@ _LONGEST_GRID = 150
 _STANDARD_LEVELS = [float(f"{10 ** (k / 5):.12g}") for k in range(-40, 41)]
 
 
-def history_grid(budget: int) -> Int[np.ndarray, " H"]:
+def padded_history_grid(budget: int) -> Int[np.ndarray, " H"]:
     """Return evaluations ten to a decade and fifty evenly spaced, for plots on either scale."""
     both = np.append(10 ** (np.arange(94) / 10), np.linspace(0, budget, 51)).round()
-    return np.unique(both[(both >= 1) & (both <= budget)]).astype(np.int64)
+    grid = np.unique(both[(both >= 1) & (both <= budget)])
+    return np.append(grid, [MAX_BUDGET + 1] * (_LONGEST_GRID - len(grid))).astype(np.int32)
 
 
 def levels(problem: Problem) -> Float[np.ndarray, " T"]:
     """Return five errors to a decade from 1e8 down to 1e-8, and the problem's own accuracy."""
     return np.union1d(_STANDARD_LEVELS, [] if problem.accuracy is None else problem.accuracy)[::-1]
-
-
-def padded_history_grid(budget: int) -> Int[np.ndarray, " H"]:
-    """Return the history grid as a task holds it."""
-    padded = np.append(history_grid(budget), [MAX_BUDGET + 1] * _LONGEST_GRID)
-    return padded[:_LONGEST_GRID].astype(np.int32)
 
 
 def padded_levels(problem: Problem) -> Float[np.ndarray, " T"]:

@@ -1,6 +1,8 @@
 """Showing a batch's progress: to a callback, and to a person."""
 
 import dataclasses
+import functools
+import logging
 import sys
 from typing import Any
 
@@ -46,6 +48,12 @@ class Progress:
     def best_variables(self) -> list[Any]:
         """Return each run's best point in the form that an objective of named variables gets."""
         return variables_of(self._naming, self.best_solution)
+
+
+@functools.cache
+def say_once(advice: str) -> None:
+    """Log the advice as a warning, unless this process has done so before."""
+    logging.getLogger("jecga").warning("jecga: %s", advice)
 
 
 def progress_bar(wanted: bool | None, evaluations: int, name: str) -> tqdm:

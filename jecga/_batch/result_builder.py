@@ -13,7 +13,7 @@ import jecga
 from jecga import _linkage
 from jecga._algorithms.presets import plain_settings
 from jecga._batch.job import Job
-from jecga._batch.milestones import history_grid, levels
+from jecga._batch.milestones import levels
 from jecga._batch.programs.placement import Placement, place
 from jecga._batch.progress import Progress
 from jecga._batch.repeats import Repeats, awaited
@@ -49,7 +49,8 @@ class ResultBuilder:
         self.resumed: dict[int, Run] = {}
         self.latest: dict[int, Update] | None = None
         self.linkage = _linkage.blank(runs, dim, job.algorithm.steady_groups)
-        self.history_grid, self.levels = history_grid(job.budget), levels(job.problem)
+        grid = np.asarray(job.task.history_grid, np.int64)
+        self.history_grid, self.levels = grid[grid <= job.budget], levels(job.problem)
         self.best_solution = np.full((runs, dim), np.nan)
         self.best_fitness, self.standard_error = np.full((2, runs), np.nan)
         self.violation = np.full(runs, np.nan if job.task.limits else 0.0)

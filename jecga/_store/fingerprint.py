@@ -3,11 +3,10 @@
 Unlike a digest of its code, these outlast a mended crash, a new JAX and another machine.
 """
 
-import contextlib
 import dataclasses
 import functools
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -30,7 +29,7 @@ from jecga._run.evaluation import evaluate
 from jecga._run.task import Task
 from jecga._store.archives import Members, table_in
 from jecga._store.digests import digests_of
-from jecga._user.problem import constraint_counts
+from jecga._user.problem import columns_of
 from jecga._user.python_problem import caller_of, calling_of
 from jecga._user.values import unmasked
 
@@ -54,9 +53,11 @@ class Sample(NamedTuple):
     runs: Int[np.ndarray, " n"]
     values: Table
 
-    def at(self, rows: Any) -> "Sample":
-        """Return the sample with only these rows."""
-        return Sample(*(part[rows] for part in self))
+    @classmethod
+    def of(cls, rows: Iterable[Any]) -> "Sample | None":
+        """Return the sample of these triples of a point, a run and values, if there are any."""
+        columns = list(map(np.array, zip(*rows, strict=True)))
+        return cls(*columns) if columns else None
 
 
 class Fingerprint:
@@ -79,7 +80,7 @@ class Fingerprint:
         self.samples: dict[str, Sample] = {}
         self._args = job.problem.args if job.on_host else ()
         self.digests = digests_of(self._args)
-        self._heard: Sample | None = None
+        self._heard: list[Any] = []  # the first calls with a finite value, as rows of a sample
         self._stage: Any = None
 
     def as_arrays(self) -> dict[str, Any]:
@@ -108,7 +109,7 @@ class Fingerprint:
         if job.problem.repair is not None and "repair" not in self.samples:
             points = np.where(job.problem.integer, fixed.points.round(), fixed.points)
             self._take("repair", fixed._replace(points=points), self._repaired)
-        self._heard = self.samples.get("spread")
+        self._heard = list(zip(*self.samples.get("spread", ()), strict=True))
         return dataclasses.replace(job, listener=self._hear)
 
     def follow(self, builder: ResultBuilder | None) -> None:
@@ -136,10 +137,8 @@ class Fingerprint:
             InputError: if a function gives no finite value where it gave one, as in an outage.
         """
         job, samples = self.job, self.samples
-        inequalities, equalities = constraint_counts(job.problem)
-        repair = ["the repair"] * job.problem.dim
-        columns = ["the objective", *map("inequality {}".format, range(inequalities))]
-        columns += [*map("equality {}".format, range(equalities)), *repair]
+        repair = ["the repair's result"] * job.problem.dim
+        columns = columns_of(job.problem).answers + repair
         values = self._python_values if job.on_host else self._compiled_values
         # Near zero, rounding goes by the size of the terms that cancelled, which the spread shows.
         typical = samples["spread"].values if "spread" in samples else np.ones((1, 1))
@@ -153,41 +152,41 @@ class Fingerprint:
             (samples.get("spread"), values, columns, typical),
             (samples.get("near"), values, columns, typical),
             (samples.get("repair"), self._repaired, repair, job.problem.start),
-            (best, self._value_and_violation, [columns[0], "the violation"], typical[:, [0, -1]]),
+            (best, self._value_and_violation, ["value", "violation"], typical[:, [0, -1]]),
         ):
             random = noisy and function is values
             if found := sample and first_difference(sample, function, rounding, scale, random):
                 column, before, now = found
                 if np.isfinite(before) and not np.isfinite(now):
                     raise InputError(
-                        f"The stored runs cannot go on yet: {names[column]} gives {now} at a point "
-                        f"where it gave {before:.10g}. Try again when it works there."
+                        f"The stored runs cannot go on yet: {names[column]} is {now} at a point "
+                        f"where it was {before:.10g}. Try again when the problem works there."
                     )
                 return (
-                    f"the problem's functions give other values: {names[column]} gave "
-                    f"{before:.10g} at a stored point, and now {now:.10g}"
+                    f"the problem's functions give other values: {names[column]} was "
+                    f"{before:.10g} at a stored point, and is now {now:.10g}"
                 )
         return None
 
     def _take(self, name: str, sample: Sample, function: Callable[[Sample], Table]) -> None:
         """Keep the sample under that name, with the values that `function` gives for it."""
-        # A callback that raises at a point of ours must not end the runs.
-        with contextlib.suppress(Exception) if self.job.calls_back else contextlib.nullcontext():
+        try:
             self.samples[name], self.unsaved = sample._replace(values=function(sample)), True
+        except Exception:  # Python code that fails at a point of ours must not end the runs
+            if not (self.job.on_host or self.job.calls_back):
+                raise
 
     def _hear(self, request: Request) -> None:
         """Choose the sample of a Python objective anew, while it has given few finite values."""
-        heard = self._heard
-        if not (request.repeats or (heard and np.isfinite(heard.values[:, 0]).sum() >= _HEARD)):
-            usable = np.isfinite(request.points).all(axis=1)
-            usable[list(request.errors)] = False  # their cause may be mended
-            if usable.any():
-                new = Sample(request.points, request.runs, np.c_[request.values]).at(usable)
-                new = Sample(*map(np.concatenate, zip(heard, new, strict=True))) if heard else new
-                finite = np.isfinite(new.values[:, 0])  # a failure may be a passing one
-                self._heard = heard = new.at(np.flatnonzero(finite == finite.any())[:_HEARD])
+        if len(self._heard) < _HEARD and not request.repeats:
+            calls = zip(request.points.copy(), request.runs, np.c_[request.values], strict=True)
+            # The cause of an error may be mended, and a NaN may be a passing failure.
+            rows = [row for at, row in enumerate(calls) if at not in request.errors]
+            rows = [row for row in rows if np.isfinite(row[0]).all()]
+            self._heard += [row for row in rows if np.isfinite(row[2][0])]
+            if heard := Sample.of((self._heard or rows)[:_HEARD]):
                 self.samples["spread"], self.unsaved = _telling(heard, self.job.task), True
-        if self.job.listener is not None:
+        if self.job.listener:
             self.job.listener(request)
 
     def _python_values(self, sample: Sample) -> Table:
@@ -204,24 +203,17 @@ class Fingerprint:
 
     def _value_and_violation(self, sample: Sample) -> Table:
         """Return a Python problem's value and violation now, as a run's history would have them."""
-        with np.errstate(over="ignore"):
-            values = self._python_values(sample).astype(self.job.precision)
-        limits = self.job.task.limits
+        values, limits = self._python_values(sample), self.job.task.limits
         excess = limits.excess(values[:, 1:], np) if limits else values[:, 1:]
-        return np.c_[values[:, 0], excess.sum(axis=1)].astype(float)
+        return np.c_[values[:, 0], excess.sum(axis=1)]
 
     def _repaired(self, sample: Sample) -> Table:
         """Return where a Python repair takes the sample's points."""
-        job, (_, repair) = self.job, self.job.functions
-        assert repair is not None
-        table = np.full(sample.points.shape, np.nan)
-        for row, point in zip(table, sample.points, strict=True):
-            with on_cpu():
-                key = None if repair.key_at is None else jax.random.key(0)
-                repaired = repair(point.copy(), key, _args_of(job, 0))
-            if np.shape(repaired) == point.shape:  # the runs say what is wrong with another
-                row[:] = unmasked(repaired)
-        return table
+        repair: Any = self.job.functions[1]
+        with on_cpu():
+            given = None if repair.key_at is None else jax.random.key(0), _args_of(self.job, 0)
+            rows = [unmasked(repair(point, *given)) for point in sample.points.copy()]
+        return np.array(rows, float).reshape(sample.points.shape)
 
     def _compiled_values(self, sample: Sample) -> Table:
         """Return what a JAX problem's objective, constraints and repair give now, in float64."""
@@ -277,18 +269,14 @@ def first_difference(
 
 def _best_sample(job: Job, results: Sequence[Result], states: Mapping[int, Run]) -> Sample | None:
     """Return the best stored point with its value and violation, or that of each data set."""
-    rows = [
-        (run.history.violation or 0, run.history.best_value, number, run.history.best_point)
-        for number, run in states.items()
-    ]
+    histories = ((number, run.history) for number, run in states.items())
+    rows = [(h.best_point, number, [h.best_value, h.violation or 0]) for number, h in histories]
     for each in results:
-        rows += zip(each.violation, each.best_fitness, each.seeds, each.best_solution, strict=True)
-    if not (rows := [row for row in rows if np.isfinite(row[1])]):
-        return None
-    violations, values, runs, points = map(np.array, zip(*rows, strict=True))
-    order = np.lexsort((job.task.sign * values, violations))
-    every = Sample(points.astype(float), runs, np.c_[values, violations])
-    return every if job.data else every.at(order[:1])
+        values = np.c_[each.best_fitness, each.violation]
+        rows += zip(each.best_solution, each.seeds, values, strict=True)
+    rows = [row for row in rows if np.isfinite(row[2][0])]
+    rows.sort(key=lambda row: (row[2][1], job.task.sign * row[2][0]))
+    return Sample.of(rows if job.data else rows[:1])
 
 
 def _telling(heard: Sample, task: Task) -> Sample:
@@ -296,12 +284,13 @@ def _telling(heard: Sample, task: Task) -> Sample:
 
     Each function is off its plateaus in one of them, and each item of a choice is chosen in one.
     """
-    merit = _is_particular(heard.values).sum(axis=1) + _is_particular(heard.points).mean(axis=1)
-    heard = heard.at(np.argsort(-merit, kind="stable"))
-    rows = [*range(min(FEWEST_POINTS, len(merit))), *_is_particular(heard.values).argmax(axis=0)]
-    for items in [] if task.unordered is None else heard.points.T[task.unordered]:
+    points, _, values = heard
+    particular = _is_particular(np.c_[values, points])
+    order = np.argsort(-particular.sum(axis=1), kind="stable")
+    rows = [*order[:FEWEST_POINTS], *order[particular[order, : values.shape[1]].argmax(axis=0)]]
+    for items in [] if task.unordered is None else points.T[task.unordered]:
         rows += list(np.unique(items, return_index=True)[1])
-    return heard.at(np.unique(rows)[:_MOST_POINTS])
+    return Sample(*(part[np.unique(rows)[:_MOST_POINTS]] for part in heard))
 
 
 def _is_particular(table: Table) -> Bool[np.ndarray, "n C"]:

@@ -1,12 +1,12 @@
 """`run_batch(..., checkpoint=folder)`: knowing the same call again, and going on with it."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from jecga._batch.job import Job
 from jecga._batch.result_builder import ResultBuilder
 from jecga._host.logs.journal import Entry
 from jecga._store import files, locks
@@ -56,7 +56,9 @@ def checkpointing(
         entries = _journal_entries(folder / "calls.csv", builder)
         with guard:
             if results or states or entries:
-                store.recognize(results, states, _logged_sample(job, entries or []))
+                point = columns_of(job.problem).point
+                calls = ((point(e.cells), e.run, e.values) for e in entries or [] if not e.error)
+                store.recognize(results, states, Sample.of(itertools.islice(calls, FEWEST_POINTS)))
             files.remove_leftovers(folder)
             with saving(store, builder, states) as save_if_due:
                 if entries is not None:
@@ -77,12 +79,3 @@ def _journal_entries(path: Path, builder: ResultBuilder) -> list[Entry] | None:
         if record.is_written or calling.pooled or calling.skips or cut_short or path.exists():
             return record.journal.open(path, columns_of(builder.job.problem), builder.seeds)
     return None
-
-
-def _logged_sample(job: Job, entries: Sequence[Entry]) -> Sample | None:
-    """Return the first few calls of a journal that did not fail, if it has any."""
-    if not (first := [entry for entry in entries if not entry.error][:FEWEST_POINTS]):
-        return None
-    columns = columns_of(job.problem)
-    parts = ((columns.point(entry.cells), entry.run, entry.values) for entry in first)
-    return Sample(*map(np.array, zip(*parts, strict=True)))

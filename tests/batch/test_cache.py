@@ -10,6 +10,7 @@ from support import needs_internals
 
 import jecga
 from jecga._batch.cache import folder as cache
+from jecga._batch.progress import say_once
 from jecga._cli.main import main
 
 pytest.importorskip("flatbuffers")  # without it, no trace is stored
@@ -27,7 +28,7 @@ def theirs(tmp_path, monkeypatch):
 
     configured, umask = jax.config.jax_compilation_cache_dir, os.umask(0)
     monkeypatch.setattr("platformdirs.user_cache_path", lambda _: tmp_path / "home" / "own")
-    cache._mention.cache_clear()
+    say_once.cache_clear()
     configure(None)
     yield configure
     configure(configured)

@@ -15,6 +15,7 @@ from jecga._batch import devices
 from jecga._batch.job import Job
 from jecga._batch.programs import placement
 from jecga._batch.programs.cost import cost_of
+from jecga._batch.progress import say_once
 from jecga._cli.main import main
 from jecga._run.stepping import Style
 from jecga.studies import run_study
@@ -180,7 +181,7 @@ def test_advice_on_an_unused_gpu(tmp_path, monkeypatch, caplog, driver, platform
     monkeypatch.setattr(devices, "_NVIDIA_DRIVER", [tmp_path if driver else tmp_path / "none"])
     monkeypatch.setattr(devices, "_named_platforms", lambda: platforms)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
-    devices.mention_unused_gpu.cache_clear()
+    say_once.cache_clear()
     with caplog.at_level(logging.WARNING, "jecga"):
         placement.place(job(cheap), 1, devices.requested("cpu"))
         assert not caplog.messages

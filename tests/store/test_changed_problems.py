@@ -132,7 +132,7 @@ def test_a_changed_problem_is_refused_and_the_same_one_is_not(tmp_path, make):
 
 def test_unfinished_runs_are_compared_too_and_the_function_is_named(tmp_path):
     run(PYTHON_CHANGES["slack constraint"](1), tmp_path, callback=stop)
-    with pytest.raises(InputError, match="inequality 0 gave"):
+    with pytest.raises(InputError, match="inequality_0 was"):
         run(PYTHON_CHANGES["slack constraint"](2), tmp_path)
 
 
@@ -205,7 +205,7 @@ def test_without_a_fingerprint_the_best_point_is_compared(tmp_path):
     (tmp_path / "witnesses.npz").write_bytes(b"PK")
     with pytest.warns(UserWarning, match="witnesses.npz is damaged.*made anew"):
         assert_same_runs(run(python(inequalities=lambda x: x[0] - 1), tmp_path), whole)
-    with pytest.raises(InputError, match="the violation gave 0"):
+    with pytest.raises(InputError, match="violation was 0"):
         run(python(inequalities=lambda x: x[0] + 0.5), tmp_path)
 
 

@@ -69,7 +69,7 @@ def test_the_checkpoint_goes_on(tmp_path, quick_compile, name, least):
 
 def test_a_jax_checkpoint_without_a_fingerprint_is_known_by_its_metadata(tmp_path, quick_compile):
     shutil.copytree(STORED / "checkpoint-2-jax", tmp_path, dirs_exist_ok=True)
-    with pytest.raises(jecga.InputError, match="inequality 0 gave"):
+    with pytest.raises(jecga.InputError, match="inequality_0 was"):
         limited(tmp_path, first=2)
     spent = []
     result = limited(tmp_path, callback=lambda now: spent.append(now.evaluations[0]))

@@ -6,8 +6,6 @@ So only the folder's owner may enter it.
 
 import contextlib
 import contextvars
-import functools
-import logging
 import os
 import stat
 import threading
@@ -17,6 +15,7 @@ from typing import Any
 
 import jax
 
+from jecga._batch.progress import say_once
 from jecga._internals import find
 from jecga._store import files
 
@@ -146,17 +145,9 @@ def _require(folder: Path, closed: int) -> int:
     if os.name != "posix":
         return 0
     if (facts := folder.stat()).st_uid != os.geteuid() or facts.st_mode & closed:
-        _mention(folder)
+        say_once(f"compiling without the cache, since another user owns or can write {folder}.")
         raise PermissionError
     return facts.st_mode
-
-
-@functools.cache
-def _mention(folder: Path) -> None:
-    """Say once in a process that the folder is not private, and so is not used."""
-    logging.getLogger("jecga").warning(
-        "jecga: compiling without the cache, since another user owns or can write %s.", folder
-    )
 
 
 def _trim(folder: Path) -> None:

@@ -1,7 +1,5 @@
 """Where a batch runs, in which shape of program, and how wide. docs/gpu.md has the rule."""
 
-import functools
-import logging
 import math
 from typing import Any, NamedTuple
 
@@ -14,6 +12,7 @@ from jecga._batch.devices import Request
 from jecga._batch.job import Job
 from jecga._batch.programs import compiling
 from jecga._batch.programs.cost import Cost, cost_of, lowers_for
+from jecga._batch.progress import say_once
 from jecga._checks import InputError
 from jecga._host.calls.cores import cores
 from jecga._host.calls.forks import note_start_of_jax
@@ -72,17 +71,11 @@ def place(job: Job, runs: int, request: Request | None = None) -> Placement:
         if not (wanted and lowers_for(job, platform, cpu[0])):
             return Placement(cpu)
     if isinstance(job.algorithm, Auto) and request.devices[0].platform == "gpu":
-        mention_parallel()
+        say_once(
+            "auto asks for few points at a time. On a GPU, algorithm=jecga.preset('auto', "
+            "parallel=128), or --set parallel=128, takes far fewer steps."
+        )
     return Placement(request.devices, Style.GPU_PADDED if cost.cheap else Style.GPU_PACKED)
-
-
-@functools.cache
-def mention_parallel() -> None:
-    """Say once in a process that on a GPU `auto` does better with `parallel`."""
-    logging.getLogger("jecga").warning(
-        "jecga: auto asks for few points at a time. On a GPU, algorithm=jecga.preset('auto', "
-        "parallel=128), or --set parallel=128, takes far fewer steps."
-    )
 
 
 def _gpu_may_win(job: Job, runs: int, cost: Cost) -> bool:
