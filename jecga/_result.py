@@ -156,7 +156,7 @@ class Result:
 
 def linkage_of(result: Result) -> _linkage.Linkage:
     """Return a result's linkage as it is stored, without building a matrix of counts."""
-    return vars(result)["_links"]
+    return result._links
 
 
 def naming_of(result: Result) -> Naming | None:

@@ -53,8 +53,10 @@ def linkage(result: Result, run: int | None = None) -> Figure:
     matrix, shares = figure.axes[0], _shares(learned, order)
     np.fill_diagonal(shares, np.nan)
     matrix.set_facecolor("0.8")
-    scale = {"cmap": "Blues", "vmin": 0, "vmax": np.nanmax(shares, initial=0.05)}
-    image = matrix.imshow(shares, extent=(-0.5, dim - 0.5, dim - 0.5, -0.5), **scale)
+    extent = -0.5, dim - 0.5, dim - 0.5, -0.5
+    image = matrix.imshow(
+        shares, "Blues", vmin=0, vmax=np.nanmax(shares, initial=0.05), extent=extent
+    )
     for axes in figure.axes:
         axes.locator_params(integer=True)
     figure.colorbar(image, label="share of generations in one group")

@@ -40,9 +40,6 @@ def write_results(plan: Plan, results: Results, folder: Path) -> None:
     cases = defaultdict[Any, Any](dict)
     for (problem, dim, algorithm), result in results.items():
         cases[problem, dim][algorithm] = result
-    note = f"Seeds in each cell: {len(plan.seeds)}. Each run has a row in runs.csv."
-    if unsound := sum(is_unsound(result).sum() for result in results.values()):
-        note += f" {unsound} runs failed a check, as their status there says, and rank last."
     comparisons, (mixed, *cell_tables) = compare(results), tables.cell_tables(results)
     convergence = picture(
         "Convergence",
@@ -50,7 +47,8 @@ def write_results(plan: Plan, results: Results, folder: Path) -> None:
         convergence_panels({f"{name}, D = {dim}": own for (name, dim), own in cases.items()}),
     )
     parts: list[Table | str] = [
-        note,
+        f"Each cell has {len(plan.seeds)} runs, which runs.csv lists. A run whose status there "
+        "says that it failed a check has no value here, and ranks last.",
         mixed,
         tables.overview(cases),
         convergence,
@@ -111,7 +109,7 @@ def write_sizing(plan: Plan, found: Mapping[Label, list[Bisection]], folder: Pat
         rows += [(*label, index, *own[:2]) for index, own in enumerate(bisections)]
         solved = [(label.dim, *own[:2]) for own in bisections if own.population_size]
         series[label.problem, label.algorithm] += solved
-        means = map(tables.whole, np.array(solved).mean(axis=0)[1:]) if solved else ["-", "-"]
+        means = map(tables.number, np.array(solved).mean(axis=0)[1:]) if solved else ["-", "-"]
         sizes.append([*label, *means, f"{len(solved)} of {len(bisections)}"])
     header = *Label._fields, "bisection", "population_size", "evaluations"
     files.write_csv(folder / "sizing.csv", [header, *rows])

@@ -29,6 +29,8 @@ from jecga._checks import (
 from jecga._run.algorithm import Algorithm
 from jecga._store.digests import problem_identity
 from jecga._store.files import PathLike, absolute, check_exists
+from jecga._store.fingerprint import Fingerprint
+from jecga._store.run_store import RunStore
 from jecga._user.data import digest_of, is_key
 from jecga._user.problem import Problem, definition
 from jecga._user.python_problem import PythonProblem
@@ -37,6 +39,7 @@ from jecga.problems._benchmarks.classic import CLASSIC
 from jecga.problems._catalogue import make, names
 from jecga.problems._resolve import find_maker, source_file
 from jecga.studies._sizing import Sizing
+from jecga.studies._store import slug
 
 Keys: TypeAlias = Mapping[str, Any]  # a table of a study file
 
@@ -57,29 +60,26 @@ class Label(NamedTuple):
         return f"{self.algorithm} on {self.problem}, D = {self.dim}"
 
 
-class Cell(NamedTuple):
-    """One algorithm on one problem. Stored runs count only if their `identity` is this one."""
-
-    label: Label
-    job: Job
-    identity: Keys
-    from_code: bool  # of the user's, which may import or read anything
-
-
 class Plan(NamedTuple):
-    """All that a study asks for. In a sizing study, the `seeds` number the bisections."""
+    """All that a study asks for. In a sizing study, the `seeds` number the bisections.
+
+    A cell is one algorithm on one problem. It is given as the store of its runs, which has its job.
+    """
 
     title: str
-    cells: list[Cell]
+    cells: list[RunStore]
     seeds: list[int]
     checkpoint_seconds: float
     sizing: Sizing | None
 
 
-def read_plan(study: PathLike | Keys, overrides: Keys) -> Plan:
-    """Return the checked plan of a study file or mapping, with some of its keys overridden."""
+def read_plan(study: PathLike | Keys, overrides: Keys, out: Path = Path()) -> Plan:
+    """Return the checked plan of a study file or mapping, with some of its keys overridden.
+
+    Its runs are to be kept in the folder `out`, which is not touched yet.
+    """
     if isinstance(study, Mapping):
-        return _plan(_overridden(study, overrides), Path.cwd(), "Study")
+        return _plan(_overridden(study, overrides), Path.cwd(), "Study", out)
     path = absolute("study", study)
     check_exists(path, "study file")
     text = read_text(path, errors="strict")
@@ -88,7 +88,7 @@ def read_plan(study: PathLike | Keys, overrides: Keys) -> Plan:
             document = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(f'not valid TOML: {error}. Names need quotes, as in "sod".') from None
-        return _plan(_overridden(document, overrides), path.parent, path.stem)
+        return _plan(_overridden(document, overrides), path.parent, path.stem, out)
 
 
 def _overridden(document: Keys, changes: Keys) -> Keys:
@@ -96,8 +96,7 @@ def _overridden(document: Keys, changes: Keys) -> Keys:
     dropped = _BUDGETS if changes.keys() & _BUDGETS else ()
     merged = {key: value for key, value in document.items() if key not in dropped}
     for key, value in changes.items():
-        is_table = isinstance(value, Mapping)
-        merged[key] = _table(merged, key) | dict(value) if is_table else value
+        merged[key] = {**_table(merged, key), **value} if isinstance(value, Mapping) else value
     return merged
 
 
@@ -108,7 +107,7 @@ def _table(document: Keys, key: str) -> dict[str, Any]:
     return dict(table)
 
 
-def _plan(document: Keys, folder: Path, title: str) -> Plan:
+def _plan(document: Keys, folder: Path, title: str, out: Path) -> Plan:
     """Return the plan for a study's keys. The files that it names are in `folder`."""
     for key in document:
         one_of("key", key, [*_KEYS, *_LIMITS, "checkpoint_seconds", "sizing"])
@@ -142,22 +141,26 @@ def _plan(document: Keys, folder: Path, title: str) -> Plan:
                 del identity["sizing.bisections"]  # more may be added, like seeds
             if from_code:
                 identity |= {f"{key} (problem)": v for key, v in problem_identity(job).items()}
-            cells[label] = Cell(label, job, json.loads(json.dumps(identity)), from_code)
+            cells[label] = RunStore(
+                out / "results" / slug(f"{text}/{problem.dim}/{name}"),
+                job,
+                label,
+                json.loads(json.dumps(identity)),
+                Fingerprint(job) if from_code else None,  # a file may import or read anything
+            )
     pause = real_number("checkpoint_seconds", document.get("checkpoint_seconds", 30), 0)
     return Plan(str(document.get("title", title)), list(cells.values()), seeds, pause, sizing)
 
 
 def _job(problem: Problem, algorithm: Algorithm, keys: Keys, sizing: Sizing | None) -> Job:
     """Return a cell's job, with the budget, target and precision that the study's keys give it."""
-    budget, target, precision = (
-        *map(keys.get, ["budget", "target"]),
-        keys.get("precision", "float64"),
-    )
-    if isinstance(target, str):
-        target = one_of("target", target, ["accuracy", "none"])
-        if target == "accuracy" and problem.accuracy is None:
+    budget, target = keys.get("budget"), keys.get("target")
+    precision = keys.get("precision", "float64")
+    if isinstance(name := target, str):
+        named = {"accuracy": problem.accuracy, "none": None}
+        target = named[one_of("target", name, named)]
+        if name == "accuracy" and target is None:
             raise InputError(f'target = "accuracy", but {problem.name} has none: give a number.')
-        target = problem.accuracy if target == "accuracy" else None
     if "budget_per_dim" in keys:
         if "budget" in keys:
             raise InputError("budget and budget_per_dim are both given: keep one.")
@@ -195,14 +198,14 @@ def _problems(document: Keys, folder: Path) -> Iterator[tuple[str, Problem, Keys
         variants = _variants(entry, () if label else entry)
         for member, (suffix, options) in itertools.product(_SUITES.get(name, [name]), variants):
             text, maker = label if label and member == name else member, maker_of(member, folder)
-            made: dict[int, Problem] = {}
+            seen = set()
             for dim in _listed(dims):
                 dim = None if dim is None else whole_number("dims", dim, 1, MAX_DIM)
                 problem = make(member, maker, dim, options, own is not None, ("label", *_LIMITS))
-                made.setdefault(problem.dim, problem)
-            for problem in made.values():
-                digest = _digest(problem, member, options, path)
-                yield f"{text}{suffix}", problem, keys, digest, from_code
+                if problem.dim not in seen:
+                    seen.add(problem.dim)
+                    digest = _digest(problem, member, options, path)
+                    yield f"{text}{suffix}", problem, keys, digest, from_code
 
 
 def _digest(problem: Problem, name: str, options: Keys, path: Path | None) -> str:

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.stats import rankdata
 
 from jecga._checks import InputError
 from jecga._result import PerRun, Result, errors_of, has_optimum, is_constrained, success_level
@@ -27,24 +26,17 @@ Rows: TypeAlias = Iterator[tuple[Any, ...]]
 
 
 def overview(cases: Cases) -> Table:
-    """Return the table of each algorithm's median final error on each problem, and its ranks."""
-    rows: list[list[Any]] = []
-    ranks, solved = [], Counter[str]()
+    """Return the table of each algorithm's median final error on each problem."""
+    rows = []
     for (problem, dim), results in cases.items():
-        ranks.append(rankdata(np.median(statistics.ordinal_scores([*results.values()]), axis=1)))
-        texts = []
-        for (name, result), rank in zip(results.items(), ranks[-1], strict=True):
+        row = [problem if all(map(has_optimum, results.values())) else f"{problem} (value)", dim]
+        medians = np.median(statistics.ordinal_scores([*results.values()]), axis=1)
+        for result, median in zip(results.values(), medians, strict=True):
             text = _figure(quartiles(result, result.best_fitness)[2], result)
             if success_level(result) is not None:
-                successes = np.isfinite(statistics.evaluations_to_success(result)).sum()
-                solved[name] += successes
-                text += f" ({successes})"
-            texts.append(Best(text) if rank == ranks[-1].min() and len(results) > 1 else text)
-        rows.append([problem if has_optimum(result) else f"{problem} (value)", dim, *texts])
-    if solved:
-        rows.append(["successful runs", "", *solved.values()])
-    if len(results) > 1:
-        rows.append(["mean rank", "", *(f"{rank:.2f}" for rank in np.mean(ranks, axis=0))])
+                text += f" ({np.isfinite(statistics.evaluations_to_success(result)).sum()})"
+            row.append(Best(text) if median == medians.min() and len(results) > 1 else text)
+        rows.append(row)
     caption = (
         "The median final error, with the successful runs in brackets. The best is bold, and "
         "errors within the target tie. A problem with no known optimum shows its value."
@@ -56,7 +48,7 @@ def cell_tables(results: Results) -> Iterator[Table]:
     """Yield the tables that describe each cell by itself: revisions, feasibility and CEC 2005's."""
     for title, caption, header, rows_of in _CELL_TABLES:
         rows = [[*label, *row] for label, result in results.items() for row in rows_of(result)]
-        yield Table(title, caption, [*CELL, *header], rows, 3 + (rows_of is _error_rows))
+        yield Table(title, caption, [*CELL, *header], rows, 3 + header.count("evaluations"))
 
 
 def _revision_rows(result: Result) -> Rows:
@@ -79,7 +71,7 @@ def _success_rows(result: Result) -> Rows:
         solved = np.isfinite(spent)
         mean, deviation = _moments(spent[solved])
         counts = *five_numbers(spent), mean, deviation, mean / solved.mean()
-        yield f"{level:g}", f"{solved.mean():.0%}", *map(whole, counts)
+        yield f"{level:g}", f"{solved.mean():.0%}", *map(number, counts)
 
 
 def _error_rows(result: Result) -> Rows:
@@ -145,9 +137,9 @@ def tests(comparisons: list[Comparison]) -> Table:
         [
             *first,
             second.algorithm,
-            _number(t, ".2f"),
+            number(t, ".2f"),
             f"{chance:.2f}",
-            *(Best(f"{p:.2g}") if p < _ALPHA else _number(p, ".2g") for p in p_values),
+            *(Best(f"{p:.2g}") if p < _ALPHA else number(p, ".2g") for p in p_values),
         ]
         for first, second, t, chance, *p_values in comparisons
     ]
@@ -196,19 +188,14 @@ def assignments(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={value}" for name, value in values.items())
 
 
-def whole(count: float) -> str:
-    """Return a count as text with separators of thousands, or "-" if it is not finite."""
-    return f"{count:,.0f}" if np.isfinite(count) else "-"
-
-
-def _number(value: float, style: str) -> str:
-    """Return a number as text in this format, or "-" if it is NaN."""
-    return "-" if np.isnan(value) else format(value, style)
+def number(value: float, style: str = ",.0f") -> str:
+    """Return a number as text in this format, by default a count's, or "-" if it is not finite."""
+    return format(value, style) if np.isfinite(value) else "-"
 
 
 def _figure(value: float, result: Result) -> str:
     """Return an error as text of 3 digits, or a value of 9 if the result has no optimum."""
-    return _number(value, ".3g" if has_optimum(result) else ".9g")
+    return number(value, ".3g" if has_optimum(result) else ".9g")
 
 
 def _moments(values: PerRun) -> tuple[float, float]:

@@ -6,6 +6,7 @@ import html
 import re
 import shutil
 import subprocess
+import warnings
 
 import iohinspector
 import numpy as np
@@ -15,6 +16,7 @@ from scipy import stats
 
 import jecga
 from jecga import plots, problems
+from jecga.plots._canvas import render
 from jecga.studies import _sizing, _statistics, _tables, bisect_population, fit_power_law, run_study
 from jecga.studies._latex import Best, longtables
 from jecga.studies._plan import Label
@@ -191,6 +193,24 @@ def test_pictures_show_the_data(study):
     counts = np.array([[[8, 2], [2, 8]]])
     image = plots.linkage(dataclasses.replace(result, _links=counts)).axes[0].images[0]
     assert image.get_array()[0, 1] == 0.25
+
+
+def test_a_picture_without_values_is_empty(study):
+    result = study[1]["sphere", 2, "sod"]
+    failed = dataclasses.replace(result, status=np.full(9, "unrepeatable"))
+    with warnings.catch_warnings(action="error"):
+        render(figure := plots.convergence(failed), "svg")
+    assert np.isnan(figure.axes[0].lines[0].get_ydata()).all()
+
+
+def test_the_band_of_a_straight_line_is_that_of_its_covariance():
+    x = np.linspace(1, 2, 9)
+    y = 3 * x - 1 + np.random.default_rng(0).normal(0, 0.1, 9)
+    found = jecga.fit(lambda x, a, b, c: a * x + b + c, x, y, [(-9, 4), (-3, 9), (1, 1)])
+    at, edge = plots.fit(found).axes[0].collections[-1].get_paths()[0].vertices.T
+    rows = np.c_[at, np.ones_like(at)]
+    deviation = np.sqrt(np.sum(rows @ found.covariance[:2, :2] * rows, axis=1))
+    np.testing.assert_allclose(abs(edge - found.predict(at)), deviation, rtol=1e-6)
 
 
 def test_the_split_grid_closes_in_on_the_optimum(quick_compile):

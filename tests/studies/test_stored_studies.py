@@ -11,7 +11,6 @@ from jecga import InputError
 from jecga._algorithms.portfolio.algorithm import Auto, LargeAuto
 from jecga.studies import run_study
 from jecga.studies._plan import read_plan
-from jecga.studies._store import cell_store
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("error:.*damag")]
 
@@ -19,7 +18,7 @@ pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnin
 def opened(name, folder):
     """A copy of a stored study: its shelf, its finished run and its checkpoint's arrays."""
     shutil.copytree(ROOT / "tests" / "stored" / name, folder, dirs_exist_ok=True)
-    store = cell_store(folder, read_plan(folder / "study.toml", {}).cells[0])
+    store = read_plan(folder / "study.toml", {}, folder).cells[0]
     with np.load(store.folder / "running-0.npz") as arrays:
         return store, jecga.load(next(store.folder.glob("runs-0-*"))), dict(arrays)
 

@@ -129,8 +129,7 @@ def test_a_full_disk_loses_nothing_that_was_stored(tmp_path, monkeypatch, comput
 
 def test_format_1_studies_and_checkpoints_still_resume(tmp_path, computed, recwarn):
     shutil.copytree(ROOT / "tests" / "stored" / "study-1", tmp_path, dirs_exist_ok=True)
-    plan = read_plan(tmp_path / "study.toml", {})
-    (state,) = _store.cell_store(tmp_path, plan.cells[0]).states().values()
+    (state,) = read_plan(tmp_path / "study.toml", {}, tmp_path).cells[0].states().values()
     (result,) = run_study(tmp_path / "study.toml", tmp_path).values()
     assert not [warning for warning in recwarn if "damaged" in str(warning.message)]
     assert computed == [("sod", [1])]
