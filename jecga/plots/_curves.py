@@ -38,8 +38,6 @@ def convergence(results: Result | Sequence[Result] | Mapping[str, Result]) -> Fi
     Example:
         >>> jecga.plots.convergence({"ours": result, "theirs": other}).savefig("errors.png")
     """
-    if not results:
-        raise InputError("results is empty: give at least one Result.")
     pairs: Any = [results] if isinstance(results, Result) else results
     pairs = (
         pairs.items() if isinstance(pairs, Mapping) else ((r.info["algorithm"], r) for r in pairs)
@@ -48,6 +46,8 @@ def convergence(results: Result | Sequence[Result] | Mapping[str, Result]) -> Fi
     for name, result in pairs:
         named = cases[f"{result.info['problem']}, D = {result.info['dim']}"]
         named[f"{name} ({len(named) + 1})" if name in named else str(name)] = result
+    if not cases:
+        raise InputError("results is empty: give at least one Result.")
     return convergence_panels(cases)
 
 

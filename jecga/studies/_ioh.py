@@ -31,8 +31,8 @@ def write_traces(results: Results, folder: Path) -> None:
         for run, point in enumerate(result.best_solution.tolist()):
             trace, spent = _improvements(result, run, maximization), int(result.evaluations[run])
             last = max(trace)
-            rows = trace | {spent: trace[last]}
-            lines += "evaluations raw_y\n", *(f"{at:.0f} {y:.17g}\n" for at, y in rows.items())
+            trace[spent] = trace[last]
+            lines += "evaluations raw_y\n", *(f"{at:.0f} {y:.17g}\n" for at, y in trace.items())
             best = {"evals": int(last), "y": trace[last], "x": point}
             runs.append({"instance": 1, "evals": spent, "best": best})
         index = {

@@ -41,17 +41,16 @@ def write_results(plan: Plan, results: Results, folder: Path) -> None:
     for (problem, dim, algorithm), result in results.items():
         cases[problem, dim][algorithm] = result
     comparisons, (mixed, *cell_tables) = compare(results), tables.cell_tables(results)
-    convergence = picture(
-        "Convergence",
-        "The median of the best so far, with a band from the first to the third quartile.",
-        convergence_panels({f"{name}, D = {dim}": own for (name, dim), own in cases.items()}),
-    )
     parts: list[Table | str] = [
         f"Each cell has {len(plan.seeds)} runs, which runs.csv lists. A run whose status there "
         "says that it failed a check has no value here, and ranks last.",
         mixed,
         tables.overview(cases),
-        convergence,
+        picture(
+            "Convergence",
+            "The median of the best so far, with a band from the first to the third quartile.",
+            convergence_panels({f"{name}, D = {dim}": own for (name, dim), own in cases.items()}),
+        ),
         _targets_reached(results),
         tables.verdicts(comparisons),
         *cell_tables,

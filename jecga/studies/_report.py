@@ -35,7 +35,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[Any]]
     names: int = 3
 
-    def markdown(self) -> str:
+    def __str__(self) -> str:
         """Return the table as a section of Markdown, or "" if it has no rows."""
         head, *body = (
             f"| {' | '.join(map(_escaped, row))} |\n" for row in (self.header, *self.rows)
@@ -55,9 +55,9 @@ def picture(title: str, caption: str, figure: Figure) -> str:
 def write_report(folder: Path, title: str, parts: Sequence[Table | str]) -> None:
     """Write report.html from tables and pieces of Markdown, and tables.md and tables.tex."""
     tables = [part for part in parts if isinstance(part, Table) and part.rows]
-    files.write_text(folder / "tables.md", "\n".join(map(Table.markdown, tables)))
+    files.write_text(folder / "tables.md", "\n".join(map(str, tables)))
     files.write_text(folder / "tables.tex", "\n".join(longtables(*table) for table in tables))
-    text = "\n\n".join(part.markdown() if isinstance(part, Table) else part for part in parts)
+    text = "\n\n".join(map(str, parts))
     body, title = MarkdownIt().enable("table").render(text), html.escape(title)
     page = (
         '<!doctype html><html lang="en"><meta charset="utf-8">'

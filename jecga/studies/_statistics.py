@@ -65,17 +65,16 @@ def fit_power_law(x: ArrayLike, y: ArrayLike, confidence: float = 0.95) -> Power
     from scipy import stats
 
     confidence = _checks.real_number("confidence", confidence, 0, 1, above=True)
-    with np.errstate(all="ignore"):
-        xs, ys = (np.log(np.asarray(values, float)) for values in (x, y))
-    enough = xs.shape == ys.shape == (xs.size,) and xs.size > 2 and np.ptp(xs) > 0
-    if not (enough and np.isfinite([xs, ys]).all()):
+    xs, ys = np.asarray(x, float), np.asarray(y, float)
+    enough = xs.shape == ys.shape == (xs.size,) and xs.size > 2 and len(set(xs)) > 1
+    if not (enough and all(0 < value < np.inf for value in (*xs, *ys))):
         raise InputError(
             "A power law needs x and y of one length, with 3 or more points at 2 or more x, and "
             "finite values above 0: add points, or leave the others out."
         )
-    line = stats.linregress(xs, ys)
-    low, high = line.slope + line.stderr * np.array(stats.t.interval(confidence, xs.size - 2))
-    return PowerLaw(*map(float, (np.exp(line.intercept), line.slope, low, high)))
+    line = stats.linregress(np.log(xs), np.log(ys))
+    interval = line.slope + line.stderr * np.array(stats.t.interval(confidence, xs.size - 2))
+    return PowerLaw(*map(float, (np.exp(line.intercept), line.slope, *interval)))
 
 
 def scores(result: Result) -> PerRun:

@@ -129,7 +129,7 @@ def test_success_performance_by_hand(study, spent, row):
     label, base = next(iter(study[1].items()))
     hits = base.hits._replace(errors=np.array([1e-6]), evaluations=np.c_[spent])
     tables = _tables.cell_tables({label: dataclasses.replace(base, hits=hits)})
-    assert f"| sod | 1e-06 | {row} |" in "".join(map(Table.markdown, tables))
+    assert f"| sod | 1e-06 | {row} |" in "".join(map(str, tables))
 
 
 def test_comparisons_respect_maximizing(study):
@@ -148,7 +148,7 @@ def test_comparisons_respect_maximizing(study):
 
 def test_a_table_by_hand():
     table = Table("T", "C", ["name", "x"], [["[a]", "1"]], 1)
-    assert table.markdown().endswith("| name | x |\n| --- | ---: |\n| \\[a\\] | 1 |\n")
+    assert str(table).endswith("| name | x |\n| --- | ---: |\n| \\[a\\] | 1 |\n")
     assert "{[a]} & {1} \\\\" in longtables(*table)
 
 

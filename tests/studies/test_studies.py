@@ -315,7 +315,7 @@ def test_a_problem_file_may_change_folder_and_its_data_is_known_again(tmp_path, 
     assert_same_runs(*run("2").values(), *run("2").values())
     assert (tmp_path / "out" / "runs.csv").exists()
     assert not any((tmp_path / "case").iterdir())
-    with pytest.raises(InputError, match=r"args\[0\]\.at holds other numbers"):
+    with pytest.raises(InputError, match=r"args\[0\]\['at'\] holds other numbers"):
         run("3")
 
 
@@ -336,13 +336,13 @@ def test_problem_files_get_their_own_neighbours_and_run_once(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("maker", "changed", "message", "keys"),
     [
-        ("Problem.from_python", "GAIN = 2", "the objective gave", {"seeds": 2, "budget": 300}),
-        ("Problem", "GAIN = 2", "the objective gave", {"seeds": 2, "budget": 300}),
+        ("Problem.from_python", "GAIN = 2", "give other values", {"seeds": 2, "budget": 300}),
+        ("Problem", "GAIN = 2", "give other values", {"seeds": 2, "budget": 300}),
         ("Problem.from_python", "BEST = -1", "optimum", {"seeds": 2, "budget": 300}),
         (
             "Problem.from_python",
             "GAIN = 2",
-            "the objective gave",
+            "give other values",
             {"target": 0.1, "sizing": {"lower": 20, "upper": 22, "runs": 2, "bisections": 1}},
         ),
     ],
