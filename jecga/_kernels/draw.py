@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jecga._kernels.control import separately
 from jecga._kernels.index import iota, take
-from jecga._kernels.shapes import Indices, IntScalar
+from jecga._kernels.shapes import Floats, Indices, Ints, IntScalar, Words
 from jecga._kernels.target import for_gpu
 
 KeyFn = Callable[[], PRNGKeyArray]
@@ -27,7 +27,7 @@ _QUANTILE_TERMS = (0.00596362, -0.0589761, 0.149862, 0.21655, 0.0299992, 1.25148
 _SHUFFLE_ROUNDS = (2, 6)  # passes of a loop, and rounds in each
 
 
-def bits(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> UInt32[Array, "..."]:
+def bits(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> Words:
     """Return random 32-bit words. Each `draw` gives new ones from the same key."""
     size = math.prod(shape)
     counter = lax.iota(np.uint32, size).reshape(shape) + jnp.uint32(draw) * np.uint32(size)
@@ -49,14 +49,12 @@ def whiten(key: PRNGKeyArray) -> PRNGKeyArray:
     return key_of(jax.random.bits(key, (2,), np.uint32))
 
 
-def uniform(
-    key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0
-) -> Float[Array, "..."]:
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> Floats:
     """Draw numbers uniformly from the open interval (0, 1), in the working precision."""
     return _unit(bits(key, shape, draw), jnp.result_type(float))
 
 
-def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Floats:
     """Draw standard normal numbers, in the working precision."""
     # Only the float32 inverse is vectorized on a CPU. Its tails end at 5.3 deviations.
     return (math.sqrt(2) * lax.erf_inv(_centred(bits(key, shape)))).astype(float)
@@ -73,7 +71,7 @@ def normal_rows(key: PRNGKeyArray, rows: Indices, width: int) -> Float[Array, "N
     return (centred * ratio).astype(float)
 
 
-def below(key: PRNGKeyArray, shape: tuple[int, ...], limit: Array) -> Int[Array, "..."]:
+def below(key: PRNGKeyArray, shape: tuple[int, ...], limit: Array) -> Ints:
     """Draw integers uniformly from 0 to `limit` - 1."""
     return jnp.minimum((uniform(key, shape) * limit).astype(np.int32), limit - 1)
 
@@ -116,24 +114,24 @@ def rotations(
     return take(*separately(lambda: (take(items, shuffle), positions())))
 
 
-def _rotated(length: int, offset: Int[Array, "..."], size: IntScalar) -> Int[Array, "..."]:
+def _rotated(length: int, offset: Ints, size: IntScalar) -> Ints:
     """Return range(size), rotated and padded to `length`. A remainder would not be vectorized."""
     position = jnp.minimum(iota(length), size - 1) + offset
     return position - size * (position >= size)
 
 
-def _hashed(key: PRNGKeyArray, counter: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+def _hashed(key: PRNGKeyArray, counter: Words) -> Words:
     """Return a random word for each counter, under the key."""
     key_data = jax.random.key_data(key)
     return _mix(_mix(counter + key_data[0]) ^ key_data[-1])
 
 
-def _centred(words: UInt32[Array, "..."]) -> Float[Array, "..."]:
+def _centred(words: Words) -> Floats:
     """Turn random words into float32 numbers that are uniform on (-1, 1)."""
     return 2 * _unit(words, np.dtype(np.float32)) - 1
 
 
-def _mix(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+def _mix(word: Words) -> Words:
     """Scramble 32-bit words, so that each input bit flips about half of the output bits."""
     # The multipliers are the low-bias pair found by Chris Wellons's hash-prospector.
     word = (word ^ (word >> 16)) * np.uint32(0x21F0AAAD)
@@ -141,7 +139,7 @@ def _mix(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     return word ^ (word >> 15)
 
 
-def _unit(words: UInt32[Array, "..."], dtype: np.dtype) -> Float[Array, "..."]:
+def _unit(words: Words, dtype: np.dtype) -> Floats:
     """Turn random words into numbers of this type that are uniform on (0, 1)."""
     kept = 31 if dtype == np.float64 else 23
     return ((words >> (32 - kept)).astype(np.int32).astype(dtype) + 0.5) * 2.0**-kept

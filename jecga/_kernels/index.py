@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
-from jecga._kernels.shapes import Indices, Mask
+from jecga._kernels.shapes import Indices, Ints, Mask
 
 _UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _MOST_COMPARED = 64
@@ -25,7 +25,7 @@ def iota(length: int) -> Indices:
 
 
 @jax.custom_batching.custom_vmap
-def take(table: Array, index: Int[Array, "..."]) -> Array:
+def take(table: Array, index: Ints) -> Array:
     """Return `table[index]`, for indices that are known to be in range."""
     if index.ndim == 0:
         return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)

@@ -1,7 +1,7 @@
 """Walking and rewriting a traced program, however deep in its loops, branches and calls.
 
-JAX does not promise the form of its programs. Where `core` is None, only `operations` and
-`primitive` may be called.
+JAX does not promise the form of its programs. Where `core` is None, only `operations`,
+`primitive` and `call_rewritten` may be called.
 """
 
 import re
@@ -59,33 +59,17 @@ def equations(jaxpr: Jaxpr, skipping: str | None = None) -> Iterator[Equation]:
             yield from equations(inner, skipping)
 
 
-def call_rewritten(rule: Rule, function: Callable[..., T], *arguments: Any) -> T:
-    """Return `function(*arguments)`, with the operations that `rule` gives for its own."""
-    return _call_changed(lambda traced: _rewritten(traced, rule, {}), function, arguments)
+def call_rewritten(rule: Rule, compute: Callable[[], T], copying: bool = False) -> T:
+    """Return `compute()`, with the operations that `rule` gives in place of its own.
 
-
-def call_on_copies(function: Callable[..., T], *arguments: Any) -> T:
-    """Return `function(*arguments)`, traced with copies of the NumPy arrays that it closes over.
-
-    While any trace holds such an array, JAX gives it that trace's type in the other mode too. So a
-    program of ours in 64-bit mode would break its user's own calls in 32-bit mode.
+    If `copying`, the NumPy arrays that it closes over are replaced by copies. Without internals
+    it is called as it is.
     """
     if core is None:
-        return function(*arguments)
-
-    def with_copies(traced: Program) -> Program:
-        copies = [each.copy() if isinstance(each, np.ndarray) else each for each in traced.consts]
-        return core.ClosedJaxpr(traced.jaxpr, copies)
-
-    return _call_changed(with_copies, function, arguments)
-
-
-def _call_changed(
-    change: Callable[[Program], Program], function: Callable[..., T], arguments: tuple[Any, ...]
-) -> T:
-    """Trace the function, and call the program that `change` makes of its trace."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = core.jaxpr_as_fun(change(traced))(*jax.tree.leaves(arguments))
+        return compute()
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    constants = [x.copy() if copying and isinstance(x, np.ndarray) else x for x in traced.consts]
+    results = core.jaxpr_as_fun(core.ClosedJaxpr(_rewritten(traced.jaxpr, rule, {}), constants))()
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

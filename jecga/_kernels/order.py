@@ -3,19 +3,19 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jecga._kernels.index import iota, take
-from jecga._kernels.shapes import Indices, IntScalar, Values
+from jecga._kernels.shapes import Floats, Indices, Ints, IntScalar, Values
 
 
-def to_ordinal(values: Float[Array, "..."]) -> Int[Array, "..."]:
+def to_ordinal(values: Floats) -> Ints:
     """Return integers in the order of `values`, with neighbouring floats as neighbours."""
     whole = np.dtype(f"int{values.dtype.itemsize * 8}")
     return _mirror_negatives(lax.bitcast_convert_type(values, whole))
 
 
-def from_ordinal(ordinals: Int[Array, "..."]) -> Float[Array, "..."]:
+def from_ordinal(ordinals: Ints) -> Floats:
     """Return the floats for which `to_ordinal` gives these integers."""
     real = np.dtype(f"float{ordinals.dtype.itemsize * 8}")
     return lax.bitcast_convert_type(_mirror_negatives(ordinals), real)
@@ -68,6 +68,6 @@ def extent(ordinals: Int[Array, "... N"], valid: Array) -> tuple[Array, Array]:
     return from_ordinal(least), from_ordinal(greatest)
 
 
-def _mirror_negatives(words: Int[Array, "..."]) -> Int[Array, "..."]:
+def _mirror_negatives(words: Ints) -> Ints:
     """Convert sign and magnitude to two's complement, or back. Both zeros become 0."""
     return lax.select(words < 0, np.iinfo(words.dtype).min - words, words)

@@ -1,6 +1,7 @@
 """Names for the types of array that recur. N counts the rows of a batch, and D the variables."""
 
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 Scalar = Float[Array, ""]
 IntScalar = Int[Array, ""]
@@ -14,3 +15,10 @@ Points = Float[Array, "N D"]
 Values = Float[Array, " N"]
 Indices = Int[Array, " N"]
 Mask = Bool[Array, " N"]
+
+Floats = Float[Array, "..."]
+Ints = Int[Array, "..."]
+Words = UInt32[Array, "..."]
+
+HostPoint = Float[np.ndarray, " D"]
+HostPoints = Float[np.ndarray, "... D"]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jecga._kernels.shapes import Points
 from jecga._run.task import Task
-from jecga._user.callbacks import with_wide_callbacks
+from jecga._user.callbacks import call_in_64_bits
 from jecga._user.functions import PointFunction
 
 
@@ -50,9 +50,7 @@ def evaluate(
             return values, pull_back(jnp.ones_like(values))[0]
 
         # The callbacks in a custom derivative rule show only once it has been applied.
-        values, gradients = (
-            with_wide_callbacks(with_slopes, points) if objective.callbacks else with_slopes(points)
-        )
+        values, gradients = call_in_64_bits(with_slopes, points)
         if others := [at_rows(each, points) for each in objective.constraints]:
             values = jnp.column_stack([values, *others])
     else:

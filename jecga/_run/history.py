@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jecga._kernels.control import while_any
 from jecga._kernels.index import iota, put, running_total, take
 from jecga._kernels.order import argmin
-from jecga._kernels.shapes import BoolScalar, IntScalar, Mask, Point, Scalar, Values
+from jecga._kernels.shapes import BoolScalar, Floats, IntScalar, Mask, Point, Scalar, Values
 from jecga._kernels.target import for_gpu
 from jecga._run.task import Task
 from jecga.parts import Evaluated
@@ -69,7 +69,7 @@ def settled(history: RunHistory, task: Task) -> BoolScalar:
     return (passed > 0) & found & (gain <= real)
 
 
-def to_fitness(values: Float[Array, "..."], sign: Any) -> Float[Array, "..."]:
+def to_fitness(values: Floats, sign: Any) -> Floats:
     """Convert values to the fitness that runs minimize. `sign` is -1 to maximize.
 
     Infinities of either sign are failures, and only NaN ranks behind them.

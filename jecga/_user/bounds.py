@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jecga._checks import MAX_DIM, InputError, shown, whole_number
+from jecga._kernels.shapes import HostPoint
 from jecga._user.labels import check_bare
 
 # The lower and the upper bounds, and the two ends of the range in which a search starts.
@@ -16,10 +17,10 @@ Sides = Float[np.ndarray, "4 ..."]
 class Box(NamedTuple):
     """Each variable's bounds, the finite range in which its search starts, and if it is whole."""
 
-    lower: Float[np.ndarray, " D"]
-    upper: Float[np.ndarray, " D"]
-    start_lower: Float[np.ndarray, " D"]
-    start_upper: Float[np.ndarray, " D"]
+    lower: HostPoint
+    upper: HostPoint
+    start_lower: HostPoint
+    start_upper: HostPoint
     integer: Bool[np.ndarray, " D"]
 
 
@@ -105,12 +106,12 @@ def rounded_inwards(sides: Sides) -> Sides:
     return rounded
 
 
-def confined(point: Float[np.ndarray, " D"], box: Box) -> Float[np.ndarray, " D"]:
+def confined(point: HostPoint, box: Box) -> HostPoint:
     """Return the nearest point within the bounds that is whole where it has to be."""
     return np.where(box.integer, np.round(point), point).clip(box.lower, box.upper)
 
 
-def ordinary_point(box: Box, seed: int = 0) -> Float[np.ndarray, " D"]:
+def ordinary_point(box: Box, seed: int = 0) -> HostPoint:
     """Return a random point of the start range. Its middle is too often a singular one."""
     return confined(np.random.default_rng(seed).uniform(box.start_lower, box.start_upper), box)
 

@@ -12,23 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from jecga._internals import find
-from jecga._kernels.jaxprs import Equation, as_equation, call_rewritten, core
+from jecga._kernels.jaxprs import Equation, as_equation, call_rewritten
 
 _experimental = find("jax.experimental", "io_callback")
 _WIDE = frozenset(map(np.dtype, ("int64", "uint64", "float64", "complex128")))
 
 
-def with_wide_callbacks(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Return `function(*arguments)`, with host callbacks that keep all 64 bits of each number."""
-    if core and _experimental:
-        return call_rewritten(_widened, function, *arguments)
-    return function(*arguments)
+def call_in_64_bits(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Trace a call of a user's function into a program of ours, which may be in 64-bit mode.
+
+    Its host callbacks keep all 64 bits of each number. It also gets copies of the NumPy arrays
+    that it closes over. While any trace holds such an array, JAX gives it that trace's type in the
+    other mode too, so our program would break the user's own calls in 32-bit mode.
+    """
+    return call_rewritten(_widened, lambda: function(*arguments), copying=True)
 
 
 def _widened(equation: Equation) -> Equation | None:
     """Return a replacement for a callback on 64-bit numbers, and None for any other operation."""
     name, settings = equation.primitive.name, equation.params
-    if name not in ("pure_callback", "io_callback"):
+    if name not in ("pure_callback", "io_callback") or not _experimental:
         return None
     inputs, outputs = ([each.aval for each in side] for side in (equation.invars, equation.outvars))
     if _WIDE.isdisjoint(kind.dtype for kind in inputs + outputs):

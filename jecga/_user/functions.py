@@ -1,7 +1,7 @@
 """Calling a user's objective, constraints and repair, a point at a time."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import jax
@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jecga._checks import InputError, shown
 from jecga._cpu import OWN_KERNELS, preferring_cpu
-from jecga._kernels.jaxprs import call_on_copies, operations
+from jecga._kernels.jaxprs import operations
 from jecga._kernels.lapack import FACTORIZATIONS, can_portion
-from jecga._kernels.shapes import Points
+from jecga._kernels.shapes import HostPoint, Points
 from jecga._user import indices, modes, tracing
-from jecga._user.callbacks import with_wide_callbacks
-from jecga._user.data import key_order, merged, reordered
+from jecga._user.callbacks import call_in_64_bits
+from jecga._user.data import Args, key_order, merged, reordered
 from jecga._user.naming import Naming
 from jecga._user.signatures import signature_of
 from jecga._user.values import check_constraint_kinds
@@ -91,7 +91,7 @@ class PointFunction:
         function = getattr(self.function, "func", self.function)
         return str(getattr(function, "__module__", "")).startswith("jecga.problems.")
 
-    def __call__(self, point: Any, key: Any, args: tuple[Any, ...]) -> Any:
+    def __call__(self, point: Any, key: Any, args: Args) -> Any:
         """Call the function at a JAX or a NumPy point. A repair's result comes as coordinates."""
         named = self.naming.variables(point) if self.naming else point
         arguments = [named, *reordered(args, self.order)] if self.takes_args else [named]
@@ -120,7 +120,7 @@ class PointFunction:
             return lax.map(lambda row: at(*row), (points, keys, own))
         return jax.vmap(at)(points, keys, own)
 
-    def traced(self, dim: int, args: tuple[Any, ...]) -> Self:
+    def traced(self, dim: int, args: Args) -> Self:
         """Return a copy that records what the function computes now, on these `args`.
 
         Raises:
@@ -155,7 +155,7 @@ class PointFunction:
             x64=modes.mode_for(plain, *given, key=noise) if draws else None,
         )
 
-    def overrun(self, point: Float[np.ndarray, " D"], args: tuple[Any, ...]) -> str:
+    def overrun(self, point: HostPoint, args: Args) -> str:
         """Say how the result at this point rests on an index out of range, or return ""."""
         if not self.indexes:
             return ""
@@ -167,7 +167,7 @@ class PointFunction:
             "or say what you mean with jnp.clip or mode=."
         )
 
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> Hashable:
         """Return all that a compiled program of this function depends on."""
         # A bound method is made anew at each access, and its owner may be unhashable.
         owner = getattr(self.function, "__self__", None)
@@ -182,15 +182,9 @@ class PointFunction:
         return isinstance(other, PointFunction) and self._identity() == other._identity()
 
 
-def _result_at(function: PointFunction, point: Array, key: Array, args: tuple[Any, ...]) -> Array:
+def _result_at(function: PointFunction, point: Array, key: Array, args: Args) -> Array:
     """Return a function's result at one point, with any constraints' values after it."""
-
-    def call(*given: Any) -> Any:  # a new one each time, so that JAX keeps no trace of it
-        if function.callbacks:
-            return with_wide_callbacks(function.__call__, *given)
-        return function(*given)
-
-    result = call_on_copies(call, point, key, args)
+    result = call_in_64_bits(function, point, key, args)
     if function.is_constraint:
         parts = [jnp.asarray(leaf, point.dtype).ravel() for leaf in jax.tree.leaves(result)]
         return jnp.concatenate([point[:0], *parts])

@@ -22,14 +22,16 @@ from jaxtyping import Array
 from jecga._internals import find
 from jecga._kernels.jaxprs import Equation, Program, as_equation, call_rewritten, core, equations
 from jecga._kernels.lapack import without_deadlocks
+from jecga._user.data import is_key
 
 _checkify = find("jax.experimental.checkify", "checkify", "index_checks")
 _Mode = lax.GatherScatterMode
 _JAX, _LIBRARIES = os.path.dirname(jax.__file__) + os.sep, sysconfig.get_path("purelib")
 _WRITE = re.compile(r"\]\s*\.(set|add|subtract|mul|multiply|divide|power|min|max|apply)\(")
 _INDEXING = re.compile(r"\b(take|dynamic_|gather|get)\w*\(")
-# These programs run a few times, so only their time to compile matters.
-_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+# For (a, b, c), a number v that is read out of range becomes a v + b |v| + c: the same, far up,
+# and on the other side of zero, so that no maximum or threshold hides both changes.
+_CHANGES = (1, 0, 0), (1, 8, 8), (-0.5, 0, -0.125)
 
 
 def may_overrun(program: Program) -> bool:
@@ -38,11 +40,14 @@ def may_overrun(program: Program) -> bool:
 
 
 def shows_overrun(program: Program) -> bool:
-    """Tell whether it has a plain number as an index that is out of range, as in `x[len(x)]`."""
+    """Tell whether a program has a plain number as an index out of range, as in `x[len(x)]`."""
     # JAX adds the axis's length to such a number, in case it is negative.
-    sums = (each.invars for each in equations(program.jaxpr) if each.primitive.name == "add")
-    pairs = ([term.val for term in s if isinstance(term, core.Literal)] for s in sums)
-    return any(not -pair[1] <= pair[0] < pair[1] for pair in pairs if _are_two_integers(pair))
+    for equation in equations(program.jaxpr):
+        match equation.primitive.name, equation.invars:
+            case "add", [core.Literal(val=index), core.Literal(val=length)]:
+                if np.result_type(index).kind == "i" and not -length <= index < length:
+                    return True
+    return False
 
 
 def overrun(call: Callable[..., Array], function: Any, *arguments: Any) -> str:
@@ -52,69 +57,61 @@ def overrun(call: Callable[..., Array], function: Any, *arguments: Any) -> str:
     """
     found = "an index is out of bounds"
     with contextlib.suppress(Exception):  # checkify cannot follow every program
-        if not (error := _first_error(call, function, *arguments).get()):
+        if not (error := _probed(call, function, None, *arguments).get()):
             return ""
         found = error.partition(": ")[2].strip(" .") or found
     with contextlib.suppress(Exception):  # a host callback may refuse what was altered
-        same = np.asarray(_with_altered(call, function, (1, 0, 0), *arguments))
-        # Far up, and to the other side of zero, so that no maximum or threshold hides both.
-        for change in (1, 8, 8), (-0.5, 0, -0.125):
-            other = np.asarray(_with_altered(call, function, change, *arguments))
-            if (np.isfinite(same) & np.isfinite(other) & (same != other)).any():
-                return found
+        same, *others = (np.asarray(_probed(call, function, each, *arguments)) for each in _CHANGES)
+        if np.any(np.isfinite(same) & np.isfinite(others) & (same != others)):
+            return found
     return ""
 
 
-@functools.partial(_jit, static_argnums=(0, 1))
-def _first_error(call: Callable[..., Array], function: Any, *arguments: Any) -> Any:
-    """Return the first index out of range that `checkify` finds in the call."""
-    guarded = without_deadlocks(functools.partial(call, function))
-    return _checkify.checkify(guarded, _checkify.index_checks)(*arguments)[0]
+# These programs run a few times, so only their time to compile matters.
+@functools.partial(
+    jax.jit, static_argnums=(0, 1, 2), compiler_options={"xla_backend_optimization_level": 0}
+)
+def _probed(call: Callable[..., Array], function: Any, change: Any, *arguments: Any) -> Any:
+    """Return the call's result with one of the `_CHANGES` at each index that is out of range.
 
-
-@functools.partial(_jit, static_argnums=(0, 1, 2))
-def _with_altered(call: Callable[..., Array], function: Any, change: Any, *arguments: Any) -> Array:
-    """Return the call's result with other numbers read, or written, at each bad index.
-
-    For `change` (a, b, c), each number v that is read out of range becomes a v + b |v| + c.
+    With no `change`, return the first such index that `checkify` finds.
     """
 
     def rule(equation: Equation) -> Equation | None:
-        if not _is_unchecked(equation):
-            return None
-        return as_equation(functools.partial(_altered, equation, change), equation)
+        altered = functools.partial(_altered, equation, change)
+        return as_equation(altered, equation) if _is_unchecked(equation) else None
 
-    guarded = without_deadlocks(functools.partial(call, function))
-    return call_rewritten(rule, guarded, *arguments)
+    compute = without_deadlocks(lambda: call(function, *arguments))
+    if change is None:
+        return _checkify.checkify(compute, _checkify.index_checks)()[0]
+    return call_rewritten(rule, compute)
 
 
 def _altered(equation: Equation, change: Any, array: Array, *operands: Array) -> list[Array]:
     """Perform one read or write, and apply `change` to it wherever its index is out of range."""
-    name, settings, bind = equation.primitive.name, equation.params, equation.primitive.bind
-    result = other = bind(array, *operands, **settings)
+    name, settings = equation.primitive.name, equation.params
+    bind = functools.partial(equation.primitive.bind, **settings)
+    result = bind(array, *operands)
     # The programs differ only in these numbers, and so they round alike.
     factor, gain, shift = lax.optimization_barrier(tuple(map(np.float32, change)))
-    if name.startswith("scatter"):
-        nearest = bind(array, *operands, **settings | {"mode": _Mode.CLIP, "unique_indices": False})
+    if name.startswith("scatter"):  # the write goes to the nearest entry, and is not dropped
+        nearest = bind(array, *operands, mode=_Mode.CLIP, unique_indices=False)
         return [jnp.where(shift == 0, result, nearest)]
+    if is_key(result):
+        return [result]
+    # A longer slice may rely on being shifted back inside, which is documented.
+    single = np.equal(settings["slice_sizes"], 1)
     if name == "dynamic_slice":
-        # A longer slice may rely on being shifted back inside, which is documented.
-        places = zip(array.shape, operands, settings["slice_sizes"], strict=False)
-        outside = jnp.array(
-            [(at < 0) | (at.astype(int) >= n) for n, at, size in places if size == 1]
-        ).any()
+        starts = jnp.array(operands, int)
+        outside = jnp.any(single & ((starts < 0) | (starts >= np.array(array.shape))))
     else:
-        axes = settings["dimension_numbers"].start_index_map
-        single = np.array([settings["slice_sizes"][axis] == 1 for axis in axes], bool)
-        filling = settings | {"mode": _Mode.FILL_OR_DROP, "fill_value": True}
-        outside = bind(jnp.zeros(array.shape, bool), jnp.where(single, operands[0], 0), **filling)
-    if jnp.issubdtype(result.dtype, jnp.inexact):
-        other = factor * result + gain * abs(result) + shift
-    elif jnp.issubdtype(result.dtype, jnp.integer):
-        other = jnp.where(shift > 0, result + 1, jnp.where(shift < 0, result // 2 - 1, result))
-    elif result.dtype == bool:
-        other = result ^ (shift != 0)
-    return [jnp.where(outside, other.astype(result.dtype), result)]
+        starts = operands[0] * single[list(settings["dimension_numbers"].start_index_map)]
+        outside = bind(
+            jnp.zeros(array.shape, bool), starts, mode=_Mode.FILL_OR_DROP, fill_value=True
+        )
+    other = factor * result + gain * abs(result) + shift
+    other = other > 0 if result.dtype == bool else other.astype(result.dtype)
+    return [jnp.where(outside, other, result)]
 
 
 def _is_unchecked(equation: Equation) -> bool:
@@ -154,8 +151,3 @@ def _source_of(equation: Equation) -> tuple[str, str]:
         lines = [line.encode() for line in linecache.getlines(path)[first - 1 : last]] or [b""]
         return path, b"".join([*lines[:-1], lines[-1][:end]])[start:].decode(errors="replace")
     return "", ""
-
-
-def _are_two_integers(values: list[Any]) -> bool:
-    """Tell whether the constant terms of a sum are exactly two signed integers."""
-    return len(values) == 2 and all(np.asarray(value).dtype.kind == "i" for value in values)

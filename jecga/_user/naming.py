@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jecga._checks import MAX_DIM, InputError, shown, whole_number
+from jecga._kernels.shapes import HostPoint, HostPoints
 from jecga._user.containers import is_record, parts_of, rebuilt
 from jecga._user.variables import Choice, Integer, Items, Numbers, Real, equal, restored, stored
 
@@ -92,7 +93,7 @@ class Naming:
         named = zip(self.logarithmic, self.names, strict=True)
         return [f"log10 {name}" if log else name for log, name in named]
 
-    def in_use(self, points: Float[np.ndarray, "... D"]) -> Bool[np.ndarray, "... D"]:
+    def in_use(self, points: HostPoints) -> Bool[np.ndarray, "... D"]:
         """Mark all coordinates but those of the variables in items that are not chosen."""
         used = np.ones(points.shape, bool)
         for leaf, _, places in self._options:
@@ -100,7 +101,7 @@ class Naming:
                 used[..., place] &= points[..., leaf.place] == index
         return used
 
-    def canonical(self, points: Float[np.ndarray, "... D"]) -> Float[np.ndarray, "... D"]:
+    def canonical(self, points: HostPoints) -> HostPoints:
         """Return the same coordinates for all points at which a function gets the same setting.
 
         The points must be within the bounds, and whole where they are `integer`.
@@ -110,7 +111,7 @@ class Naming:
             points[..., place] = kind.canonical(points[..., place])
         return np.where(self.in_use(points), points, self._unused) + 0.0  # and no negative zero
 
-    def setting(self, number: int) -> Float[np.ndarray, " D"]:
+    def setting(self, number: int) -> HostPoint:
         """Return the canonical point of one of the settings, which are numbered up to `count`."""
         point = self._unused.copy()
 
@@ -163,7 +164,7 @@ class Naming:
         """Return the coordinates of a nest of values. Errors call it by its `role`."""
         return xp.concatenate(list(self._coordinates(self._nest, variables, role, xp)))
 
-    def flat_values(self, point: Float[np.ndarray, " D"]) -> list[Any]:
+    def flat_values(self, point: HostPoint) -> list[Any]:
         """Return the number or the item that each of the `names` has at a point."""
         values: list[Any] = []
         for _, kind, place in self.leaves:

@@ -18,8 +18,9 @@ from jecga._host.calls.calling import Calling
 from jecga._host.calls.forks import check_not_stranded
 from jecga._host.logs.columns import Columns
 from jecga._kernels.lapack import without_deadlocks
+from jecga._kernels.shapes import HostPoint
 from jecga._user.bounds import UNSET, Box, checked_box, ordinary_point
-from jecga._user.data import DataSets, as_arrays
+from jecga._user.data import Args, DataSets, as_arrays
 from jecga._user.functions import PointFunction
 from jecga._user.modes import in_64_bits
 from jecga._user.naming import Naming
@@ -264,7 +265,7 @@ class Problem:
         self._data = DataSets.of(self.args, in_axes)
         self._inspect_functions()
 
-    def _args_of(self, run: int) -> tuple[Any, ...]:
+    def _args_of(self, run: int) -> Args:
         """Return the `args` that the run of this index is evaluated on."""
         return self._data.args(run) if self._data else self.args
 
@@ -341,7 +342,7 @@ def overruns(problem: Problem, points: Float[np.ndarray, "n D"], runs: Iterable[
     """Say for each run's answer how it rests on an index out of range, or give "" for it."""
     functions = [each for each in problem._functions if each.indexes]
 
-    def at(point: Float[np.ndarray, " D"], run: int) -> str:
+    def at(point: HostPoint, run: int) -> str:
         found = (each.overrun(point, problem._args_of(run)) for each in functions)
         return next(filter(None, found), "") if functions and np.isfinite(point).all() else ""
 

@@ -16,6 +16,7 @@ from jecga._cpu import on_cpu
 from jecga._host.calls.calling import Caller, Calling
 from jecga._host.calls.evaluator import filled_request, first_answer
 from jecga._host.calls.forks import fork_early
+from jecga._kernels.shapes import HostPoint, HostPoints
 from jecga._user.bounds import confined, ordinary_point
 from jecga._user.functions import PointFunction
 from jecga._user.problem import Function, Problem
@@ -74,7 +75,7 @@ class PythonProblem(Problem):
         caller = Caller(functools.partial(_values_of, constraint, batched), (args,), self._calling)
         return first_answer(caller, [point[None] if batched else point for point in points])[1]
 
-    def _repaired(self, point: Float[np.ndarray, " D"]) -> Float[np.ndarray, " D"]:
+    def _repaired(self, point: HostPoint) -> HostPoint:
         """Return the point as the repair leaves it, or as it is if there is none or it fails."""
         if repair := self._repair:
             with on_cpu():
@@ -101,9 +102,7 @@ class _Joint:
     constraints: tuple[PointFunction, ...]
     batched: bool
 
-    def __call__(
-        self, points: Float[np.ndarray, "... D"], *args: Any
-    ) -> Float[np.ndarray, "n 1+M"]:
+    def __call__(self, points: HostPoints, *args: Any) -> Float[np.ndarray, "n 1+M"]:
         """Return a row for each point: the objective's value, and then the constraints'."""
         count = len(points) if self.batched else 1
         columns = [host_values(self.objective(points.copy(), None, args), count, (1,))]
@@ -118,7 +117,7 @@ class _Joint:
 
 
 def _values_of(
-    constraint: PointFunction, batched: bool, points: Float[np.ndarray, "... D"], args: Any
+    constraint: PointFunction, batched: bool, points: HostPoints, args: Any
 ) -> Float[np.ndarray, "n m"]:
     """Call a constraint on one point or a batch, and return a row of its values for each."""
     returned = constraint(points.copy(), None, args)

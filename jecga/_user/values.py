@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jecga._checks import InputError, shown
+from jecga._kernels.shapes import Floats
 
 
 def unmasked(returned: Any) -> np.ndarray:
@@ -65,7 +66,7 @@ def given_numbers(name: str, given: Any) -> Float[Array | np.ndarray, "..."]:
         ) from None
 
 
-def given_values(name: str, given: Any) -> Float[Array, "..."]:
+def given_values(name: str, given: Any) -> Floats:
     """Convert as `given_numbers` does, and flatten one number, one row or one column."""
     values = given_numbers(name, given)
     return jnp.asarray(values.ravel() if values.squeeze().ndim < 2 else values, float)

@@ -12,7 +12,7 @@ from jecga._checks import flag
 from jecga._kernels import draw
 from jecga._kernels.control import when_cheap, while_any
 from jecga._kernels.index import add_at, put, take
-from jecga._kernels.shapes import BoolScalar, IntScalar, Scalar
+from jecga._kernels.shapes import BoolScalar, Floats, IntScalar, Scalar
 from jecga.parts._bins import MAX_BINS, Binned, Bins, Column, Discretizer, Edges, locate
 from jecga.parts._settings import Part, count, number, setting, slot
 
@@ -32,11 +32,11 @@ class Curve(NamedTuple):
         """Return the integral of the step function with these `heights` between the `edges`."""
         return cls(edges, jnp.append(0, jnp.cumsum(heights * _shares(edges))))
 
-    def position(self, mass: Float[Array, "..."]) -> Float[Array, "..."]:
+    def position(self, mass: Floats) -> Floats:
         """Return the last position at which the integral has not passed `mass`."""
         return _interpolate(self.mass, self.edges, mass)
 
-    def mass_at(self, position: Float[Array, "..."]) -> Float[Array, "..."]:
+    def mass_at(self, position: Floats) -> Floats:
         """Return the integral up to each position."""
         return _interpolate(self.edges, self.mass, position)
 

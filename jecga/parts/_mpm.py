@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, Int
 from jecga._kernels.control import repeat_while, separately, when, when_cheap
 from jecga._kernels.index import add_at, iota, put, take
 from jecga._kernels.order import argmax
-from jecga._kernels.shapes import Labels, Matrix
+from jecga._kernels.shapes import Labels, Matrix, Point
 
 _GENES_AT_ONCE = 1 << 15  # joint codes counted in one pass
 
@@ -30,8 +30,8 @@ class _Groups(NamedTuple):
     """The joint codes of each group, in the row of its label. Other rows have one cell."""
 
     codes: Int[Array, "D M"]
-    cells: Int[Array, " D"]
-    bits: Float[Array, " D"]  # N times the entropy
+    cells: Labels
+    bits: Point  # N times the entropy
 
 
 class _Search(NamedTuple):
@@ -44,7 +44,7 @@ class _Search(NamedTuple):
 
 def search_groups(
     codes: Int[Array, "D M"],
-    cardinality: Int[Array, " D"],
+    cardinality: Labels,
     copies: Int[Array, " M"],
     capacity: int,
     max_code: int,
