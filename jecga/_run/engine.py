@@ -83,6 +83,7 @@ def ask(algorithm: Algorithm, phase: int, task: Task, run: Run) -> tuple[Proposa
     steps = algorithm.phases()[phase]
 
     def asked() -> tuple[Proposal, Any]:
+        """Return the algorithm's proposal within the bounds and the budget, and its state."""
         planned = task.as_planned(run.history.evaluations)
         (points, first, stop), state = steps.ask(
             lambda: ask_key(run), run.state, planned, run.history

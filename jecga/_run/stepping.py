@@ -20,15 +20,11 @@ from jecga._kernels.packing import Packing
 from jecga._kernels.shapes import BoolScalar, IntScalar
 from jecga._kernels.target import for_gpu, tracing_for
 from jecga._run.algorithm import Algorithm
-from jecga._run.engine import Run
 from jecga._run.steps import Chunk, Stepper, waiting_in
 from jecga._run.task import Task
 from jecga._user.functions import PointFunction
 
 _LARGEST_PACKED = 160  # so that a run's history is, and its population is not
-# These drop and add a leading axis of one lane, in each array of a pytree.
-_first_lane = functools.partial(jax.tree.map, lambda leaf: leaf[0])
-_as_lane = functools.partial(jax.tree.map, lambda leaf: leaf[None])
 
 
 class Style(enum.Enum):
@@ -64,7 +60,7 @@ def advance(
     stepper, phases = Stepper(objective, repair, algorithm, task, data), algorithm.phases()
     # A lone run skips `vmap`: that traces faster, takes real branches and needs no gathers.
     if alone := len(chunk.runs.steps) == 1:
-        runs, own = _first_lane((chunk.runs, data))
+        runs, own = jax.tree.map(lambda leaf: leaf[0], (chunk.runs, data))
         stepper, chunk = stepper.of_lane(own), chunk._replace(runs=runs)
     step, blocks = stepper.alone if alone else stepper.packed, [1] * len(phases)
     if style is Style.GPU_PADDED or (alone and phases[0].full):
@@ -73,18 +69,7 @@ def advance(
     with tracing_for(gpu), without_kernels() if gpu else contextlib.nullcontext():
         # Beside a tiny objective, crossing between kernels would be half of the time.
         ended = one_kernel(work) if alone and stepper.tiny else work()
-    return ended._replace(runs=_as_lane(ended.runs)) if alone else ended
-
-
-def advance_sequentially(*arguments: Any) -> Chunk:
-    """Do as `advance` does with these arguments, but step each lane alone, one after another."""
-    *shared, chunk, pause, data = arguments
-
-    def lone(lane: tuple[Run, Any]) -> Run:
-        runs, own = _as_lane(lane)
-        return _first_lane(advance(*shared, chunk._replace(runs=runs), pause, own).runs)
-
-    return chunk._replace(runs=lax.map(lone, (chunk.runs, data)))
+    return ended._replace(runs=jax.tree.map(lambda x: x[None], ended.runs)) if alone else ended
 
 
 def _to_the_pause(
@@ -141,7 +126,7 @@ def _loop_carry(chunk: Chunk) -> tuple[Callable[[Chunk], Any], Callable[[Any], C
     if not for_gpu():
         return lambda chunk: chunk, lambda carry: carry
     wide = chunk.runs.steps.ndim > 0
-    run = _first_lane(chunk.runs) if wide else chunk.runs
+    run = jax.tree.map(lambda leaf: leaf[0], chunk.runs) if wide else chunk.runs
     packing = Packing.of(run, _LARGEST_PACKED)
     pack = jax.vmap(packing.pack) if wide else packing.pack
     return (

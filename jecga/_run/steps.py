@@ -97,6 +97,7 @@ class Stepper(NamedTuple):
         """Step every lane that waits in the phase, by one call for all rows of all lanes."""
 
         def step(run: Run, own: Any) -> Run:
+            """Step one lane, or leave it as it is if it does not wait in the phase."""
             stepper, waiting = self.of_lane(own), waiting_in(phase, run)
             if lookahead := self.algorithm.phases()[phase].lookahead:
                 return pick(waiting, stepper._looked_ahead(phase, lookahead, run), run)

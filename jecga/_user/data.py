@@ -24,6 +24,7 @@ def as_arrays(args: Args) -> Args:
     """Convert the leaves of `args` for JAX, and refuse those that would lose their meaning."""
 
     def converted(path: KeyPath, leaf: Any) -> Any:
+        """Return one leaf as an array or a plain number, or refuse it."""
         if isinstance(leaf, jax.Array):
             return leaf
         array = np.asarray(leaf)
@@ -99,6 +100,7 @@ class DataSets(NamedTuple):
         lengths, given = {}, {}
 
         def leading(path: KeyPath, leaf: Any, axis: Any) -> Any:
+            """Return a leaf with its mapped axis first, or None if it is shared."""
             if axis is None:
                 return None
             where, shape = f"args{keystr(path)}", np.shape(leaf)

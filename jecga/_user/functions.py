@@ -176,9 +176,11 @@ class PointFunction:
         return id(owner), id(function), calling, self.code, self.constants, self.constraints
 
     def __hash__(self) -> int:
+        """Hash all that a compiled program of this function depends on."""
         return hash(self._identity())
 
     def __eq__(self, other: object) -> bool:
+        """Tell whether a compiled program of the other function would serve for this one."""
         return isinstance(other, PointFunction) and self._identity() == other._identity()
 
 

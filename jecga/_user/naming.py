@@ -116,6 +116,7 @@ class Naming:
         point = self._unused.copy()
 
         def fill(node: Any, number: int) -> None:
+            """Write the coordinates of a node's setting of this number into the point."""
             match node:
                 case _Leaf(_, kind, place):
                     point[place] = kind.distinct[number] if kind.unordered else kind.setting(number)
@@ -141,6 +142,7 @@ class Naming:
         xp = jnp if isinstance(point, jax.Array) else np
 
         def filled(node: Any) -> Any:
+            """Return what a function gets for a node."""
             match node:
                 case _Leaf(name, kind, place):
                     with _about(name):

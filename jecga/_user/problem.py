@@ -254,6 +254,7 @@ class Problem:
                 return np.array(_evaluate(objective, seed, rows, *args))
 
     def __repr__(self) -> str:
+        """Show the problem's name and its number of variables."""
         return f"Problem({self.name!r}, dim={self.dim})"
 
     def _set_data(self, args: Any, in_axes: Any, optimum: Any) -> None:

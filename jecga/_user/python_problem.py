@@ -39,6 +39,7 @@ class PythonProblem(Problem):
         self._calling = calling
 
     def evaluate(self, points: ArrayLike, seed: int = 0) -> Float[np.ndarray, " n"]:
+        """Call the objective at each point, as `Problem.evaluate` does. `seed` is not used."""
         return filled_request(self._caller(), self._check_rows(points)).values
 
     def _inspect_functions(self) -> None:

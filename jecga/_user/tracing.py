@@ -53,6 +53,7 @@ def traced(call: Callable[..., Any], title: str, given: Any) -> tuple[Program, A
     """
 
     def trace() -> tuple[Program, Any, str | None]:
+        """Trace once, and return the program, its result's shapes and a digest of its numbers."""
         anew = functools.partial(call)  # which JAX cannot have cached
         try:
             program, result = jax.make_jaxpr(anew, return_shape=True)(*given)

@@ -134,6 +134,7 @@ class FixedWidth(Binned, Discretizer):
     """
 
     def split(self, key: PRNGKeyArray, column: Column, memory: None) -> tuple[Bins, None]:
+        """Return `bins` equal intervals of the column's range, and no memory."""
         edges = self.equal_edges(column.lower, column.upper)
         return Bins.from_edges(edges, column.values, self.bins), None
 
@@ -146,6 +147,7 @@ class FixedHeight(Binned, Discretizer):
     """
 
     def split(self, key: PRNGKeyArray, column: Column, memory: None) -> tuple[Bins, None]:
+        """Return `bins` intervals whose edges lie halfway between individuals, and no memory."""
         ordered = order.sort(jnp.where(column.valid, column.values, jnp.inf))
         # k * size // bins, written so that it cannot overflow 32 bits
         k = jnp.minimum(self.inner_edges, self.bins - 1)

@@ -57,9 +57,11 @@ class EqualMass(Binned, Splitting):
     """The rule of FHH (Algorithm 1), which makes `bins` bins of equal integral."""
 
     def first_edges(self, lower: Array, upper: Array) -> Edges:
+        """Return the edges of `bins` equal intervals of the range."""
         return self.equal_edges(lower, upper)
 
     def edges(self, key: PRNGKeyArray, curve: Curve, generation: IntScalar) -> Division:
+        """Divide the curve's range into `bins` bins that have equal shares of its integral."""
         inner = curve.position(curve.mass[-1] * (self.inner_edges / self.bins))
         edges = self.padded(curve.edges[0], inner, curve.edges[-1])
         return lax.cummax(edges), jnp.int32(self.bins), jnp.array(False)
@@ -88,10 +90,12 @@ class RandomCuts(Splitting):
     max_bins: int = count(255, _FIRST_BINS, MAX_BINS)
 
     def first_edges(self, lower: Array, upper: Array) -> Edges:
+        """Return the edges of ten equal intervals of the range, padded to `max_bins`."""
         edges = Binned(_FIRST_BINS).equal_edges(lower, upper)[: _FIRST_BINS + 1]
         return jnp.pad(edges, (0, self.max_bins - _FIRST_BINS), mode="edge")
 
     def edges(self, key: PRNGKeyArray, curve: Curve, generation: IntScalar) -> Division:
+        """Cut the curve's range at random, until no bin has too much of its integral."""
         lower, upper, last = curve.edges[0], curve.edges[-1], self.max_bins
         rate = self.gamma * self.epsilon ** generation.astype(lower.dtype)
         allowed = jnp.maximum(rate, jnp.minimum(self.min_gamma, self.gamma)) * curve.mass[-1]
@@ -147,10 +151,12 @@ class ExpectedValue(Discretizer):
     differential: bool = setting(False, flag)
 
     def init(self, lower: Scalar, upper: Scalar) -> _Memory:
+        """Return the first bins of a variable, none of which is worth anything yet."""
         edges = self.splitting.first_edges(lower, upper)
         return _Memory(edges, jnp.zeros_like(edges[1:]))
 
     def split(self, key: PRNGKeyArray, column: Column, memory: _Memory) -> tuple[Bins, _Memory]:
+        """Value the old bins by their individuals' fitness, and divide the range anew by that."""
         # On an unbounded problem the range follows the individuals.
         old = jnp.clip(memory.edges, column.lower, column.upper)
         old = jnp.where(old == old[-1], column.upper, old).at[0].set(column.lower)

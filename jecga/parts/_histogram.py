@@ -50,6 +50,7 @@ class Histogram(Model):
     virtual_share: float | None = setting(None, optional(real(0, 1)), traced=True)
 
     def init(self, space: Space) -> Any:
+        """Return the discretizer's first memory for each variable."""
         return jax.vmap(self.discretizer.init)(space.frame_lower, space.frame_upper)
 
     def breed(
@@ -61,6 +62,7 @@ class Histogram(Model):
         space: Space,
         memory: Any,
     ) -> Offspring:
+        """Encode the selected individuals, find the groups, and sample offspring by group."""
         bins, memory = self.encode(key, selected, generation, space, memory)
         copies, max_code = _distinct(selected).copies, bins.lower.shape[1]
         groups = self.groups(

@@ -44,6 +44,7 @@ class Mixture(Model):
         space: Space,
         memory: None,
     ) -> Offspring:
+        """Find the groups, fit a mixture to each, and sample offspring from those."""
         order_key, shuffle_key, normal_key = draw.split(key, 3)
         origin, valid = selected.points[0], selected.valid
         order = draw.permutation(order_key, selected.size, selected.capacity)

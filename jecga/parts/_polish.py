@@ -58,6 +58,7 @@ class SimplexPolish(NamedTuple):
         """Move the simplex by the answer, and restart it if it has collapsed or only crawls."""
 
         def review(state: SimplexPolish) -> SimplexPolish:
+            """Rebuild the simplex around its best point, if it has collapsed or only crawls."""
             best, best_value = state.simplex.best()
             sides = jnp.sign(draw.uniform(key_fn(), (space.dim,)) - 0.5)
             step = _RESTART_STEP * space.width * sides

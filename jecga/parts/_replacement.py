@@ -57,6 +57,7 @@ class Generational(Replacement):
     def survivors(
         self, population: Population, selected: Population
     ) -> tuple[Population, IntScalar]:
+        """Return the selected individuals, and how many of the best keep their rows."""
         elites = jnp.round((1 - self.crossover_probability) * population.size).astype(np.int32)
         survivors = Population(selected.points, selected.fitness, population.size)
         return survivors, jnp.minimum(elites, population.size - 1)
@@ -64,6 +65,7 @@ class Generational(Replacement):
     def merge(
         self, key: PRNGKeyArray, survivors: Population, offspring: Evaluated, space: Space
     ) -> Population:
+        """Return the survivors with each evaluated offspring in its own row."""
         return overwrite(survivors, offspring, offspring.counted)
 
 
@@ -83,6 +85,7 @@ class RestrictedTournament(Replacement):
     def merge(
         self, key: PRNGKeyArray, survivors: Population, offspring: Evaluated, space: Space
     ) -> Population:
+        """Replace each individual by the best of the offspring that have met and beaten it."""
         capacity = survivors.capacity
         row = iota(capacity)
         seats = iota(self.window or space.dim)

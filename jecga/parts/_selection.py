@@ -43,6 +43,7 @@ class Tournament(Selection):
     def select(
         self, key: PRNGKeyArray, size: IntScalar, capacity: int
     ) -> tuple[Indices, IntScalar]:
+        """Return the ranks of the winners of `size` tournaments, in ascending order, and `size`."""
         ranks = iota(capacity)
         players = draw.rotations(key, size, ranks, iota(self.tournament_size))
         winners = jnp.where(ranks < size, players.min(axis=0), size - 1)
@@ -64,6 +65,7 @@ class Truncation(Selection):
     def select(
         self, key: PRNGKeyArray, size: IntScalar, capacity: int
     ) -> tuple[Indices, IntScalar]:
+        """Return the best ranks, padded with the last of them, and how many they are."""
         kept = jnp.maximum(jnp.round(self.truncation_share * size).astype(np.int32), 1)
         return jnp.minimum(iota(capacity), kept - 1), kept
 

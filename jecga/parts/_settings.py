@@ -61,6 +61,7 @@ def slot(default: "Part", kind: type, named: Mapping[str, "Part"]) -> Any:
     """Declare a setting that holds another part of this `kind`, given as an instance or by name."""
 
     def check(name: str, value: Any) -> Any:
+        """Return the part that the value is or names, or refuse it."""
         if isinstance(value, str):
             return named[_checks.one_of(name, value, named)]
         if not isinstance(value, kind):

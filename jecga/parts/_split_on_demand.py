@@ -70,6 +70,7 @@ class SplitOnDemand(Discretizer):
     epsilon: float = number(0.998, 0, 1, above=True)
 
     def split(self, key: PRNGKeyArray, column: Column, memory: None) -> tuple[Bins, None]:
+        """Return the non-empty bins that random cuts leave once none is crowded, and no memory."""
         capacity, dtype = len(column.values), column.values.dtype
         crowd = column.size * self.gamma * self.epsilon ** column.generation.astype(dtype)
         ordinals = to_ordinal(column.values)

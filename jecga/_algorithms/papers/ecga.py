@@ -34,7 +34,7 @@ from jecga.parts._settings import choice, count, number, optional, real, setting
 
 _GENERATION = 0
 _SNUG = 0.75  # a population that fills so much of its capacity is evaluated in one call
-_LOOSE_TILES = 16
+_LOOSE_TILES = 16  # for a population that fills less of it
 _POLISH_BLOCK = 32  # so that waiting for the host between blocks is about 1% of their time
 
 
@@ -74,6 +74,7 @@ class ECGA(Algorithm):
     _snug: bool = True
 
     def prepared(self, dim: int, budget: int, initial_points: int) -> Self:
+        """Check the settings against a problem, and return them with the population's capacity."""
         evolution = self.evolution.prepared(dim)
         size = evolution.population_size
         check_budget(budget, size, ", or lower population_size")
@@ -93,20 +94,25 @@ class ECGA(Algorithm):
         return dataclasses.replace(self, evolution=evolution, _snug=snug)
 
     def phases(self) -> tuple[Phase, ...]:
-        shape = self._shape(self.evolution.capacity)
-        phases = [Phase(self._ask_generation, self._tell_generation, *shape)]
+        """Return the generation's phase, and then those of any periodic search and any polish."""
+
+        def phase(ask: Any, tell: Any, rows: int) -> Phase:
+            return Phase(ask, tell, rows, (rows if self._snug else -(-rows // _LOOSE_TILES),))
+
+        phases = [phase(self._ask_generation, self._tell_generation, self.evolution.capacity)]
         if self._periodic:
-            shape = self._shape(self._simplexes)
-            phases.append(Phase(self._ask_periodic, self._tell_periodic, *shape))
+            phases.append(phase(self._ask_periodic, self._tell_periodic, self._simplexes))
         if self._polish:
-            polish = Phase(self._ask_polish, self._tell_polish, 1, (1,), block=_POLISH_BLOCK)
-            if self._polish is GradientPolish:
-                phases.append(polish._replace(gradient=True))
-            else:
-                phases.append(polish._replace(lookahead=Lookahead(_candidates, _glance)))
+            gradient = self._polish is GradientPolish
+            lookahead = None if gradient else Lookahead(_candidates, _glance)
+            polish = phase(self._ask_polish, self._tell_polish, 1)
+            phases.append(
+                polish._replace(gradient=gradient, block=_POLISH_BLOCK, lookahead=lookahead)
+            )
         return tuple(phases)
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
+        """Return a state with a random population, and with room for the local searches."""
         generation = self.evolution.init(key, task.space, task.initial, task.given)
         periodic = polish = None
         if self._periodic:
@@ -126,6 +132,7 @@ class ECGA(Algorithm):
         return state._replace(phase=jnp.where(breeds, _GENERATION, state.phase))
 
     def learned(self, state: State) -> Learned:
+        """Return how often each pair of variables has shared a group in the model."""
         return state.generation.learned
 
     def reached_target(self, state: State, task: Task, history: RunHistory) -> BoolScalar:
@@ -151,10 +158,6 @@ class ECGA(Algorithm):
     def _simplexes(self) -> int:
         """The rows in the table of the periodic search's simplexes."""
         return math.ceil(self.local_search_share * self.evolution.capacity)
-
-    def _shape(self, rows: int) -> tuple[int, tuple[int]]:
-        """Return a phase's rows and tiles: one tile if they are nearly all used, else several."""
-        return rows, (rows if self._snug else -(-rows // _LOOSE_TILES),)
 
     def _ask_generation(
         self, key_fn: KeyFn, state: State, task: Task, history: RunHistory
