@@ -16,13 +16,12 @@ from jecga._kernels.fuse import without_kernels
 from jecga._run import engine
 
 PROBLEM, SEED, BUDGET = jecga.problems.cec2005(11), 0, 100_000
-UNACCOUNTED = {"PairwiseProbes": "probes", "Trend": "trend"}
 
 
 def steps():
     """For each step: its search, and the run's evaluations and best error after it."""
     job = Job.checked(PROBLEM, "auto", BUDGET)
-    auto, scheduler = job.stepped, job.stepped.scheduler
+    auto = job.stepped
 
     @jax.jit
     def step(task, run):
@@ -31,12 +30,10 @@ def steps():
 
     with job.scope(), without_kernels():
         run = jax.jit(engine.init)(auto, job.task, key_data_of(np.array([SEED]))[0])
+        arms = [arm for arm in auto.scheduler.arms if arm.search.__name__ in run.state.searches]
         while not run.finished:
-            arm, search = run.state.scheduler.restart.arm, scheduler.searches[run.state.active]
-            other = UNACCOUNTED.get(search.__name__, "refining")
-            run = step(job.task, run)
-            error = float(run.ledger.best_fitness) - PROBLEM.optimum
-            yield scheduler.arms[arm].name if arm >= 0 else other, run.ledger.evaluations, error
+            name, run = arms[run.state.slots.arm].name, step(job.task, run)
+            yield name, run.history.evaluations, float(run.history.best_fitness) - PROBLEM.optimum
 
 
 def draw(names, ends, errors):

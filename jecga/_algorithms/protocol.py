@@ -16,54 +16,92 @@ from jecga.parts import Evaluated, Space
 
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """What the run knows in one step. In a `tell`, the history already has the step's points."""
+    """What the run knows in one step, with the switches on which its searches depend.
 
-    key_fn: KeyFn  # new in each step; do not count on one key in its `ask` and its `tell`
+    In a `tell`, the history already has the step's points.
+    """
+
+    key_fn: KeyFn
     task: Task
     history: RunHistory
     schedule: Schedule
     probe_share: Array | float
-    rows: int  # the most points of one step
-    frugal: bool  # the budget is so small that saving an evaluation is worth further steps
+    rows: int  # the most points that a search may ask for at once
+    small_budget: bool  # saving an evaluation is worth further steps and more computing
     in_tiles: bool  # the caller pays for a whole tile, however few points are asked for
     _: dataclasses.KW_ONLY
-    parallel: int = 0  # the points that all slots together ask for, if there are slots
+    parallel: int = 0  # the points that all slots together ask for, if several run at once
     # In a slot's `tell` under constraints: each row's own value, and then the constraints'.
     answers: Float[Array, "N C"] | None = None
 
     @property
     def key(self) -> PRNGKeyArray:
+        """The random key. A search gets the same one in an `ask` and in its `tell`."""
         return self.key_fn()
 
     @property
     def space(self) -> Space:
+        """The bounds and the kinds of the variables."""
         return self.task.space
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are constraints, so that the fitness is only a ranking."""
+        return self.task.limits is not None
+
+    @property
+    def repaired(self) -> bool:
+        """Whether a repair may move the points that a search asks for."""
+        return self.task.repaired is not None
+
+    @property
+    def left(self) -> Int[Array, ""]:
+        """The evaluations that remain of the budget."""
+        return self.task.budget - self.history.evaluations
 
 
 @dataclasses.dataclass(frozen=True)
 class Context(Step):
-    """What every scheduler tells a search.
-
-    A search's points may be on logarithmic scales (see `scales.py`). The incumbent is on the same
-    ones, and the history's best point is not.
-    """
+    """What a search is told under either scheduler. Each scheduler has a subclass."""
 
     active: Bool[Array, ""]  # under `vmap`, runs that are in other searches come along
-    groups: Int[Array, " D"]  # for each variable, the lowest one of its group
-    incumbent: Float[Array, " D"]  # the best point, as of its start or of the last step
-    incumbent_fitness: Float[Array, ""]
-    began: Int[Array, ""]  # the run's evaluations when the search was given the budget
-    local: Bool[Array, ""]  # it is to refine, and not to explore
+    slot: Any  # the scheduler's record of the search's turn
+    state: Any  # the whole portfolio's
+
+    @property
+    def probes(self) -> Any:
+        """The state of the search that learns which variables interact."""
+        raise NotImplementedError
+
+    @property
+    def incumbent(self) -> Float[Array, " D"]:
+        """The best point that the search knows of, on the scales that it sees."""
+        raise NotImplementedError
+
+    @property
+    def incumbent_fitness(self) -> Float[Array, ""]:
+        """The fitness that the search has to beat."""
+        return self.slot.incumbent_fitness
+
+    @property
+    def groups(self) -> Int[Array, " D"]:
+        """For each variable, the lowest one of its group. Until that is known, all are 0."""
+        return self.probes.groups * self.probes.finished
 
     @property
     def spent(self) -> Int[Array, ""]:
-        return self.history.evaluations - self.began
+        """The evaluations that the search has had in this turn."""
+        return self.slot.spent
+
+    @property
+    def local(self) -> Bool[Array, ""]:
+        """Whether the search is to refine, and not to explore."""
+        return self.slot.local
 
 
 class Start(NamedTuple):
     """How the scheduler would have a search start. One that only resumes may ignore it."""
 
-    key: PRNGKeyArray  # for any draws that starting takes
     point: Float[Array, " D"]  # it need not have been evaluated
     step: Float[Array, ""]  # as a share of `space.width`
     population: Int[Array, ""]
@@ -80,16 +118,9 @@ class Status(NamedTuple):
     suggestion: Float[Array, " D"] | float = float("nan")
 
     def as_arrays(self, dim: int) -> "Status":
+        """Return the same report with the shapes and types that all searches' reports share."""
         flags = (jnp.asarray(flag, bool) for flag in self[:-1])
         return Status._make([*flags, jnp.full(dim, self.suggestion, float)])
-
-
-class Regrouping(NamedTuple):
-    """What changed when the groups of many variables were learned, or learned again."""
-
-    in_new_block: Bool[Array, " D"]
-    large_groups_changed: Bool[Array, ""]
-    step: Float[Array, ""]  # to start afresh with
 
 
 C = TypeVar("C", bound=Step)
@@ -100,7 +131,7 @@ class Search(Generic[C]):
     """A method of search. An instance is its state: a frozen dataclass of arrays of fixed shapes.
 
     All methods are pure, so that several searches, or several copies of one under `vmap`, can
-    step at once. One that takes a plain `Context` works under any scheduler.
+    step at once. One that takes a plain `Context` works under either scheduler.
     """
 
     # Whether it may be interrupted among many variables. Among few, all run until they are done.
@@ -111,40 +142,38 @@ class Search(Generic[C]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
-        """Whether to compile it for this kind of problem at all."""
+        """Return whether to compile the search for this kind of problem at all."""
         return True
 
     @classmethod
     def init(cls, step: Step) -> Self:
-        """The state before its first `start`."""
+        """Return the search's state before its first `start`."""
         raise NotImplementedError
 
     def able(self, context: C) -> Bool[Array, ""] | bool:
-        """Whether it could do anything now."""
+        """Return whether the search could do anything if it were started now."""
         return True
 
+    def prepare(self, context: C) -> Self:
+        """Return the search fitted to the groups of many variables, once those are known."""
+        return self
+
     def start(self, start: Start, context: C) -> Self:
-        """Called whenever it is given the budget: to restart, or to resume."""
+        """Return the search restarted or resumed. This is called at the start of each turn."""
         return self
 
     def ask(self, context: C) -> tuple[Float[Array, "N D"], Int[Array, ""] | int]:
-        """Up to `context.rows` points, and how many of the first it wants evaluated."""
+        """Return up to `context.rows` points, and how many of the first are to be evaluated."""
         raise NotImplementedError
 
     def tell(self, batch: Evaluated, context: C) -> tuple[Self, Status]:
-        """`batch` has `context.rows` rows: the points asked for, confined and perhaps repaired.
+        """Return the search after it has learned the fitness of its points, and its report.
 
+        `batch` has `context.rows` rows: the points asked for, confined and perhaps repaired.
         Fewer than were wanted may be `counted`, or none. The others have infinite fitness.
         """
         raise NotImplementedError
 
-    def pause(self, context: C) -> Self:
-        """Called among many variables, at the end of each of its time slices."""
-        return self
-
-    def regroup(self, change: Regrouping, context: C) -> Self:
-        """Called on all searches of many variables whenever the probes have finished."""
-        return self
-
     def _replace(self, **changes: Any) -> Self:
+        """Return a copy with these fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]

@@ -21,8 +21,7 @@ from jecga._host.calls.request import Request
 from jecga._host.groups import Group, Stepper
 from jecga._host.logs.journal import SHORTEST_OUTAGE
 from jecga._run.engine import Run
-from jecga._user.tolerances import SAME_MODE
-from jecga._user.tolerances import agree
+from jecga._user.tolerances import SAME_MODE, agree
 
 _OUTAGE_SHARE, _LONG_OUTAGE = 0.2, 32  # of the budget, or so many failures in a row, need a look
 _FELT, _EXACT = 1e-4, 1e-9  # a scatter of so much of the values' spread, and of their size, matters

@@ -30,8 +30,8 @@ from jecga._host.known_values import DistinctInputs, KnownValues, Recall
 from jecga._host.repairs import Repairs
 from jecga._kernels.packing import Packed
 from jecga._run.engine import Run
-from jecga._user.python_problem import calling_of
 from jecga._user.problem import definition
+from jecga._user.python_problem import calling_of
 
 
 class Group(NamedTuple):

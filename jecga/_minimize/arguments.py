@@ -10,8 +10,7 @@ from jecga import _checks
 from jecga._algorithms.numerics.sizes import default_population
 from jecga._checks import MAX_BUDGET, InputError, shown
 from jecga._user.bounds import UNSET, Box, as_numbers, checked_box, unzipped
-from jecga._user.signatures import refuse_unknown
-from jecga._user.signatures import signature_of
+from jecga._user.signatures import refuse_unknown, signature_of
 
 _ADAPTS = "`auto` adapts its own steps. For another method, give algorithm="
 _STOPS = "it stops when more search is unlikely to pay. Give budget= to allow more, or less"

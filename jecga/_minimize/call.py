@@ -34,10 +34,9 @@ from jecga._minimize.report import Reporter, Stopped, least_to_settle
 from jecga._run.algorithm import Algorithm
 from jecga._run.task import Task
 from jecga._store.files import PathLike
-from jecga._user.tolerances import OTHER_MODE
-from jecga._user.tolerances import SAME_MODE
 from jecga._user.modes import in_64_bits, users_mode
 from jecga._user.python_problem import PythonProblem
+from jecga._user.tolerances import OTHER_MODE, SAME_MODE
 
 _PATIENCE = 0.15  # of the budget: see `history.settled`
 # Up to so many, a step's time goes into calling it, and optimizing its code would only add a wait.

@@ -15,14 +15,10 @@ from jecga._host.calls.calling import Caller, Calling
 from jecga._host.calls.evaluator import filled_request, first_answer
 from jecga._minimize.compiled import Compiled
 from jecga._minimize.plain import PlainCall
-from jecga._user.tolerances import OTHER_MODE
-from jecga._user.tolerances import agree
 from jecga._user.bounds import Box, confined, ordinary_point
-from jecga._user.values import check_constraint_kinds
-from jecga._user.values import constraint_array
 from jecga._user.modes import users_mode
-from jecga._user.tolerances import TIGHT, unit_for
-from jecga._user.values import given_numbers
+from jecga._user.tolerances import OTHER_MODE, TIGHT, agree, unit_for
+from jecga._user.values import check_constraint_kinds, constraint_array, given_numbers
 
 Points = Float[np.ndarray, "... D"]
 _SIZING_TRIES = 16

@@ -13,8 +13,8 @@ from jecga._host.checks import NOISE_ADVICE
 from jecga._minimize.objective import Objective
 from jecga._minimize.population import Population, Ranked
 from jecga._result import Result
-from jecga._user.python_problem import calling_of
 from jecga._user.problem import constraint_counts
+from jecga._user.python_problem import calling_of
 from jecga._user.signatures import signature_of
 
 _SETTLING = 1e-6  # relative gain: with more in its second half, a run was cut short

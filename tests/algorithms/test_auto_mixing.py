@@ -8,17 +8,17 @@ from support import space
 
 import jecga
 from jecga import problems
-from jecga._algorithms.searches.mixing.conserved import Conserved
-from jecga._algorithms.searches.mixing.population import Individuals
+from jecga._algorithms.searches.differential.conserved import Conserved
+from jecga._algorithms.searches.differential.population import Members
 from jecga.parts import Evaluated
 
 WEIGHTS = np.array([1, 3, 0.5, -2, 1.5, 1])
 UPPER = np.array([1, 2, 10, 1, 5, 3])
 
 
-def mixing_of(points, size, fitness=None):
+def mixing_of(points, size, fitness=None, told=0):
     fitness = np.zeros(len(points)) if fitness is None else fitness
-    return Individuals(points, fitness, jnp.int32(size), jnp.int32(0), jnp.array(False))
+    return Members(points, fitness, jnp.int32(size), jnp.int32(told), jnp.float64(size), np.inf)
 
 
 def inner_points(random):
@@ -29,42 +29,33 @@ def on_the_plane(points):
     return points - np.outer((points - UPPER / 2) @ WEIGHTS, WEIGHTS) / (WEIGHTS @ WEIGHTS)
 
 
-@pytest.mark.parametrize(("size", "cursor", "trials"), [(6, 4, 10), (14, 9, 10), (25, 0, 30)])
-def test_each_mixed_individual_meets_the_best_of_its_trials(x64, size, cursor, trials):
-    random = np.random.default_rng(size)
-    (points, offspring), (fitness, values) = random.random((2, 60, 10)), random.random((2, 60))
-    mixing = Individuals(points, fitness, jnp.int32(size), jnp.int32(cursor), jnp.array(False))
-    assert mixing.wanted == trials
-    told = mixing.tell(Evaluated(offspring, values, np.arange(60) < trials))
-    points, fitness = points[:size].copy(), fitness[:size].copy()
-    for trial in range(trials):
-        if values[trial] <= fitness[own := (cursor + trial) % size]:
-            points[own], fitness[own] = offspring[trial], values[trial]
-    np.testing.assert_array_equal(told.points[:size], points)
-    shrunk = told.shrunk(jnp.int32(size - 1))
-    assert shrunk.size == size - 1
-    kept = np.argsort(shrunk.fitness[: size - 1])
-    np.testing.assert_array_equal(shrunk.points[kept], points[np.argsort(fitness)[:-1]])
-
-
-@pytest.mark.parametrize("progress", [0.5, 0.9], ids=["the nearest", "late, its parent"])
-def test_whom_a_crowded_trial_meets(x64, progress):
-    random, size, trials = np.random.default_rng(0), 14, 20
+@pytest.mark.parametrize("rival", ["its parent", "the nearest"])
+@pytest.mark.parametrize(("size", "told", "trials"), [(9, 4, 20), (14, 37, 10), (25, 0, 30)])
+def test_each_member_meets_the_best_of_its_trials(x64, size, told, trials, rival):
+    random, counted = np.random.default_rng(size), np.arange(60) < trials
     (points, offspring), (fitness, values) = (
         UPPER * random.random((2, 60, 6)),
         random.random((2, 60)),
     )
-    counted = np.arange(60) < trials
-    batch = Evaluated(offspring, np.where(counted, values, np.inf), counted)
-    told = mixing_of(points, size, fitness).crowded(batch, progress, space(0, UPPER))
-    distances = np.linalg.norm((offspring[:, None] - points[:size]) / UPPER, axis=2)
+    members = mixing_of(points, size, fitness, told)
+    if rival == "its parent":
+        rivals, expected = members.parents(60), (told + np.arange(60)) % size
+    else:
+        rivals = members.nearest(offspring, space(0, UPPER))
+        expected = np.linalg.norm((offspring[:, None] - points[:size]) / UPPER, axis=2).argmin(1)
+    members = members.selected(
+        Evaluated(offspring, np.where(counted, values, np.inf), counted), rivals
+    )
     points, fitness = points[:size].copy(), fitness[:size].copy()
-    for trial in range(trials):
-        met = distances[trial].argmin() if progress < 0.8 else trial % size
+    for trial, met in enumerate(expected[:trials]):
         if values[trial] <= fitness[met]:
             points[met], fitness[met] = offspring[trial], values[trial]
-    np.testing.assert_array_equal(told.points[:size], points)
-    np.testing.assert_array_equal(told.fitness[:size], fitness)
+    np.testing.assert_array_equal(members.points[:size], points)
+    assert members.shrunk().size == size
+    shrunk = members._replace(length=1.0).shrunk()
+    assert shrunk.size == size - 1
+    kept = np.argsort(shrunk.fitness[: size - 1])
+    np.testing.assert_array_equal(shrunk.points[kept], points[np.argsort(fitness)[:-1]])
 
 
 def test_the_weights_of_a_conserved_sum_are_learned(x64):

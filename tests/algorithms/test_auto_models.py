@@ -1,18 +1,14 @@
-"""The quadratics of `auto`: BFGS, the trend and the surrogate. And its logarithmic scales."""
+"""The quadratics of `auto`: the trend. And its logarithmic scales."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from by_hand import answered, context_of
+from by_hand import answered, context_of, with_groups
 from scipy.stats import ortho_group
 from support import bowl, space
 
 import jecga
 from jecga._algorithms.numerics import scales
-from jecga._algorithms.searches.cma_es.distribution import Distribution
-from jecga._algorithms.searches.cma_es.generation import Generation
-from jecga._algorithms.searches.cma_es.surrogate import Surrogate, population
 from jecga._algorithms.searches.trend import Trend
 from jecga._kernels.small import solve
 
@@ -27,7 +23,7 @@ def test_solve():
 
 
 def trend_of(objective, lower, upper, groups):
-    context = context_of(bowl(lower, upper, 4), 10**6, groups=jnp.int32(groups))
+    context = with_groups(context_of(bowl(lower, upper, 4), 10**6), groups)
     random, trend = np.random.default_rng(0), Trend.init(context)
     tell = jax.jit(lambda trend, batch: trend.tell(batch, context)[0])
     while not trend.over:
@@ -50,26 +46,6 @@ def test_the_trend_ends_early_without_a_bowl():
     trend = trend_of(lambda x: x[0] ** 2 - x[1] ** 2, -1, 1, [0, 0, 0, 0])
     assert np.isnan(trend.lowest).all()
     assert trend.told == 4 * 48  # the first look is after 12 points for each of 15 terms
-
-
-def surrogate_asks(objective):
-    box, tell = space(-1, 1, 4), jax.jit(Surrogate.tell, static_argnums=3)
-    distribution = Distribution.around(jnp.zeros(4), jnp.float64(0.1), jnp.zeros(4, np.int32), box)
-    generation = Generation.begin(jax.random.key(0), distribution, jnp.int32(population(4)))
-    surrogate, asks = Surrogate.begin(4), []
-    for _ in range(20):
-        asks.append(int(surrogate.wanted))
-        batch = answered(objective, np.asarray(surrogate.ask(generation, box)), asks[-1])
-        surrogate, generation, outcome = tell(surrogate, generation, batch, 1, box)
-        assert outcome.best == pytest.approx(batch.fitness.min())
-    return asks
-
-
-def test_the_surrogate_is_trusted_only_as_far_as_it_predicts():
-    random = np.random.default_rng(0)
-    assert max(surrogate_asks(lambda x: np.sum(np.cumsum(x - 0.3) ** 2))[-10:]) <= 4
-    assert np.mean(surrogate_asks(lambda x: random.random())) > 12
-    assert surrogate_asks(lambda x: np.inf) == surrogate_asks(lambda x: 1.0) == [16] * 20
 
 
 def test_scales_by_hand():

@@ -10,7 +10,7 @@ from by_hand import answered, context_of
 from support import bowl, space
 
 import jecga
-from jecga._algorithms.linkage.pairwise import PairwiseProbes
+from jecga._algorithms.linkage.pairwise import PairwiseGrouping
 from jecga._algorithms.linkage.sweep import changed_in_tests, joined, links_in, sweep_cost
 from jecga._algorithms.linkage.transform import Transform, transform_tests
 
@@ -89,7 +89,7 @@ def test_a_sweep_sees_past_six_digits(x64, seed):
 def test_sweeps_go_on_while_they_find_links_and_can_pay(affordable, sweeps, groups, x64):
     context = context_of(bowl(dim=5))
     share = affordable * sweep_cost(5) / context.task.budget
-    grouping, made = PairwiseProbes.init(dataclasses.replace(context, probe_share=share)), 0
+    grouping, made = PairwiseGrouping.init(dataclasses.replace(context, probe_share=share)), 0
     while not grouping.finished:
         linked = min(made, 2)  # each of the first three sweeps sees another link of a chain
         batch = answered(lambda x, i=linked: x[i] * x[i + 1], *grouping.ask(context))

@@ -6,15 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from by_hand import context_of
+from by_hand import context_of, start_at, with_groups
 from support import bowl
 
 from jecga._algorithms.linkage.blocks import Blocks
 from jecga._algorithms.portfolio.algorithm import Auto, LargeAuto
-from jecga._algorithms.protocol import Regrouping, Start, Status
+from jecga._algorithms.protocol import Status
 from jecga._algorithms.searches.ecga import DiscreteEcga
-from jecga._algorithms.searches.ma_es.search import MaEs
-from jecga._algorithms.searches.mixing.search import WideMixing
 from jecga._algorithms.searches.model import ModelSearch
 from jecga._algorithms.searches.sqp import SqpSearch
 from jecga._algorithms.searches.transfers import Transfers
@@ -24,7 +22,7 @@ from jecga.parts import Evaluated
 
 pytestmark = pytest.mark.usefixtures("x64")
 SEARCHES = [(4, kind) for kind in Auto.scheduler.searches]
-SEARCHES += [(4, kind) for kind in (MaEs, WideMixing, SqpSearch, ModelSearch)]  # for `parallel`
+SEARCHES += [(4, ModelSearch)]  # which has no arm
 SEARCHES += [(120, kind) for kind in LargeAuto.scheduler.searches]
 each_search = pytest.mark.parametrize(
     ("dim", "kind"), SEARCHES, ids=[kind.__name__ for _, kind in SEARCHES]
@@ -42,20 +40,20 @@ def started(dim, kind, key):
     history = context.history._replace(
         evaluations=jnp.int32(1), best_point=point, best_fitness=value
     )
-    context = dataclasses.replace(
-        context, key_fn=lambda: key, history=history, incumbent=point, incumbent_fitness=value
-    )
+    slot = context.slot._replace(incumbent_fitness=value, start=start_at(point))
+    slot = slot._replace(incumbent=point) if dim > 100 else slot._replace(best=value)
+    context = dataclasses.replace(context, key_fn=lambda: key, history=history, slot=slot)
     if kind is SqpSearch:
         limits = Limits.of(1, np.zeros(0), np.float64)
         context = dataclasses.replace(context, task=context.task._replace(limits=limits))
-    search, step = kind.init(context), jnp.full((), 0.1, float)
+    search = kind.init(context)
     if dim > 100:
         groups = jnp.repeat(jnp.int32([0, 3, 8, 9, 10]), np.array([3, 5, 1, 1, 110]))
         blocks = Blocks.of(groups, jnp.minimum(jnp.arange(dim, dtype=np.int32), 9), context.space)
-        context = dataclasses.replace(context, groups=groups, blocks=blocks)
-        search = search.regroup(Regrouping(groups >= 0, jnp.array(True), step), context)
-    start = Start(key, point, step, jnp.int32(8), jnp.full((), 1000, float))
-    return search.start(start, context), start, context
+        state = context.state._replace(shared=context.state.shared._replace(blocks=blocks))
+        context = with_groups(dataclasses.replace(context, state=state), groups)
+        search = search.prepare(context)
+    return search.start(slot.start, context), slot.start, context
 
 
 def stepped(search, start, context, share, factor):
@@ -73,8 +71,7 @@ def stepped(search, start, context, share, factor):
     told, status = search.tell(Evaluated(points, fitness, counted), context)
     assert isinstance(status, Status)
     assert np.shape(status.suggestion) in ((), (context.space.dim,))
-    paused = told.pause(context)
-    return pick(status.done, paused.start(start, context), paused), (count, finite, status.done)
+    return pick(status.done, told.start(start, context), told), (count, finite, status.done)
 
 
 def types(tree):
@@ -105,7 +102,9 @@ def test_it_survives_few_rows_none_and_failures_and_ends_on_a_plateau(dim, kind)
         def step(search, now):
             number, treatment = now
             history = context.history._replace(evaluations=context.rows * number)
-            return stepped(search, start, dataclasses.replace(context, history=history), *treatment)
+            slot = context.slot._replace(spent=history.evaluations)
+            later = dataclasses.replace(context, history=history, slot=slot)
+            return stepped(search, start, later, *treatment)
 
         numbers = 1 + np.arange(len(TREATMENT), dtype=np.int32)
         return jax.lax.scan(step, search, (numbers, TREATMENT))[1], context.rows

@@ -1,5 +1,6 @@
 """The runs by which experiments/trajectories compares two commits, and stored parts of them."""
 
+import itertools
 import runpy
 import shutil
 
@@ -8,6 +9,7 @@ import pytest
 from support import ROOT
 
 from jecga._algorithms.portfolio.algorithm import Auto, LargeAuto
+from jecga._algorithms.searches.sqp import SqpSearch
 
 pytestmark = pytest.mark.slow
 
@@ -26,22 +28,20 @@ SAMPLES = {
 
 
 def test_the_runs_reach_every_arm(monkeypatch):
-    spent, learned = {Auto: 0, LargeAuto: 0}, Auto.learned
+    reached, learned = set(), Auto.learned
 
     def watched(auto, state):
-        books = state.scheduler
-        if type(auto) is Auto:  # the last restart is on no account yet
-            last = books.restart.arm[0] == np.arange(len(auto.scheduler.arms))
-            spent[Auto] += books.accounts.spent[0] + last
-        else:
-            spent[LargeAuto] += books.shares.spent[0]
+        arms = [arm for arm in auto.scheduler.arms if arm.search.__name__ in state.searches]
+        last = state.slots.arm[0] == np.arange(len(arms))  # that turn is on no account yet
+        reached.update(itertools.compress(arms, (state.shared.spent[0] > 0) | last))
         return learned(auto, state)
 
     monkeypatch.setattr(Auto, "learned", watched)
     few = "linked ripples", "few restarts", "noise", "bits", "a total", "mixed, tiny budget"
-    for name in *few, "many, stalled", "many, a total":
+    for name in *few, "small budget", "many, stalled", "many, a total":
         solved(name, lambda points: None)
-    assert all(np.min(evaluations) > 0 for evaluations in spent.values()), spent
+    missed = {*Auto.scheduler.arms, *LargeAuto.scheduler.arms} - reached
+    assert {arm.search for arm in missed} == {SqpSearch}  # which is for `parallel`
 
 
 @pytest.mark.parametrize(("sample", "name"), SAMPLES.items())

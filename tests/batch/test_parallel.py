@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import GPU, assert_same_runs, bowl
 
 import jecga
-from jecga._algorithms.parallel.table import Table
+from jecga._algorithms.portfolio.table import Table
 
 
 def parallel(width):

@@ -27,7 +27,7 @@ _MOST_VOID = 4  # rounds that give no answers
 _SHARES = 4  # times `probe_share`: among many variables, groups pay even on a small budget
 
 
-class BisectionProbes(Grouping):
+class BisectionGrouping(Grouping):
     """Each round is one of bisection. Together they take about D log D evaluations."""
 
     pausable: ClassVar[bool] = False

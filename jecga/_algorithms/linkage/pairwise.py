@@ -20,7 +20,7 @@ from jecga._kernels.index import take
 from jecga.parts import Evaluated
 
 
-class PairwiseProbes(Grouping):
+class PairwiseGrouping(Grouping):
     """Each round is a sweep around a new point, in about D² / 2 evaluations."""
 
     sure_groups: Int[Array, " D"]  # by the links that are too strong to be errors of the values
@@ -34,9 +34,8 @@ class PairwiseProbes(Grouping):
         allowance, alone = jnp.int32(step.probe_share * task.budget), lax.iota(np.int32, space.dim)
         sweeps = ~task.noisy & (allowance >= cost) & (space.dim > 1)
         shared = alone * sweeps, jnp.array(space.dim == 1), allowance, sweeps * quiet_rounds(space)
-        return cls(
-            *shared, alone, far_apart(step.key, space), jnp.zeros(cost), jnp.int32(-task.given)
-        )
+        given = 0 if step.parallel else task.given  # with `parallel` they are spare rows
+        return cls(*shared, alone, far_apart(step.key, space), jnp.zeros(cost), jnp.int32(-given))
 
     @property
     def finished(self) -> Bool[Array, ""]:
@@ -58,7 +57,7 @@ class PairwiseProbes(Grouping):
         told = self._replace(values=values, test=self.test + count)
         told = when(told.test == len(values), lambda old: old._concluded(context), told)
         # A small budget goes to the user's own points first, and the sweeps wait.
-        waits = context.frugal & (self.test < 0) & (told.test == 0)
+        waits = context.small_budget & (self.test < 0) & (told.test == 0)
         return told, Status(told.finished | waits, iterated=False)
 
     def _concluded(self, context: Context) -> Self:

@@ -15,7 +15,7 @@ _TOP = 0.03  # of the larger bound: above it, a linear scale serves
 
 
 def spans_decades(space: Space) -> Bool[Array, " D"]:
-    """Only real variables that start anywhere between two bounds of one sign."""
+    """Return which real variables start anywhere between bounds of one sign and a wide ratio."""
     ratio = jnp.divide(space.upper, space.lower)
     wide = (ratio > 0) & jnp.isfinite(ratio) & ((ratio >= _WIDE) | (ratio <= 1 / _WIDE))
     wide &= (space.start_lower <= space.lower) & (space.start_upper >= space.upper)
@@ -23,12 +23,12 @@ def spans_decades(space: Space) -> Bool[Array, " D"]:
 
 
 def in_low_decades(point: Float[Array, " D"], space: Space) -> Bool[Array, " D"]:
-    largest = jnp.maximum(abs(space.lower), abs(space.upper))
-    return spans_decades(space) & (abs(point) < _TOP * largest)
+    """Return which of a point's variables are too small beside their bounds for a linear scale."""
+    return abs(point) < _TOP * jnp.maximum(abs(space.lower), abs(space.upper))
 
 
 def bent(points: Float[Array, "... D"], logs: Bool[Array, " D"], space: Space) -> Array:
-    """The points that the objective gets, for those of a search."""
+    """Map a search's points to the objective's, exponentially in the variables of `logs`."""
 
     def bend(points: Array) -> Array:
         share = (points - space.lower) / space.scale
@@ -38,7 +38,7 @@ def bent(points: Float[Array, "... D"], logs: Bool[Array, " D"], space: Space) -
 
 
 def straightened(points: Float[Array, "... D"], logs: Bool[Array, " D"], space: Space) -> Array:
-    """The inverse of `bent`."""
+    """Map the objective's points to a search's, which is the inverse of `bent`."""
 
     def straighten(points: Array) -> Array:
         share = jnp.log(points / space.lower) / _log_ratio(space)
@@ -48,4 +48,5 @@ def straightened(points: Float[Array, "... D"], logs: Bool[Array, " D"], space: 
 
 
 def _log_ratio(space: Space) -> Float[Array, " D"]:
+    """Return the logarithm of the ratio of each variable's bounds."""
     return jnp.log(jnp.divide(space.upper, space.lower))

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-_FRUGAL = 200  # evaluations for each variable
-_AMPLE = 500  # times D^2
+from jecga._algorithms.protocol import Step
+
+_SMALL_BUDGET = 200  # evaluations for each variable
+_AMPLE_BUDGET = 500  # times D^2
 
 # Among few variables. Populations are multiples of the default one, so that none is padded.
-LARGEST_POPULATION = 512  # it is ranked in every lane of a wide batch
+LARGEST_POPULATION = 512  # in one step
 USUAL_DIM = 10  # at which the constants hold as they stand
 POPULATIONS_IN_A_STEP = 6  # more would save few steps, and make every step of a wide batch dearer
 
@@ -21,40 +23,41 @@ TILES = 4, 24, ROWS  # steps ask for multiples of the first
 
 
 def default_population(dim: int) -> int:
-    """That of CMA-ES."""
+    """Return the usual population of CMA-ES on so many variables."""
     return 4 + int(3 * math.log(max(dim, 2)))
 
 
-def is_frugal(dim: int, budget: int) -> bool:
-    """Whether the budget is so small that an evaluation is worth much time and many steps."""
-    return budget <= _FRUGAL * dim
+def is_small(budget: int, dim: int) -> bool:
+    """Return whether a budget is so small that an evaluation is worth much time and many steps."""
+    return budget <= _SMALL_BUDGET * dim
 
 
 def most_rows(dim: int) -> int:
-    """The most points of one step among few variables. A larger generation takes several."""
+    """Return the most points of one step among few variables."""
     return POPULATIONS_IN_A_STEP * default_population(dim)
 
 
 def slowness(dim: int) -> float:
-    """How many times less than usual one generation or iteration gains."""
+    """Return how many times less one generation or iteration gains than on ten variables."""
     return max(dim / USUAL_DIM, 1)
 
 
-def scarcity(dim: int, budget: Int[Array, ""]) -> Float[Array, ""]:
-    """From 1 to 2. It is above 1 where many variables leave a budget only a few restarts."""
-    return jnp.clip(_AMPLE * dim**2 / budget.astype(float), 1, min(slowness(dim), 2))
+def scarcity(step: Step) -> Float[Array, ""]:
+    """Return a factor from 1 to 2, which is above 1 if many variables leave only a few restarts."""
+    dim, budget = step.space.dim, step.task.budget.astype(float)
+    return jnp.clip(_AMPLE_BUDGET * dim**2 / budget, 1, min(slowness(dim), 2))
 
 
 def generations_to_converge(dim: int) -> int:
-    """Of CMA-ES with a large population."""
+    """Return about how many generations MA-ES takes with a large population."""
     return 40 + 8 * dim
 
 
 def multiple_of(size: int, rows: Array) -> Int[Array, ""]:
-    """Rounded down, but to `size` at least."""
+    """Round `rows` down to a multiple of `size`, but not to 0."""
     return jnp.maximum(rows.astype(np.int32) // size, 1) * size
 
 
 def whole_tiles(rows: Array) -> Int[Array, ""]:
-    """Rounded up."""
+    """Round `rows` up to a multiple of the smallest tile of many variables."""
     return -(-rows // TILES[0]) * TILES[0]

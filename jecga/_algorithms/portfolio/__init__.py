@@ -1,1 +1,1 @@
-"""`auto`: the dispatcher, and the schedulers that share a budget among its searches."""
+"""`auto`: two schedulers that share a budget among searches, and two dispatchers that run them."""

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga._algorithms.numerics.bounds import AT_BEST
+from jecga._algorithms.linkage.pairwise import PairwiseGrouping
+from jecga._algorithms.numerics.bounds import NEAR_STEP, WIDE_STEP
 from jecga._algorithms.numerics.sizes import (
     USUAL_DIM,
     default_population,
@@ -17,201 +18,175 @@ from jecga._algorithms.numerics.sizes import (
 from jecga._algorithms.protocol import Search, Step
 from jecga._algorithms.searches.bayesian import Bayesian
 from jecga._algorithms.searches.bfgs import Bfgs
-from jecga._algorithms.searches.cma_es.search import CmaEs
-from jecga._algorithms.searches.ecga import FIRST_SIZE, GENERATIONS, DiscreteEcga
-from jecga._algorithms.searches.mixing.search import Mixing
-from jecga._algorithms.searches.shade import Shade
+from jecga._algorithms.searches.differential.mixing import Mixing
+from jecga._algorithms.searches.differential.shade import Shade
+from jecga._algorithms.searches.ecga import GENERATIONS, DiscreteEcga
+from jecga._algorithms.searches.ma_es.search import MaEs
+from jecga._algorithms.searches.ma_es.surrogate import SurrogateMaEs
+from jecga._algorithms.searches.sqp import SqpSearch
 from jecga._algorithms.searches.transfers import Transfers
-
-_USUAL_STEP = 0.8
-
-
-class Chances(NamedTuple):
-    """Uniform random numbers, each for one choice about the next restart."""
-
-    place: Float[Array, ""]
-    step: Float[Array, ""]
-    logs: Float[Array, ""]
-    population: Float[Array, ""]
+from jecga._algorithms.searches.trend import Trend
 
 
-class Outlook(NamedTuple):
-    """What an arm plans by."""
+class ArmContext(NamedTuple):
+    """What an arm plans its next restart by."""
 
     step: Step
-    restarts: Int[Array, ""]  # that it has had
-    reach: Float[Array, ""]  # of a basin hop, as a share of the range
-    chances: Chances
+    restarts: Int[Array, "*A"]  # that it has had
+    reach: Float[Array, "*A"]  # of its next basin hop, as a share of the start range
+    chances: Float[Array, "2 *A"]  # uniform random numbers
+    rough: Bool[Array, ""]  # there is a promising point from which no descent has run
+
+    @property
+    def local_share(self) -> Float[Array, ""]:
+        """The weight of the local arms."""
+        return self.step.schedule.local
 
     @property
     def global_share(self) -> Array | float:
-        return self.step.schedule.global_share * (not self.step.frugal)
+        """The weight of the global arms, which a small budget leaves no time to converge."""
+        return self.step.schedule.global_share * (not self.step.small_budget)
 
     @property
     def lateness(self) -> Float[Array, ""]:
-        """Hops pay once the best point is good, so their weight grows with this."""
-        return 1.5 * jnp.sqrt(self.step.history.evaluations / self.step.task.budget)
+        """A factor that grows over the run, for hops, which need a good point to start from."""
+        return jnp.sqrt(self.step.history.evaluations / self.step.task.budget)
 
     @property
-    def planned_dim(self) -> int:
-        """Past ten variables, CMA-ES gets more. But with a repair, mixing needs that time."""
+    def growth(self) -> Array | float:
+        """The factor by which large populations grow past ten variables, if there is the time."""
+        return 1 if self.step.repaired else slowness(self.step.space.dim) / scarcity(self.step)
+
+    def cost(self, population: Array | float) -> Array | float:
+        """Return the evaluations that MA-ES takes with this multiple of the default population."""
         dim = self.step.space.dim
-        return dim if self.step.task.repaired is None else min(dim, USUAL_DIM)
-
-    @property
-    def scarcity(self) -> Float[Array, ""]:
-        return scarcity(self.planned_dim, self.step.task.budget)
-
-    @property
-    def growth(self) -> float:
-        """Of large populations, past ten variables."""
-        return slowness(self.planned_dim) ** 0.8
-
-    @property
-    def global_cost(self) -> int:
-        dim = self.step.space.dim
-        return 2 * default_population(dim) * generations_to_converge(dim)
+        return population * default_population(dim) * generations_to_converge(dim)
 
 
 class Plan(NamedTuple):
-    weight: Array | float  # its share of the budget, beside the others' weights
-    least_cost: int = 0  # the evaluations that must be left
-    likely_cost: Array | float = 0
-    step: Array | float = _USUAL_STEP  # as a multiple of `first_step`
-    reach: Array | float = 0  # a basin hop's step in its place, as a share of the range
-    population: Array | float = 0  # as a multiple of the default
-    at_best: Bool[Array, ""] | bool = False  # or else anywhere
-    perturbed: bool = False  # it starts a step of `reach` away from there
-    linear_at_first: bool = False  # otherwise its first restart is sure to try logarithmic scales
-    local: bool = False
-    patient: Bool[Array, ""] | bool = False
+    """How much of the budget an arm asks for, and how its next restart is to begin."""
 
-    def as_arrays(self) -> "Plan":
-        numbers, flags = self[:6], self[6:]
-        return Plan._make([*(jnp.full((), n, float) for n in numbers), *map(jnp.asarray, flags)])
+    weight: Array | float  # its share of the budget, beside the others' weights
+    cost: Array | float = 0  # the evaluations that the restart is likely to take
+    step: Array | float = WIDE_STEP  # as a share of the start range
+    population: Array | float = 1  # as a multiple of the default
+    at_best: Array | bool = False  # or else anywhere
+    perturbed: Array | bool = False  # it starts a step away from there
+    hinted: Array | bool = False  # or at the point that another search has suggested, if any
+    local: Array | bool = False
+    patient: Array | bool = False
 
 
 class Arm(NamedTuple):
+    """A search, with a way to plan its restarts."""
+
     name: str
     search: type[Search[Any]]
-    plan: Callable[[Outlook], Plan]
-    # A basin hop's first reach, and the factor by which that shrinks after it has found worse.
-    hop: tuple[float, float] | None = None
-    rough: bool = False  # a local search refines what it finds
+    plan: Callable[[ArmContext], Plan]
+    fill: float = 0  # with `parallel`: the least share of a step's rows that its slots ask for
+    credit: float = 1  # for improving the best point; less if it builds on the work of others
+    scaled: bool = True  # it may see variables on logarithmic scales
 
 
-def bfgs(now: Outlook) -> Plan:
-    """With few variables it is cheap, and basins are few. Some restarts are for flat valleys."""
-    cheapness = max(USUAL_DIM / now.step.space.dim, 1) ** 1.5
+def descent(now: ArmContext) -> Plan:
+    """Plan a descent from anywhere, which is cheap on few variables. Some follow flat valleys."""
     return Plan(
-        0.42 * now.step.schedule.local * cheapness,
-        step=1 / 3,
+        0.4 * now.local_share * max(USUAL_DIM / now.step.space.dim, 1) ** 1.5,
+        step=NEAR_STEP,
         at_best=now.restarts == 0,
-        linear_at_first=True,
         local=True,
-        patient=(now.restarts % 4 == 0) & (not now.step.frugal),
+        patient=(now.restarts % 4 == 0) & (not now.step.small_budget),
     )
 
 
-def bfgs_hop(now: Outlook) -> Plan:
-    dim = now.step.space.dim
-    return Plan(
-        0.87 * now.step.schedule.local * now.lateness,
-        likely_cost=default_population(dim) * dim,
-        reach=now.reach * 2.5 ** (2 * now.chances.step - 1),
-        at_best=True,
-        perturbed=True,
-        local=True,
-    )
+def refinement(now: ArmContext) -> Plan:
+    """Plan a descent from a best point that another search has found, or from the trend's."""
+    weight, yes = now.rough * now.local_share, True
+    return Plan(weight, step=0.001, at_best=yes, hinted=yes, local=yes, patient=yes)
 
 
-def local_cma_es(now: Outlook) -> Plan:
-    """It starts at any point that the user gave. Later restarts try a decade of steps."""
+def descent_hop(now: ArmContext) -> Plan:
+    """Plan a descent from near the best point, as in basin hopping."""
+    dim, weight = now.step.space.dim, 2 * now.local_share * now.lateness
+    cost = default_population(dim) * dim
+    return Plan(weight, cost, now.reach / 5, at_best=True, perturbed=True, local=True)
+
+
+def local_strategy(now: ArmContext) -> Plan:
+    """Plan MA-ES with its usual population. The first starts at any point that the user gave."""
     first, given = now.restarts == 0, now.step.task.initial is not None
-    later_step = _USUAL_STEP * 10**-now.chances.step
     return Plan(
-        (2.0 if now.step.frugal else 0.45) * now.step.schedule.local,
-        step=jnp.where(first, AT_BEST if given else _USUAL_STEP, later_step),
-        at_best=jnp.where(first, given, now.chances.place < 0.2),
+        (2 if now.step.small_budget else 0.5) * now.local_share,
+        step=jnp.where(first, NEAR_STEP if given else WIDE_STEP, WIDE_STEP * 10 ** -now.chances[0]),
+        at_best=jnp.where(first, given, now.chances[1] < 0.2),
         local=True,
     )
 
 
-def global_cma_es(now: Outlook) -> Plan:
-    """Among several funnels, many moderate populations find more than one large one."""
-    cost, step = now.global_cost, _USUAL_STEP * 10 ** (-0.5 * now.chances.step)
-    weight, population = 0.31 * now.scarcity**0.5, 2.8 * now.growth / now.scarcity
-    return Plan(weight * now.global_share, cost, cost, step, population=population)
+def strategy_hop(now: ArmContext) -> Plan:
+    """Plan MA-ES around the best point, with a population of a random size."""
+    weight, population = 0.3 * now.global_share * now.lateness, (1 + 2 * now.chances[1])
+    return Plan(weight, now.cost(2), now.reach, population * now.growth, at_best=True)
 
 
-def cma_es_hop(now: Outlook) -> Plan:
-    return Plan(
-        0.26 * now.global_share * now.lateness,
-        now.global_cost,
-        now.global_cost,
-        reach=now.reach * 1.55 ** (2 * now.chances.step - 1),
-        population=(1.1 + now.chances.population * 2.1) * now.growth / now.scarcity,
-        at_best=True,
-    )
+def ipop(now: ArmContext) -> Plan:
+    """Plan MA-ES with twice the population of its last restart.
 
-
-def ipop_cma_es(now: Outlook) -> Plan:
-    """Patient, since within wide bounds the ripples beside the incumbent look like one point."""
-    cost, population = now.global_cost, 8 * now.growth * 1.8 ** now.restarts.astype(float)
-    likely_cost = 3 * cost * now.scarcity**1.5
-    return Plan(0.26 * now.global_share, cost, likely_cost, population=population, patient=True)
-
-
-def noisy_cma_es(now: Outlook) -> Plan:
-    """Only a large population sees through noise. Each restart refines with a larger one."""
-    first, task = now.restarts == 0, now.step.task
-    return Plan(
-        2 * task.noisy * now.global_share,
-        step=jnp.where(first, _USUAL_STEP, 0.2),
-        population=3 * 2 ** now.restarts.astype(float),
-        at_best=~first,
-        patient=True,
-    )
-
-
-def shade(now: Outlook) -> Plan:
-    """Where restarts are few, one long search finds better basins. It comes early, so that hops
-    have the time to build on it.
+    It is patient, since within wide bounds the ripples beside the incumbent look like one point.
     """
-    return Plan(now.global_share * (now.scarcity > 1) * (now.restarts == 0), now.global_cost)
+    population = 4 * now.growth * 2 ** now.restarts.astype(float)
+    return Plan(0.5 * now.global_share, now.cost(population), population=population, patient=True)
 
 
-def mixing(now: Outlook) -> Plan:
-    """A repair upsets gradients and covariances, but not inheritance."""
-    task = now.step.task
-    weight = (1.15 if task.repaired is None else 9.0) * now.step.schedule.mixing_share
-    return Plan(weight, 50 * task.space.dim, Mixing.shortest(task))
+def noisy_strategy(now: ArmContext) -> Plan:
+    """Plan MA-ES with a population that sees through noise. Each restart refines with more."""
+    weight, first = 2 * now.step.task.noisy * now.global_share, now.restarts == 0
+    step, population = jnp.where(first, WIDE_STEP, NEAR_STEP), 3 * 2 ** now.restarts.astype(float)
+    return Plan(weight, 0, step, population, at_best=~first, patient=True)
 
 
-def ecga(now: Outlook) -> Plan:
+def shade(now: ArmContext) -> Plan:
+    """Plan one early L-SHADE if the budget allows few restarts, so that hops can build on it."""
+    return Plan(now.global_share * (scarcity(now.step) > 1) * (now.restarts == 0))
+
+
+def mixing(now: ArmContext) -> Plan:
+    """Plan mixing, which gets most under a repair: that upsets gradients, but not inheritance."""
+    weight = (9 if now.step.repaired else 1) * now.step.schedule.mixing_share
+    return Plan(weight, Mixing.shortest(now.step))
+
+
+def ecga(now: ArmContext) -> Plan:
+    """Plan ECGA, whose population doubles with each restart."""
     cost = GENERATIONS * DiscreteEcga.population(now.restarts).astype(float)
-    return Plan(1.5 * now.global_share, GENERATIONS * FIRST_SIZE, cost)
+    return Plan(2 * now.global_share, cost)
 
 
-def transfers(now: Outlook) -> Plan:
-    """The larger the part of the variables that are integers, the less the others can do."""
-    integer = now.step.space.integer
-    share = 0 if integer is None else integer.mean(dtype=float)
-    return Plan(20 * share * now.step.schedule.local, at_best=True, local=True)
+def transfers(now: ArmContext) -> Plan:
+    """Plan transfers, whose weight grows with the share of the variables that are integers."""
+    share = jnp.mean(jnp.asarray(now.step.space.integer), dtype=float)
+    return Plan(20 * share * now.local_share, at_best=True, local=True)
 
 
-# Ties go to the first.
+_FILL = 0.2
+# Ties go to the first, so those without a `cost` have their first restarts in this order.
 ARMS = (
-    Arm("Bayesian optimization", Bayesian, lambda now: Plan(1.0)),
-    Arm("BFGS", Bfgs, bfgs),
-    Arm("transfers", Transfers, transfers),
-    Arm("CMA-ES under noise", CmaEs, noisy_cma_es),
-    Arm("local CMA-ES", CmaEs, local_cma_es),
-    Arm("global CMA-ES", CmaEs, global_cma_es),
-    Arm("BFGS hop", Bfgs, bfgs_hop, hop=(0.016, 0.98)),
-    Arm("CMA-ES hop", CmaEs, cma_es_hop, hop=(0.067, 0.96)),
-    Arm("IPOP-CMA-ES", CmaEs, ipop_cma_es),
-    Arm("mixing", Mixing, mixing, rough=True),
-    Arm("L-SHADE", Shade, shade, rough=True),
+    Arm("differential grouping", PairwiseGrouping, lambda now: Plan(1), credit=0, scaled=False),
+    Arm("Bayesian optimization", Bayesian, lambda now: Plan(1)),
+    Arm("BFGS", Bfgs, descent, _FILL / 2),
+    Arm("BFGS refinement", Bfgs, refinement, credit=0),
+    Arm("BFGS hop", Bfgs, descent_hop, _FILL, credit=0.5),
+    Arm("SQP", SqpSearch, descent, _FILL / 2, scaled=False),
+    Arm("SQP refinement", SqpSearch, refinement, credit=0, scaled=False),
+    Arm("SQP hop", SqpSearch, descent_hop, _FILL, credit=0.5, scaled=False),
+    Arm("transfers", Transfers, transfers, 2 * _FILL),
+    Arm("MA-ES under noise", MaEs, noisy_strategy),
+    Arm("local MA-ES", MaEs, local_strategy, _FILL),
+    Arm("MA-ES with a surrogate", SurrogateMaEs, local_strategy),
+    Arm("response surface", Trend, lambda now: Plan(now.global_share), credit=0, scaled=False),
+    Arm("MA-ES hop", MaEs, strategy_hop, _FILL, credit=0.5),
+    Arm("IPOP-MA-ES", MaEs, ipop, 2 * _FILL),
+    Arm("mixing", Mixing, mixing, 2 * _FILL),
+    Arm("L-SHADE", Shade, shade),
     Arm("ECGA", DiscreteEcga, ecga),
 )

@@ -1,156 +1,167 @@
 """The scheduler for many variables: searches keep their state, and take short time slices.
 
-All work on one incumbent, to which each suggests values for its own variables.
+Most slices go to the arm that is gaining most. A slice works on its own copy of the incumbent, and
+its changes are merged into the shared one when it ends. That is exact where arms move different
+groups. Where it is not, the next trials show a worse value, and go back to the best point.
 """
 
-import dataclasses
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jecga._algorithms.linkage.bisection import BisectionProbes
-from jecga._algorithms.linkage.blocks import Blocks, sizes_of
-from jecga._algorithms.numerics.bounds import AT_BEST, first_step
-from jecga._algorithms.numerics.sizes import ROWS, TILES
-from jecga._algorithms.portfolio.scheduler import NOBODY, Scheduler, State, among
-from jecga._algorithms.portfolio.shares import Shares
-from jecga._algorithms.protocol import Regrouping, Start, Status, Step
-from jecga._algorithms.searches.contexts import BlockContext
-from jecga._algorithms.searches.interludes import FirstPoints, Merge
-from jecga._algorithms.searches.ma_es.blocks import BlockMaEs
+from jecga._algorithms.linkage.bisection import BisectionGrouping
+from jecga._algorithms.linkage.blocks import Blocks
+from jecga._algorithms.numerics.bounds import NEAR_STEP, in_ranges
+from jecga._algorithms.numerics.rounding import blur
+from jecga._algorithms.numerics.sizes import LARGEST_POPULATION, ROWS, TILES
+from jecga._algorithms.portfolio.scheduler import Scheduler, State
+from jecga._algorithms.protocol import Search, Start, Status, Step
+from jecga._algorithms.searches.contexts import BlockContext, TimeSlice
+from jecga._algorithms.searches.coordinate import TRIALS
+from jecga._algorithms.searches.initial_design import has_a_start
+from jecga._algorithms.searches.ma_es.lm_ma_es import LmMaEs, population
+from jecga._algorithms.searches.ma_es.restarts import BlockRestarts
 from jecga._kernels import draw
-from jecga._kernels.control import pick, when, zeros_like_result
+from jecga._kernels.control import when, zeros_like_result
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
-from jecga._run.algorithm import Phase
 from jecga.parts import Evaluated
 
 _SHORTEST_SLICE = 5 * ROWS  # otherwise a slice has one evaluation for each variable
+_MEMORY = 0.3  # of a rate of gain, from one time slice to the next
+# The run has stalled if, at the best rate, an evaluation for each variable would gain less than
+# this part of the value.
+_NEGLIGIBLE = 1e-6
 
 
-class _Slice(NamedTuple):
-    arm: Int[Array, ""]
-    began: Int[Array, ""]  # the run's evaluations at that time
-    fitness: Float[Array, ""]  # and its best fitness
+class Accounts(NamedTuple):
+    """What each arm has cost and gained, and what all arms work on."""
 
-
-class _Books(NamedTuple):
-    slice: _Slice
-    words: UInt32[Array, " 2"]  # the key of this step's draws
+    spent: Int[Array, " A"]
+    rate: Float[Array, " A"]  # of gain, for each evaluation
+    credit: Float[Array, " A"]  # the evaluations that it is owed
     incumbent: Float[Array, " D"]
-    incumbent_fitness: Float[Array, ""]
     blocks: Blocks
-    shares: Shares
+    grouped: Bool[Array, ""]  # the groups are known, and the searches prepared for them
 
 
 class SliceScheduler(Scheduler):
-    probes, others = BisectionProbes, (FirstPoints, Merge)
+    """Schedules the arms of `shares.py`."""
 
-    def phase(self, ask: Any, tell: Any, dim: int) -> Phase:
-        return Phase(ask, tell, ROWS, TILES)
+    context_type = BlockContext
 
-    def init(self, step: Step) -> tuple[int, _Books]:
-        space, worst, zero = step.space, step.history.best_fitness, jnp.int32(0)
-        labels, first = jnp.zeros(space.dim, np.int32), _Slice(zero + NOBODY, zero, worst)
-        words = draw.bits(draw.split(step.key)[1], (2,))  # the probes have the other key
-        blocks = zeros_like_result(Blocks.of, labels, labels, space)
-        books = _Books(first, words, space.start_lower, worst, blocks, Shares.empty(len(self.arms)))
-        return self.searches.index(FirstPoints), books
+    def init(self, step: Step) -> Accounts:
+        zeros, labels = jnp.zeros(len(self.arms)), jnp.zeros(step.space.dim, np.int32)
+        blocks = zeros_like_result(Blocks.of, labels, labels, step.space)
+        spent, point = zeros.astype(np.int32), step.space.start_lower
+        return Accounts(spent, zeros, zeros, point, blocks, jnp.array(False))
 
-    def context(self, state: State, step: Step, active: Bool[Array, ""]) -> BlockContext:
-        books, probes = state.scheduler, state.of(BisectionProbes)
-        return BlockContext(
-            **vars(dataclasses.replace(step, key_fn=lambda: draw.key_of(books.words))),
-            active=active,
-            groups=probes.groups,
-            incumbent=books.incumbent,
-            incumbent_fitness=books.incumbent_fitness,
-            began=books.slice.began,
-            local=among(books.slice.arm, (arm.local for arm in self.arms)),
-            blocks=books.blocks,
-            block_weights=state.of(BlockMaEs).books.weight,
-            probes=probes,
+    def tiles(self, dim: int) -> tuple[int, ...]:
+        return TILES
+
+    def slot_rows(self, search: type[Search[Any]], step: Step) -> int:
+        """Most searches can fill a whole step, so the one that pays off is not held back."""
+        dim, width = step.space.dim, step.parallel
+        if search is LmMaEs:
+            return min(max(width, population(dim)), dim, LARGEST_POPULATION)
+        wide = min(width, TRIALS * dim) // TILES[1] * TILES[1]
+        return ROWS if search is BlockRestarts else max(wide, ROWS)
+
+    def ranked(self, state: State, step: Step) -> tuple[State, Float[Array, " A"]]:
+        """What has been spent since the last call is owed to all arms, by their weights."""
+        accounts, value, schedule = state.shared, step.history.best_fitness, step.schedule
+        context, probes = self.context(state, state.slots, step), self.using(BisectionGrouping)
+        able = self.able(context) & accounts.grouped & ~probes
+        able &= ~step.task.noisy | self.column("with_noise")
+        rate = accounts.rate * able
+        stalled = ~(rate.max() * step.space.dim > _NEGLIGIBLE * abs(value))
+        lead = rate / jnp.maximum(rate.max(), blur(value) + jnp.finfo(rate.dtype).tiny)
+        weights = jnp.array([arm.weight(context, stalled) for arm in self.arms])
+        weights = able * (weights + schedule.leader_bonus * schedule.local * lead)
+        # With noise only one arm is able, and it must run whatever its share.
+        weights = jnp.where(weights.any(), weights, able)
+
+        credit = accounts.credit * (weights > 0)
+        credit -= credit.sum() * weights / jnp.where(weights.any(), weights.sum(), 1)
+        most = 2 * max(slice_length(step), step.parallel)  # so that no arm hoards its share
+        untried = (accounts.spent < slice_length(step)) & self.column("local")
+        urgency = jnp.where(weights > 0, -credit - 2 * most * untried, jnp.inf)
+        probing = probes & ~context.probes.finished & has_a_start(step)
+        state = state._replace(shared=accounts._replace(credit=credit.clip(-most, most)))
+        return state, jnp.where(probing, -jnp.inf, urgency)
+
+    def begun(self, state: State, arm: Int[Array, ""], key: PRNGKeyArray, step: Step) -> TimeSlice:
+        """The merged incumbent has no value yet, so only an arm that evaluates it starts there."""
+        history, zero = step.history, jnp.zeros(())
+        suggests, local = take(self.column("suggests"), arm), take(self.column("local"), arm)
+        point = jnp.where(suggests, state.shared.incumbent, history.best_point)
+        start = Start(point, in_ranges(NEAR_STEP, step.space), jnp.int32(ROWS), zero)
+        key_data = draw.bits(key, (2,))
+        return TimeSlice(
+            arm, key_data, start, jnp.int32(0), local, history.best_fitness, point, zero
         )
 
-    def tell(
-        self, state: State, batch: Evaluated, status: Status, step: Step
-    ) -> tuple[State, Bool[Array, ""]]:
+    def noted(
+        self, slot: TimeSlice, batch: Evaluated, status: Status, step: Step
+    ) -> tuple[TimeSlice, Bool[Array, ""]]:
+        """Beside other slots, one that suggests has its changes merged after every iteration."""
+        suggests, least = take(self.column("suggests"), slot.arm), batch.fitness.min()
         best = take(batch.points, argmin(batch.fitness))
         suggested = jnp.where(jnp.isnan(status.suggestion), best, status.suggestion)
-        # Gains on an incumbent that turned out worse than the best point are not to be trusted.
-        trusted = batch.fitness.min() <= state.scheduler.incumbent_fitness
-        books = state.scheduler._replace(
-            words=draw.bits(step.key, (2,)),
-            incumbent=jnp.where(trusted, suggested, step.history.best_point),
-            incumbent_fitness=step.history.best_fitness,
+        # Gains on an incumbent that has turned out worse than the best point are not to be trusted.
+        trusted = least <= slot.incumbent_fitness
+        known = jnp.where(suggests, step.history.best_point, slot.incumbent)
+        # Half of the gains of all trials count, since those of rivals for one variable do not add.
+        apart = jnp.sum(jnp.fmax(batch.fitness[0] - batch.fitness, 0)) / 2
+        gain = jnp.where(suggests, apart, slot.incumbent_fitness - least)
+        sound = trusted & (jnp.maximum(slot.incumbent_fitness, gain) < jnp.finfo(gain.dtype).max)
+        slot = slot._replace(
+            incumbent_fitness=jnp.minimum(slot.incumbent_fitness, least),
+            incumbent=jnp.where(trusted, suggested, known),
+            gain=slot.gain + jnp.where(sound, gain, 0),
         )
-        return state._replace(scheduler=books), status.done | self._is_over(state, status, step)
+        slot, done = super().noted(slot, batch, status, step)
+        pausable = take(np.array([arm.search.pausable for arm in self.arms]), slot.arm)
+        over = pausable & (slot.spent >= slice_length(step))
+        return slot, done | over | suggests & (step.parallel > 0)
 
-    def choose(self, state: State, status: Status, step: Step) -> tuple[State, Start]:
-        """A search that is done within its slice stays, and only starts again."""
-        books, merge = state.scheduler, self.searches.index(Merge)
-        over = self._is_over(state, status, step)
-        merges = (
-            over & (state.active != merge) & jnp.any(books.incumbent != step.history.best_point)
+    def closed(
+        self,
+        state: State,
+        ended: Bool[Array, " A"],
+        spent: Int[Array, " A"],
+        status: Status,
+        step: Step,
+    ) -> State:
+        old, slots, value = state.shared, state.slots, step.history.best_fitness
+        rate = jnp.where(slots.gain > blur(value), slots.gain / slots.spent.clip(1), 0)
+        rate = jnp.maximum(rate, old.rate * _MEMORY ** (slots.spent / slice_length(step)))
+        # A slice's changes count if no other has moved those variables meanwhile, or if it leads.
+        changed = ended[:, None] & (slots.incumbent != slots.start.point)
+        alone = jnp.all(~changed | (old.incumbent == slots.start.point), axis=1)
+        changed &= (alone | (slots.incumbent_fitness <= value) | self.column("suggests"))[:, None]
+        merged = jnp.where(changed, slots.incumbent, -jnp.inf).max(axis=0)
+        accounts = old._replace(
+            spent=old.spent + spent,
+            rate=jnp.where(ended, rate, old.rate),
+            credit=old.credit - spent,
+            incumbent=jnp.where(changed.any(axis=0), merged, old.incumbent),
         )
-        merges &= among(books.slice.arm, (arm.suggests for arm in self.arms))
-        probed = over & (books.slice.arm == NOBODY) & state.of(BisectionProbes).finished
-        state = when(probed, partial(self._regrouped, step), state)
-        state = when(over & ~merges, partial(self._next_slice, step), state)
-        state = state._replace(active=jnp.where(merges, merge, state.active))
-        size, length = first_step(step.space, AT_BEST), jnp.full((), slice_length(step), float)
-        key, point = draw.key_of(books.words), state.scheduler.incumbent
-        return state, Start(key, point, size, jnp.int32(ROWS), length)
+        due = ~old.grouped & state.of(BisectionGrouping).finished & has_a_start(step)
+        return when(due, lambda own: self._grouped(own, step), state._replace(shared=accounts))
 
-    def _is_over(self, state: State, status: Status, step: Step) -> Bool[Array, ""]:
-        long_enough = step.history.evaluations - state.scheduler.slice.began >= slice_length(step)
-        pausable = among(state.active, (search.pausable for search in self.searches))
-        return jnp.where(pausable, long_enough, status.done)
-
-    def _regrouped(self, step: Step, state: State) -> State:
-        probes, old = state.of(BisectionProbes), state.scheduler.blocks
-        blocks, change = regrouping(probes, old, state.scheduler.shares.spent.sum() == 0, step)
-        state = state._replace(scheduler=state.scheduler._replace(blocks=blocks))
-        context = self.context(state, step, jnp.array(True))
-        searches = {name: own.regroup(change, context) for name, own in state.searches.items()}
-        return state._replace(searches=searches)
-
-    def _next_slice(self, step: Step, state: State) -> State:
-        books, history = state.scheduler, step.history
-        state = state._replace(scheduler=books._replace(incumbent=history.best_point))
-        context, (last, began, fitness) = self.context(state, step, jnp.array(True)), books.slice
-        searches = {}
-        for name, own in state.searches.items():
-            pauses = among(last, (arm.search is type(own) for arm in self.arms))
-            searches[name] = pick(pauses, own.pause(context), own)
-        able = jnp.array([state.able(arm.search, context) for arm in self.arms])
-        able &= ~step.task.noisy | np.array([arm.with_noise for arm in self.arms])
-        shares = books.shares.after_slice(last, history.evaluations - began, fitness, history)
-        shares, arm = shares.dealt(self.arms, able, context)
-        probes = ~context.probes.finished
-        following = _Slice(
-            jnp.where(probes, NOBODY, arm), history.evaluations, history.best_fitness
-        )
-        return state._replace(
-            active=jnp.where(probes, self.searches.index(BisectionProbes), self.search_of(arm)),
-            searches=searches,
-            scheduler=state.scheduler._replace(slice=following, shares=shares),
-        )
-
-
-def regrouping(
-    probes: BisectionProbes, old: Blocks, first: Bool[Array, ""], step: Step
-) -> tuple[Blocks, Regrouping]:
-    blocks = Blocks.of(probes.groups, probes.blocks, step.space)
-    return blocks, Regrouping(
-        first | (blocks.block != old.block) | (sizes_of(blocks.block) != sizes_of(old.block)),
-        first | jnp.any(blocks.large != old.large),
-        first_step(step.space, jnp.where(first & (step.task.initial is None), 1, AT_BEST)),
-    )
+    def _grouped(self, state: State, step: Step) -> State:
+        """Return the state with the groups cut into blocks, and every search prepared for them."""
+        probes, best = state.of(BisectionGrouping), step.history.best_point
+        blocks = Blocks.of(probes.groups, probes.blocks, step.space)
+        accounts = state.shared._replace(incumbent=best, blocks=blocks, grouped=jnp.array(True))
+        state = state._replace(shared=accounts)
+        context = self.context(state, self.begun(state, jnp.int32(0), step.key, step), step)
+        return state.with_each_search(lambda search: search.prepare(context))
 
 
 def slice_length(step: Step) -> int:
+    """Return the number of evaluations after which a time slice ends."""
     return max(step.space.dim, _SHORTEST_SLICE)

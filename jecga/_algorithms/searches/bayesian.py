@@ -47,7 +47,7 @@ class Bayesian(Search[RestartContext]):
     def applies(cls, step: Step) -> bool:
         """On real variables alone, gradients and quadratics get further."""
         discrete = step.space.integer is not None or step.task.unordered is not None
-        return discrete and step.frugal and step.space.dim <= _MOST_VARIABLES
+        return discrete and step.small_budget and step.space.dim <= _MOST_VARIABLES
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -64,10 +64,10 @@ class Bayesian(Search[RestartContext]):
         task, value = context.task, context.incumbent_fitness
         points, fitness = context.incumbent[None], jnp.where(value < jnp.inf, value, jnp.nan)[None]
         if task.known is not None and task.initial is not None and task.limits is None:
-            points = scales.straightened(task.initial[:_KEPT], context.restart.logs, task.space)
+            points = scales.straightened(task.initial[:_KEPT], context.slot.logs, task.space)
             given = np.arange(len(points)) < task.given
             fitness = jnp.where(given, task.sign * task.known.answers[:_KEPT], jnp.nan)
-        return self._with(points, fitness)._planned(start.key, context)
+        return self._with(points, fitness)._planned(context.key, context)
 
     def ask(self, context: RestartContext) -> tuple[Float[Array, "N D"], int]:
         return self.following, len(self.following)

@@ -80,7 +80,7 @@ class Bfgs(Search[RestartContext]):
     @classmethod
     def applies(cls, step: Step) -> bool:
         """Return False under constraints, where the fitness is a ranking and has no gradient."""
-        return step.task.limits is None
+        return not step.constrained
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -106,8 +106,8 @@ class Bfgs(Search[RestartContext]):
         return self.trial.ask(context.space, min(context.rows, len(self.trial.values)))
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
-        lowest, eager = context.history.best_fitness, context.in_tiles or not context.frugal
-        told = self.iterated(batch, lowest, eager, context.restart.patient, context.space)
+        lowest, eager = context.history.best_fitness, context.in_tiles or not context.small_budget
+        told = self.iterated(batch, lowest, eager, context.slot.patient, context.space)
         returned = context.returning(told.first_value, told.value, told.point, 0)
         return told, Status(told.over | returned | context.crawling, returned=returned)
 

@@ -1,18 +1,19 @@
 """What each of the two schedulers tells its searches, beyond the plain `Context`."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jecga._algorithms.linkage.bisection import BisectionProbes
+from jecga._algorithms.linkage.bisection import BisectionGrouping
 from jecga._algorithms.linkage.blocks import Blocks
-from jecga._algorithms.linkage.pairwise import PairwiseProbes
-from jecga._algorithms.protocol import Context
+from jecga._algorithms.linkage.pairwise import PairwiseGrouping
+from jecga._algorithms.numerics import scales
+from jecga._algorithms.numerics.bounds import NEAR_STEP, WIDE_STEP, in_ranges
+from jecga._algorithms.protocol import Context, Start
 from jecga._kernels.index import take
 from jecga.parts import Space
 
@@ -23,82 +24,110 @@ _CLOSED, _NEAR = 1e-5, 0.01
 _CRAWL = 80  # times D^2 evaluations: several times what learning a covariance takes
 
 
-def same_value(fitness: Float[Array, "..."], best: Float[Array, "..."]) -> Bool[Array, "..."]:
-    return abs(fitness - best) <= _SAME_VALUE * abs(best)
+def beats(fitness: Float[Array, "..."], other: Float[Array, "..."]) -> Bool[Array, "..."]:
+    """Return whether `fitness` is lower than `other` by more than counts as the same optimum."""
+    return other - fitness > _SAME_VALUE * abs(fitness)
 
 
 class Restart(NamedTuple):
-    """The one under way, among few variables."""
+    """The record of a search's turn among few variables, which lasts until the search is done."""
 
     arm: Int[Array, ""]
-    number: Int[Array, ""]  # that arm's earlier restarts
-    opening: Bool[Array, ""]  # no arm has had one before
+    key_data: UInt32[Array, " 2"]
+    start: Start
+    spent: Int[Array, ""]
     local: Bool[Array, ""]
+    incumbent_fitness: Float[Array, ""]  # the best that other restarts have found
+    best: Float[Array, ""]  # its own best fitness
+    number: Int[Array, ""]  # of that arm's earlier restarts
     patient: Bool[Array, ""]  # it goes on with small gains, and where it seems to be returning
     logs: Bool[Array, " D"]  # the variables that it sees on a logarithmic scale
-    began: Int[Array, ""]
-    incumbent: Float[Array, " D"]  # the run's best point when it began, on those scales
-    incumbent_fitness: Float[Array, ""]
-    polished: Bool[Array, ""]  # CMA-ES has converged on the incumbent
-    best: Float[Array, ""]  # its own best fitness
-
-    @classmethod
-    def before_any(cls, arm: int, space: Space) -> "Restart":
-        zero, no, worst = jnp.int32(0), jnp.array(False), jnp.full((), jnp.inf, float)
-        logs, point = jnp.zeros(space.dim, bool), space.start_lower
-        return cls(zero + arm, zero, no, no, no, logs, zero, point, worst, no, worst)
+    hinted: Bool[Array, ""]  # it began at a point that another search had suggested
 
     @property
     def won(self) -> Bool[Array, ""]:
-        return self.incumbent_fitness - self.best > _SAME_VALUE * abs(self.best)
+        """Whether the restart has found a better optimum than all others."""
+        return beats(self.best, self.incumbent_fitness)
+
+
+class RestartContext(Context):
+    """What a search is told among few variables."""
+
+    slot: Restart
 
     @property
-    def tied(self) -> Bool[Array, ""]:
-        return same_value(self.best, self.incumbent_fitness)
+    def probes(self) -> PairwiseGrouping:
+        return self.state.of(PairwiseGrouping)
 
-
-@dataclasses.dataclass(frozen=True)
-class RestartContext(Context):
-    """Among few variables. The incumbent stays the same throughout a restart."""
-
-    restart: Restart
-    probes: PairwiseProbes
+    @property
+    def incumbent(self) -> Float[Array, " D"]:
+        return scales.straightened(self.history.best_point, self.slot.logs, self.space)
 
     def returning(
         self, first: Array, now: Array, point: Array, spread: Array | float
     ) -> Bool[Array, ""]:
-        """Whether it is only finding the incumbent again. `spread` is a share of the range."""
+        """Return whether the restart is only finding the incumbent again.
+
+        Its fitness was `first` and is `now`, within `spread` of the range around `point`.
+        """
         near = jnp.all(abs(point - self.incumbent) / self.space.scale + spread < _NEAR)
         closed = now - self.incumbent_fitness < _CLOSED * (first - self.incumbent_fitness)
-        return ~self.restart.patient & (self.restart.best > self.incumbent_fitness) & closed & near
+        return ~self.slot.patient & (self.slot.best > self.incumbent_fitness) & closed & near
 
     @property
     def crawling(self) -> Bool[Array, ""]:
-        """Whether a local search has gone on for too long."""
+        """Whether a local search has gone on for too long. With a repair, mixing needs the time."""
+        least = _CRAWL * self.space.dim**2 * (self.small_budget or not self.repaired)
         share = self.schedule.local_share * self.task.budget
-        return self.local & (self.spent > jnp.maximum(share, _CRAWL * self.space.dim**2))
+        return self.local & (self.spent > jnp.maximum(share, least))
 
 
-@dataclasses.dataclass(frozen=True)
+class TimeSlice(NamedTuple):
+    """The record of a search's turn among many variables, in which it has its own incumbent."""
+
+    arm: Int[Array, ""]
+    key_data: UInt32[Array, " 2"]
+    start: Start
+    spent: Int[Array, ""]
+    local: Bool[Array, ""]
+    incumbent_fitness: Float[Array, ""]  # the best that it knows of
+    incumbent: Float[Array, " D"]
+    gain: Float[Array, ""]
+
+
 class BlockContext(Context):
-    """Among many variables. The key and the incumbent are the same in an `ask` and its `tell`.
+    """What a search is told among many variables.
 
     The incumbent is the context vector of cooperative coevolution: it supplies the variables that
-    a trial leaves alone. It has all suggestions so far, so it may not have been evaluated, and
-    `incumbent_fitness` is the run's best before the step.
+    a trial leaves alone. It has all suggestions so far, so it may not have been evaluated.
     """
 
-    blocks: Blocks
-    block_weights: Float[Array, " D"]  # by name: how much each block's values spread at first
-    probes: BisectionProbes
+    @property
+    def probes(self) -> BisectionGrouping:
+        return self.state.of(BisectionGrouping)
+
+    @property
+    def incumbent(self) -> Float[Array, " D"]:
+        return self.slot.incumbent
+
+    @property
+    def blocks(self) -> Blocks:
+        """The sets of variables that are each small enough for a full covariance matrix."""
+        return self.state.shared.blocks
+
+    @property
+    def first_step(self) -> Float[Array, ""]:
+        """The step size with which searches begin, which is short if the user gave a start."""
+        return in_ranges(WIDE_STEP if self.task.initial is None else NEAR_STEP, self.space)
 
     def part(self, variables: Int[Array, "..."]) -> Space:
+        """Return the space of these variables alone."""
         return jax.tree.map(lambda side: take(side, variables), self.space)
 
     def trials(
         self, variables: Int[Array, "N K"], values: Float[Array, "N K"], real: Bool[Array, "N K"]
     ) -> Float[Array, "N D"]:
-        """Copies of the incumbent, each with some variables changed."""
+        """Return copies of the incumbent in which the `real` ones of `variables` have `values`."""
         rows, dim = len(values), self.space.dim
         places = jnp.where(real, variables + dim * lax.iota(np.int32, rows)[:, None], rows * dim)
         flat = jnp.tile(self.incumbent, rows).at[places.ravel()].set(values.ravel(), mode="drop")
@@ -106,7 +135,10 @@ class BlockContext(Context):
 
 
 def suggestion_of(points: Array, rows: Array, variables: Array, won: Array) -> Float[Array, " D"]:
-    """The values with which variables `won` in those `rows`. The last three have one shape."""
+    """Return a suggestion: for each variable that has `won`, its value in its row of `points`.
+
+    The last three arguments broadcast to one shape. All other variables are NaN.
+    """
     dim = points.shape[1]
     values = take(points.ravel(), rows * dim + variables)
     none = jnp.full(dim, jnp.nan, points.dtype)

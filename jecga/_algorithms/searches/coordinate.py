@@ -13,21 +13,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jecga._algorithms.numerics.bounds import WIDE_STEP
 from jecga._algorithms.numerics.rounding import blur
-from jecga._algorithms.protocol import Regrouping, Search, Status, Step
+from jecga._algorithms.protocol import Search, Status, Step
 from jecga._algorithms.searches.contexts import BlockContext, suggestion_of
 from jecga._kernels import draw
 from jecga._kernels.index import listed, take
 from jecga.parts import Evaluated, Space
 
-_TRIALS = 4  # for each variable: a jump and the parabola's three, or all jumps
-_FIRST_REACH = 0.2  # of the start range
+TRIALS = 4  # for each variable: a jump and the parabola's three, or all jumps
 _SHRINK, _GROW = 0.1, 4  # the limits of a change of reach
 _ANYWHERE = 0.3  # the share of jumps that are uniform
 _JUMP_DECADES = 2.5  # the others have lengths from the range down by so many
 
 
 class CoordinateSearch(Search[BlockContext]):
+    """The parabola of each variable, and the queue in which the variables are visited."""
+
     aim: Float[Array, " D"]  # where each variable's least value is expected
     reach: Float[Array, " D"]
     left: Float[Array, " D"]  # the value at which it left each variable
@@ -38,16 +40,16 @@ class CoordinateSearch(Search[BlockContext]):
     @classmethod
     def init(cls, step: Step) -> Self:
         space, zero = step.space, jnp.int32(0)
-        reach = _FIRST_REACH * (space.start_upper - space.start_lower)
+        reach = WIDE_STEP * (space.start_upper - space.start_lower)
         nowhere = jnp.full(space.dim, jnp.nan, float)
         return cls(nowhere, reach, nowhere, jnp.zeros(space.dim, np.int32), zero, zero)
 
-    def regroup(self, change: Regrouping, context: BlockContext) -> Self:
-        """In a shuffled queue, so that neighbours seldom move in one step."""
+    def prepare(self, context: BlockContext) -> Self:
+        """It visits its variables in a shuffled queue, so that neighbours seldom move at once."""
         dim, own = len(self.aim), context.blocks.free | context.blocks.large
         shuffle = draw.permutation(context.key, jnp.int32(dim), dim)
         queue = take(shuffle, listed(take(own, shuffle)))
-        return self._replace(queue=queue, queued=own.sum(dtype=np.int32), cursor=jnp.int32(0))
+        return self._replace(queue=queue, queued=own.sum(dtype=np.int32))
 
     def able(self, context: BlockContext) -> Bool[Array, ""]:
         return self.queued > 0
@@ -57,7 +59,7 @@ class CoordinateSearch(Search[BlockContext]):
         only_jumps, unordered = ~context.local, context.task.unordered
         variables, here, centre, reach = self._visited(context)
         space = context.part(variables)
-        kind, place, length = draw.uniform(context.key, (3, _TRIALS, len(variables)))
+        kind, place, length = draw.uniform(context.key, (3, TRIALS, len(variables)))
         near = here + jnp.sign(place - 0.5) * 10 ** (-_JUMP_DECADES * length) * space.width
         anywhere = (kind < _ANYWHERE) | (near < space.lower) | (near > space.upper)
         if space.integer is not None:
@@ -66,17 +68,17 @@ class CoordinateSearch(Search[BlockContext]):
             anywhere |= take(unordered, variables)
             only_jumps |= take(unordered, variables)
         values = jnp.where(anywhere, space.frame_lower + place * space.width, near)
-        local = (np.arange(_TRIALS) > 0)[:, None] & ~only_jumps
-        values = jnp.where(local, centre + (np.arange(_TRIALS) - 2)[:, None] * reach, values)
-        rows = jnp.repeat(variables, _TRIALS)[:, None], values.T.reshape(-1, 1)
+        local = (np.arange(TRIALS) > 0)[:, None] & ~only_jumps
+        values = jnp.where(local, centre + (np.arange(TRIALS) - 2)[:, None] * reach, values)
+        rows = jnp.repeat(variables, TRIALS)[:, None], values.T.reshape(-1, 1)
         trials = context.trials(*rows, (jnp.arange(context.rows) > 0)[:, None])
-        return trials, _TRIALS * jnp.minimum(self.queued, len(variables))
+        return trials, TRIALS * jnp.minimum(self.queued, len(variables))
 
     def tell(self, batch: Evaluated, context: BlockContext) -> tuple[Self, Status]:
         variables, here, centre, reach = self._visited(context)
         space, dim, incumbent_value = context.part(variables), context.space.dim, batch.fitness[0]
-        fitness, visits = batch.fitness.reshape(-1, _TRIALS).T, len(variables)
-        winners = _TRIALS * lax.iota(np.int32, visits) + lax.argmin(fitness, 0, np.int32)
+        fitness, visits = batch.fitness.reshape(-1, TRIALS).T, len(variables)
+        winners = TRIALS * lax.iota(np.int32, visits) + lax.argmin(fitness, 0, np.int32)
         won = fitness.min(axis=0) < incumbent_value
         gains = suggestion_of(batch.points, winners, variables, won)
         left = jnp.where(won, take(gains, variables), here)
@@ -97,8 +99,8 @@ class CoordinateSearch(Search[BlockContext]):
         return told, Status(False, suggestion=gains)
 
     def _visited(self, context: BlockContext) -> tuple[Array, Array, Array, Array]:
-        """This step's variables, their values, and the centre and reach of their parabolas."""
-        places = (self.cursor + lax.iota(np.int32, context.rows // _TRIALS)) % self.queued.clip(1)
+        """Return this step's variables, their values, and their parabolas' centres and reaches."""
+        places = (self.cursor + lax.iota(np.int32, context.rows // TRIALS)) % self.queued.clip(1)
         variables = take(self.queue, places)
         space, here = context.part(variables), take(context.incumbent, variables)
         aim, reach, left = (take(column, variables) for column in (self.aim, self.reach, self.left))
@@ -119,7 +121,11 @@ def _next_parabola(
     fitness: Float[Array, "3 S"],
     space: Space,
 ) -> tuple[Float[Array, " S"], Float[Array, " S"]]:
-    """At this one's vertex, and as wide as that is from the best of its points."""
+    """Return the centre and the reach of each variable's next three points.
+
+    They are at the vertex of the parabola through the last three, and as wide as that vertex is
+    from the best of those.
+    """
     below, middle, above = fitness
     best = jnp.where(middle <= jnp.minimum(below, above), 0, jnp.where(below < above, -1, 1))
     curvature = (below - middle) + (above - middle)

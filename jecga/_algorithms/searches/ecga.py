@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Int8, PRNGKeyArray
 from jecga._algorithms.protocol import Search, Start, Status, Step
 from jecga._algorithms.searches.contexts import RestartContext
 from jecga._kernels import draw
-from jecga._kernels.control import when
+from jecga._kernels.control import straight_line, when
 from jecga._kernels.index import add_at, take
 from jecga._kernels.order import ranking
 from jecga.parts import Evaluated, Population, Space, Tournament
@@ -23,12 +23,14 @@ from jecga.parts._model import shuffle_parents
 from jecga.parts._mpm import search_groups
 
 _FEWEST_VARIABLES, _MOST_VALUES = 12, 8  # with fewer variables, any search can try most groups
-FIRST_SIZE, _CAPACITY = 512, 2048
+_FIRST_SIZE, _CAPACITY = 512, 2048
 _LEVEL = 0.9  # it has converged when so many of the winners are as good as the best
 GENERATIONS, _MOST_GENERATIONS = 8, 30  # that a restart is likely to take, and may
 
 
 class DiscreteEcga(Search[RestartContext]):
+    """One generation of ECGA, which is evaluated a step's rows at a time."""
+
     codes: Int8[Array, "N D"]  # counted from each lower bound
     fitness: Float[Array, " N"]
     size: Int[Array, ""]
@@ -36,11 +38,12 @@ class DiscreteEcga(Search[RestartContext]):
 
     @staticmethod
     def population(restarts: Int[Array, ""]) -> Int[Array, ""]:
-        return jnp.round(jnp.minimum(FIRST_SIZE * 2.0**restarts, _CAPACITY)).astype(np.int32)
+        """Return the size of the population after so many restarts."""
+        return jnp.round(jnp.minimum(_FIRST_SIZE * 2.0**restarts, _CAPACITY)).astype(np.int32)
 
     @classmethod
     def applies(cls, step: Step) -> bool:
-        plain = step.task.limits is None and step.task.repaired is None and not step.frugal
+        plain = not (step.constrained or step.repaired or step.small_budget)
         return plain and step.space.integer is not None and step.space.dim >= _FEWEST_VARIABLES
 
     @classmethod
@@ -53,8 +56,8 @@ class DiscreteEcga(Search[RestartContext]):
         return jnp.all((integer is not None and integer) & (gaps < _MOST_VALUES))
 
     def start(self, start: Start, context: RestartContext) -> Self:
-        codes = draw.below(start.key, self.codes.shape, _values(context.space)).astype(np.int8)
-        size = self.population(context.restart.number)
+        codes = draw.below(context.key, self.codes.shape, _values(context.space)).astype(np.int8)
+        size = self.population(context.slot.number)
         return self._replace(codes=codes, size=size, told=jnp.int32(0))
 
     def ask(self, context: RestartContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
@@ -69,13 +72,14 @@ class DiscreteEcga(Search[RestartContext]):
             told=self.told + batch.counted.sum(dtype=np.int32),
         )
         complete, no = context.active & (told.told >= self.size), jnp.array(False)
-        bred, done = when(
-            complete, lambda old: old[0]._bred(context.key, context.space), (told, no)
-        )
+        with straight_line(False):  # breeding is too dear to compute in every step of a GPU
+            bred, done = when(
+                complete, lambda old: old[0]._bred(context.key, context.space), (told, no)
+            )
         return bred, Status(done | (context.spent > _MOST_GENERATIONS * self.size), complete)
 
     def _bred(self, key: PRNGKeyArray, space: Space) -> tuple[Self, Bool[Array, ""]]:
-        """The next generation, and whether this one has converged."""
+        """Return the search with its next generation, and whether this one has converged."""
         (selection_key, shuffle_key), size = draw.split(key), self.size
         ranks, _ = Tournament().select(selection_key, size, _CAPACITY)
         everyone = Population(self.codes, self.fitness, size)
@@ -91,4 +95,5 @@ class DiscreteEcga(Search[RestartContext]):
 
 
 def _values(space: Space) -> Int[Array, " D"]:
+    """Return the number of values that each variable can take."""
     return jnp.minimum(space.upper - space.lower + 1, _MOST_VALUES).astype(np.int32)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jecga._algorithms.numerics.differences import FORWARD, Measurement, balanced_difference
 from jecga._algorithms.numerics.hessian import Pairs
 from jecga._algorithms.numerics.sizes import whole_tiles
-from jecga._algorithms.protocol import Regrouping, Search, Start, Status, Step
+from jecga._algorithms.protocol import Search, Start, Status, Step
 from jecga._algorithms.ranges import movable
 from jecga._algorithms.searches.contexts import BlockContext
 from jecga._kernels import draw
@@ -49,7 +49,7 @@ class Lbfgs(Search[BlockContext]):
         base = Measurement.at(none, variables, chance, FORWARD, chance)
         return cls(base, Pairs.none(len(none)), none + jnp.nan, none, none, chance)
 
-    def regroup(self, change: Regrouping, context: BlockContext) -> Self:
+    def prepare(self, context: BlockContext) -> Self:
         hurried = context.task.budget < _TO_LEARN_MATRICES * context.space.dim
         return self._afresh((context.blocks.large | hurried) & movable(context.space), self.chance)
 

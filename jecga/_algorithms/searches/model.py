@@ -35,6 +35,9 @@ _DAMPINGS = np.r_[0, 10 ** np.arange(-6, 2, 0.5)]  # of the Hessian's largest ei
 _JITTER = 1.2  # of a Newton step's length, at most: the same step may be under way already
 _NEW_CHOICE = 0.5  # of a candidate's choices, on average, are drawn anew
 _GAIN = 1e-9  # relative
+# Its share of the steps while it is young and the run gains; later; and while nothing is gained.
+_SHARES = 1.0, 0.2, 0.05
+_YOUTH, _PATIENCE = 30, 10  # points for each variable
 
 
 class ModelSearch(Search[Step]):
@@ -46,7 +49,7 @@ class ModelSearch(Search[Step]):
     @classmethod
     def applies(cls, step: Step) -> bool:
         """Under constraints the fitness is only a ranking, which no model would fit."""
-        return step.task.limits is None and step.space.dim <= MOST_VARIABLES
+        return not step.constrained and step.space.dim <= MOST_VARIABLES
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -55,6 +58,12 @@ class ModelSearch(Search[Step]):
 
     def able(self, context: Step) -> Bool[Array, ""]:
         return ~context.task.noisy & ~jnp.isnan(self.values[context.space.dim + 1])
+
+    def share(self, step: Step) -> Float[Array, ""]:
+        """Return its share of the steps. It is the best search at first, but stays in one basin."""
+        gaining = self.idle < _PATIENCE * step.space.dim + 2 * step.parallel
+        young = self.told < _YOUTH * step.space.dim + _PATIENCE * step.parallel
+        return self.able(step) * jnp.where(gaining, jnp.where(young, *_SHARES[:2]), _SHARES[2])
 
     def ask(self, context: Step) -> tuple[Float[Array, "N D"], int]:
         """Random points, until it is able."""

@@ -22,7 +22,8 @@ class SqpSearch(Search[Context]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
-        return step.task.limits is not None
+        """Without `parallel`, SQP is a phase of `Constrained`."""
+        return step.constrained and step.parallel > 0
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -33,7 +34,7 @@ class SqpSearch(Search[Context]):
 
     def start(self, start: Start, context: Context) -> Self:
         """Begin a run. Any but the slot's first may have wider differences."""
-        chance = self.sqp.over * draw.uniform(start.key, ())
+        chance = self.sqp.over * draw.uniform(context.key, ())
         return type(self)(Sqp.begin(start.point, context.task, chance))
 
     def ask(self, context: Context) -> tuple[Float[Array, "N D"], Int[Array, ""]]:

@@ -41,7 +41,7 @@ class Transfers(Search[Context]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
-        return step.task.limits is not None and step.space.integer is not None
+        return step.constrained and step.space.integer is not None
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -55,7 +55,7 @@ class Transfers(Search[Context]):
         """Resume, unless it is stuck or others have found a better point."""
         space, fitness = context.space, context.incumbent_fitness
         outdone = ~(self.known <= fitness)
-        kicks = ~outdone * (2 + draw.below(start.key, (), jnp.int32(_MOST_KICKS - 1)))
+        kicks = ~outdone * (2 + draw.below(context.key, (), jnp.int32(_MOST_KICKS - 1)))
         point = space.confine(start.point)
         fresh = type(self)(point, fitness, self.weights, fitness, _patience(space), kicks)
         return pick(outdone | (self.patience <= 0), fresh, self)

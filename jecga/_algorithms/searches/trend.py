@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jecga._algorithms.protocol import Context, Search, Status, Step
-from jecga._algorithms.ranges import anywhere
+from jecga._algorithms.ranges import anywhere, movable
 from jecga._kernels.control import when
 from jecga._kernels.small import solve, weighted_scatter
 from jecga.parts import Evaluated
 
-_POINTS, _FEWEST_POINTS = 60, 30  # for each term
+_POINTS = 60  # for each term, and half as many at least
 _MOST_OF_THE_BUDGET = 0.15
 _SETTLING = 6  # points for each term, after which the corrections are averaged
 _FIRST_LOOK = 0.2  # of the points: it ends there if it has no bowl
@@ -27,6 +27,8 @@ _SQUARE_VARIANCE = 0.8  # of the square of a uniform variable whose own variance
 
 
 class Trend(Search[Context]):
+    """The quadratic's coefficients. When it is done, it suggests its lowest point."""
+
     mean: Float[Array, ""]
     linear: Float[Array, " D"]
     quadratic: Float[Array, "D D"]
@@ -36,7 +38,7 @@ class Trend(Search[Context]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
-        return step.task.limits is None and not step.frugal
+        return not (step.constrained or step.small_budget)
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -44,8 +46,9 @@ class Trend(Search[Context]):
         return cls(jnp.zeros(()), none, square, jnp.int32(0), none, jnp.array(False))
 
     def able(self, context: Context) -> Bool[Array, ""]:
-        """Once in a run."""
-        return ~self.over & (_length(context) > 0)
+        """It runs once, when the groups are known, and if a descent can refine its suggestion."""
+        useful = ~context.task.noisy & movable(context.space).any() & (_length(context) > 0)
+        return ~self.over & context.probes.finished & useful
 
     def ask(self, context: Context) -> tuple[Float[Array, "N D"], int]:
         return anywhere(context.key, context.rows, context.space), context.rows
@@ -71,6 +74,7 @@ class Trend(Search[Context]):
     def _corrected(
         self, points: Float[Array, "N D"], fitness: Float[Array, " N"], groups: Array, free: Array
     ) -> Self:
+        """Return the quadratic after one step of gradient descent on these standardized points."""
         valid, squares = fitness < jnp.finfo(fitness.dtype).max, jnp.eye(len(groups)) * free
         average = jnp.sum(jnp.where(valid, fitness, 0)) / jnp.maximum(valid.sum(), 1)
         mean = jnp.where(self.told == 0, average, self.mean)
@@ -90,11 +94,12 @@ class Trend(Search[Context]):
 
 
 def _length(context: Context) -> Float[Array, ""]:
-    """Its evaluations, or 0 if the budget has too few."""
+    """Return the evaluations that the fit takes, or 0 if the budget has too few."""
     terms = _terms(context.groups)
     length = jnp.minimum(_POINTS * terms, _MOST_OF_THE_BUDGET * context.task.budget)
-    return jnp.where(length >= _FEWEST_POINTS * terms, length, 0)
+    return jnp.where(length >= _POINTS / 2 * terms, length, 0)
 
 
 def _terms(groups: Int[Array, " D"]) -> Float[Array, ""]:
+    """Return the number of coefficients of a quadratic within these groups."""
     return 1 + (3 * len(groups) + jnp.sum(groups[:, None] == groups, dtype=np.int32)) / 2

@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from jecga._algorithms.papers.ecga import ECGA
-from jecga._algorithms.parallel.algorithm import ParallelAuto
 from jecga._algorithms.portfolio.algorithm import Auto
+from jecga._algorithms.portfolio.parallel import ParallelAuto
 from jecga._batch import devices
 from jecga._batch.cache.folder import trace_folder
 from jecga._batch.devices import Request

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from jecga import _checks
 from jecga._checks import InputError, shown
 from jecga._host.calls.cores import cores
-from jecga._user.tolerances import SAME_MODE
 from jecga._user.data import DataSets
+from jecga._user.tolerances import SAME_MODE
 
 _MOST_WORKERS = 10_000
 _LONGEST_TIMEOUT = 1e9  # seconds; a thread cannot wait for very much longer

@@ -1,1 +1,1 @@
-"""Evolution strategies that factorize no matrix, for many variables."""
+"""Evolution strategies that adapt a matrix without factorizing it. Start at `search.py`."""

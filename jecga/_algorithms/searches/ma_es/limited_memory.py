@@ -8,14 +8,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jecga._algorithms.numerics.bounds import fold, unfold, useful_deviation
-from jecga._algorithms.numerics.recombination import Ranks, cumulated
+from jecga._algorithms.searches.ma_es.ranks import Ranks, cumulated, learning_rates
 from jecga._kernels import draw
 from jecga._kernels.index import put, take
 from jecga.parts import Space
 
 _DIRECTIONS = 12  # each remembers four times as long as the last, so more would never fill
 _STRETCH = 0.6  # of LM-MA-ES's: its full strength can collapse sigma while scales still change
-_MANY = 500
 # With noise sigma holds at this square length of the path, and not at 1. So a ranking that is
 # all noise widens it, until real differences show again.
 _NOISY_PATH = 0.85
@@ -25,13 +24,8 @@ _SLOWEST, _FASTEST, _PER_EXCESS = 0.2, 2, 5
 _TREND_RATE, _ERASING_RATE = 0.04, 0.025
 
 
-def population(dim: int) -> int:
-    """With the mean. Among many variables a larger one is as efficient, and takes fewer steps."""
-    return 24 if dim < _MANY else 48
-
-
 class LimitedMemory(NamedTuple):
-    """In units of the range, on an unbounded space that `fold` maps into the bounds."""
+    """It is in units of the range, on an unbounded space that `fold` maps into the bounds."""
 
     own: Bool[Array, " D"]  # the variables that it moves
     mean: Float[Array, " D"]
@@ -41,6 +35,7 @@ class LimitedMemory(NamedTuple):
 
     @classmethod
     def around(cls, point: Array, step: Array, own: Array, space: Space) -> "LimitedMemory":
+        """Return a round distribution of its `own` variables, with a deviation of `step` ranges."""
         none = jnp.zeros(space.dim)
         directions = jnp.zeros((_DIRECTIONS, space.dim))
         return cls(own, unfold(point, space), none + step, directions, none)
@@ -48,13 +43,14 @@ class LimitedMemory(NamedTuple):
     def sample(
         self, key: Array, size: int, others: Float[Array, " D"], space: Space
     ) -> Float[Array, "N D"]:
-        """The first row is the mean."""
+        """Return the mean and then random points, with the variables that it leaves at `others`."""
         positions = self.mean + self.deviation * self._stretched(self._draws(key, size))
         return jnp.where(self.own, fold(positions, space), others)
 
     def adapted(
         self, key: Array, ranks: Ranks, noisy: Bool[Array, ""], space: Space
     ) -> "LimitedMemory":
+        """Return the distribution after the generation that was sampled with this key."""
         draws, dim, mu_eff = self._draws(key, len(ranks.positive)), self._dim, ranks.mu_eff
         shift = ranks.positive @ draws
         pace = jnp.minimum(ranks.size / dim, 0.25)
@@ -68,7 +64,7 @@ class LimitedMemory(NamedTuple):
         excess -= self.own * excess.sum() / dim
         trend = cumulated(self.trend, excess, _TREND_RATE * pace, 0.5 / (weights @ weights))
         haste = jnp.clip(_PER_EXCESS * (trend @ trend / dim - 1), _SLOWEST, _FASTEST)
-        reshaping = haste * ranks.rates(dim, 1)[1] / 2 * excess
+        reshaping = haste * learning_rates(mu_eff, dim, 1)[1] / 2 * excess
         return LimitedMemory(
             self.own,
             self.mean + self.deviation * self._stretched(shift[None])[0],
@@ -79,18 +75,21 @@ class LimitedMemory(NamedTuple):
 
     @property
     def widest(self) -> Float[Array, ""]:
+        """The largest deviation of a variable that it moves."""
         return jnp.max(self.own * self.deviation)
 
     @property
     def _dim(self) -> Float[Array, ""]:
+        """The number of variables that it moves, but at least two."""
         return self.own.sum(dtype=float).clip(2)
 
     def _draws(self, key: Array, size: int) -> Float[Array, "N D"]:
+        """Return standard normal draws for the variables that it moves, after a row of zeros."""
         rows = lax.iota(np.int32, size)
         return draw.normal_rows(key, rows, len(self.mean)) * (self.own & (rows > 0)[:, None])
 
     def _stretched(self, draws: Float[Array, "N D"]) -> Float[Array, "N D"]:
-        """Along each direction. That is worked out on their products, which are few."""
+        """Return the draws stretched along each direction, working on their few inner products."""
         rates = (1.5 ** -np.arange(_DIRECTIONS)).astype(draws.dtype) * _STRETCH / self._dim
         overlaps, along = self.directions @ self.directions.T, self.directions @ draws.T
 

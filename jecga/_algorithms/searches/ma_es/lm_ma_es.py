@@ -11,24 +11,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jecga._algorithms.numerics.bounds import COLLAPSED, first_step, fold, unfold
-from jecga._algorithms.numerics.recombination import Ranks
+from jecga._algorithms.numerics.bounds import COLLAPSED, WIDE_STEP, fold, in_ranges, unfold
 from jecga._algorithms.numerics.rounding import blur
-from jecga._algorithms.numerics.stagnation import Stagnation
-from jecga._algorithms.protocol import Regrouping, Search, Start, Status, Step
+from jecga._algorithms.protocol import Search, Start, Status, Step
 from jecga._algorithms.ranges import in_start_range
 from jecga._algorithms.searches.contexts import BlockContext
-from jecga._algorithms.searches.ma_es.limited_memory import LimitedMemory, population
+from jecga._algorithms.searches.ma_es.limited_memory import LimitedMemory
+from jecga._algorithms.searches.ma_es.ranks import Ranks, Stagnation
+from jecga._algorithms.searches.ma_es.search import UNGROUPED_EVERY
 from jecga._kernels import draw
 from jecga._kernels.control import pick, when
 from jecga.parts import Evaluated
 
-_UNGROUPED_EVERY = 3  # so many restarts, one moves all variables: the probes may have missed a link
-_STEP_DECADES = 3  # restarts that start at the best point try all scales down by so many
+_SHORTEST_STEP = 1e-3  # of the widest: restarts at the best point try all scales down to it
 _PATIENCE = 50  # evaluations for each variable without a better median
 
 
+def population(dim: int) -> int:
+    """Return the points of a generation. Among very many variables, more are as efficient."""
+    return 24 if dim < 500 else 48
+
+
 class LmMaEs(Search[BlockContext]):
+    """The state of LM-MA-ES."""
+
     distribution: LimitedMemory
     restarts: Int[Array, ""]
     stagnation: Stagnation  # its medians are those since it last joined the incumbent
@@ -41,16 +47,8 @@ class LmMaEs(Search[BlockContext]):
         blank = LimitedMemory.around(space.start_lower, zero, jnp.zeros(space.dim, bool), space)
         return cls(blank, jnp.int32(0), Stagnation.begin(), zero, zero)
 
-    @classmethod
-    def _at(cls, point: Array, sigma: Array, restarts: Array, context: BlockContext) -> Self:
-        large, space = context.blocks.large, context.space
-        ungrouped = ~large.any() | ((restarts + 1) % _UNGROUPED_EVERY == 0)
-        own = LimitedMemory.around(point, sigma, large | (ungrouped & (space.width > 0)), space)
-        return cls(own, restarts, Stagnation.begin(), jnp.zeros(()), context.incumbent_fitness)
-
-    def regroup(self, change: Regrouping, context: BlockContext) -> Self:
-        new = self._at(context.history.best_point, change.step, jnp.int32(0), context)
-        return pick(change.large_groups_changed, new, self)
+    def prepare(self, context: BlockContext) -> Self:
+        return self._restarted(context.incumbent, context.first_step, context)
 
     def start(self, start: Start, context: BlockContext) -> Self:
         """Unless others gain more it is left alone: a wide distribution needs long to overtake."""
@@ -64,10 +62,8 @@ class LmMaEs(Search[BlockContext]):
         return pick(behind, joined, self)._replace(outside_gain=gain * ~behind)
 
     def ask(self, context: BlockContext) -> tuple[Float[Array, "N D"], int]:
-        points = self.distribution.sample(
-            context.key, _size(context), context.incumbent, context.space
-        )
-        return points, len(points)
+        size = _size(context)
+        return self.distribution.sample(context.key, size, context.incumbent, context.space), size
 
     def tell(self, batch: Evaluated, context: BlockContext) -> tuple[Self, Status]:
         space, size, noisy = context.space, _size(context), context.task.noisy
@@ -79,19 +75,28 @@ class LmMaEs(Search[BlockContext]):
         )
 
         def restart(old: Self) -> Self:
-            share = draw.uniform(context.key, (space.dim + 1,), draw.UNUSED // space.dim)
-            anywhere = in_start_range(share[1:], space)
+            share = draw.uniform(draw.split(context.key)[0], (space.dim + 1,))
             # With noise the best point is only a lucky one, and the mean is better.
             best = jnp.where(noisy, fold(self.distribution.mean, space), context.incumbent)
-            afresh = (old.restarts % 2 == 1) & (~noisy | (ranks.best == ranks.median))
-            sigma = first_step(space, jnp.where(afresh, 1, 10 ** (-_STEP_DECADES * share[0])))
-            return self._at(jnp.where(afresh, anywhere, best), sigma, old.restarts + 1, context)
+            afresh = (old.restarts % 2 == 0) & (~noisy | (ranks.best == ranks.median))
+            sigma = in_ranges(WIDE_STEP * _SHORTEST_STEP ** (share[0] * ~afresh), space)
+            point = jnp.where(afresh, in_start_range(share[1:], space), best)
+            return old._restarted(point, sigma, context)
 
         ended = ~(ranks.spread > blur(ranks.best)) | ~(told.distribution.widest > COLLAPSED**1.25)
         ended |= size * told.stagnation.generations > _PATIENCE * space.dim
         return when(ended, restart, told), Status(False)
 
+    def _restarted(self, point: Float[Array, " D"], sigma: Array, context: BlockContext) -> Self:
+        """Return the search begun afresh at a point. Some restarts move all the variables."""
+        large, space, restarts = context.blocks.large, context.space, self.restarts + 1
+        ungrouped = ~large.any() | (restarts % UNGROUPED_EVERY == 0)
+        own = LimitedMemory.around(point, sigma, large | (ungrouped & (space.width > 0)), space)
+        return type(self)(
+            own, restarts, Stagnation.begin(), jnp.zeros(()), context.incumbent_fitness
+        )
+
 
 def _size(step: Step) -> int:
-    """A slot's rows are what its population is to be."""
+    """Return the points of a generation, which with `parallel` are all the rows of its slot."""
     return step.rows if step.parallel else population(step.space.dim)

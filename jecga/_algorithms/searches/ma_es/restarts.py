@@ -1,150 +1,89 @@
-"""The global search of one block at a time: MA-ES with a large population, from a wide start.
+"""The global search of one block at a time: MA-ES with a large population, from a wide start."""
 
-As in IPOP-CMA-ES (Auger and Hansen, 2005), a block's population grows with each restart. Ours grows
-by one step's rows, and does not double. Every other restart begins at the incumbent.
-"""
-
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int
 
-from jecga._algorithms.numerics.bounds import AT_BEST, COLLAPSED, first_step, unfold
-from jecga._algorithms.numerics.recombination import Ranks
+from jecga._algorithms.numerics.bounds import COLLAPSED, NEAR_STEP, WIDE_STEP, in_ranges
 from jecga._algorithms.numerics.rounding import blur
 from jecga._algorithms.numerics.sizes import LARGEST_BLOCK, ROWS
-from jecga._algorithms.numerics.stagnation import Stagnation
-from jecga._algorithms.protocol import Regrouping, Search, Start, Status, Step
+from jecga._algorithms.protocol import Search, Start, Status, Step
 from jecga._algorithms.ranges import in_start_range
 from jecga._algorithms.searches.contexts import BlockContext
-from jecga._algorithms.searches.ma_es.distribution import Distribution
+from jecga._algorithms.searches.ma_es.blocks import PATIENCE, BlockMaEs
+from jecga._algorithms.searches.ma_es.distribution import Distribution, Recombined
+from jecga._algorithms.searches.ma_es.ranks import Ranks, Stagnation
 from jecga._kernels import draw
-from jecga._kernels.control import when
-from jecga._kernels.index import put, take
+from jecga._kernels.control import pick
+from jecga._kernels.index import take
 from jecga._kernels.order import argmax
 from jecga.parts import Evaluated
 
-_MOST_STEPS = 4  # in a generation: a block's population grows by one with each of its restarts
-_VARIABLES_PER_STEP = 8  # and to no more than one for so many variables
-_PATIENCE = 30  # generations without a better median, beside one for each variable
-# A block's claim to another restart falls by these factors, after a new value or the same again.
-_AFTER_NEW, _AFTER_SAME = 0.5, 0.01
-
-
-class _Restart(NamedTuple):
-    """Its values are counted from the block's at the start, since other blocks change meanwhile."""
-
-    name: Int[Array, ""]
-    distribution: Distribution
-    steps: Int[Array, ""]  # in a generation
-    told: Int[Array, ""]  # of those
-    words: UInt32[Array, " 2"]  # the key of this generation's draws
-    fitness: Float[Array, "S N"]
-    incumbent_value: Float[Array, ""]
-    stagnation: Stagnation
-
-    @classmethod
-    def begin(
-        cls, name: Array, distribution: Distribution, steps: Array, key: PRNGKeyArray
-    ) -> "_Restart":
-        words, fitness = draw.bits(key, (2,), draw.UNUSED), jnp.zeros((_MOST_STEPS, ROWS))
-        return cls(
-            name,
-            distribution,
-            steps,
-            jnp.int32(0),
-            words,
-            fitness,
-            jnp.zeros(()),
-            Stagnation.begin(),
-        )
-
-    def draws(self, rows: Int[Array, " N"], real: Bool[Array, " K"]) -> Float[Array, "N K"]:
-        return draw.normal_rows(draw.key_of(self.words), rows, LARGEST_BLOCK) * real
+_AFTER_SAME = 0.01  # a block's claim to a restart, after one that found the same value again
 
 
 class BlockRestarts(Search[BlockContext]):
-    restart: _Restart
+    """Values are counted from the block's at the start, since other blocks change meanwhile."""
+
+    name: Int[Array, ""]  # of the block
+    distribution: Distribution
+    incumbent_value: Float[Array, ""]
+    stagnation: Stagnation
     running: Bool[Array, ""]
-    restarts: Int[Array, " D"]  # for each block, by name
-    discount: Float[Array, " D"]  # the logarithm of the factors so far
+    discount: Float[Array, " D"]  # by name: the logarithm of what is left of each block's claim
 
     @classmethod
     def init(cls, step: Step) -> Self:
-        none, zero, dim = jnp.zeros(LARGEST_BLOCK), jnp.int32(0), step.space.dim
-        distribution = Distribution(none, none[0], jnp.diag(none), none)
-        blank = _Restart.begin(zero, distribution, zero, step.key)
-        return cls(blank, jnp.array(False), jnp.zeros(dim, np.int32), jnp.zeros(dim))
-
-    def regroup(self, change: Regrouping, context: BlockContext) -> Self:
-        return self._replace(running=self.running & ~change.in_new_block.any())
+        none, no = jnp.zeros(LARGEST_BLOCK), jnp.array(False)
+        blank = Distribution(none, none[0], jnp.diag(none), none)
+        return cls(jnp.int32(0), blank, none[0], Stagnation.begin(), no, jnp.zeros(step.space.dim))
 
     def able(self, context: BlockContext) -> Bool[Array, ""]:
         return jnp.any(context.blocks.size > 0)
 
     def start(self, start: Start, context: BlockContext) -> Self:
-        """It resumes, or else restarts the heaviest block."""
-
-        def begin(old: Self) -> Self:
-            weights = jnp.nan_to_num(context.block_weights)
-            # Among integers a first generation may have had no spread, which says nothing.
-            weights = jnp.where(weights > 0, weights, weights.max())
-            claim = jnp.log(weights.clip(jnp.finfo(weights.dtype).tiny)) + old.discount
-            name = argmax(jnp.where(context.blocks.size > 0, claim, -jnp.inf))
-            restart = _begun(start.key, name, take(old.restarts, name), context)
-            return old._replace(restart=restart, running=jnp.array(True))
-
-        return when(context.active & ~self.running, begin, self)
+        """It resumes, or else restarts the block whose values vary most, anywhere or in place."""
+        weights = jnp.nan_to_num(context.state.of(BlockMaEs).accounts.weight)
+        weights = jnp.where(weights > 0, weights, weights.max())  # it may have begun on a plateau
+        claim = jnp.log(weights.clip(jnp.finfo(weights.dtype).tiny)) + self.discount
+        name = argmax(jnp.where(context.blocks.size > 0, claim, -jnp.inf))
+        members, _ = context.blocks.members(name, LARGEST_BLOCK)
+        space, share = context.part(members), draw.uniform(context.key, (LARGEST_BLOCK + 1,))
+        afresh = (share[0] < 0.5) | (take(self.discount, name) == 0)
+        point = jnp.where(afresh, in_start_range(share[1:], space), take(start.point, members))
+        sigma = in_ranges(jnp.where(afresh, WIDE_STEP, NEAR_STEP), context.space)
+        distribution, yes = Distribution.around(point, sigma, space), jnp.array(True)
+        new = type(self)(name, distribution, jnp.zeros(()), Stagnation.begin(), yes, self.discount)
+        return pick(self.running, self, new)
 
     def ask(self, context: BlockContext) -> tuple[Float[Array, "N D"], int]:
-        restart = self.restart
-        members, real = context.blocks.members(restart.name, LARGEST_BLOCK)
-        draws = restart.draws(restart.told * ROWS + lax.iota(np.int32, ROWS), real)
-        values = restart.distribution.sample(draws, context.part(members))
+        members, real, draws = self._drawn(context)
+        values = self.distribution.sample(draws, context.part(members))
         return context.trials(members[None], values, real), ROWS
 
     def tell(self, batch: Evaluated, context: BlockContext) -> tuple[Self, Status]:
-        restart, best = self.restart, context.incumbent_fitness
+        (members, real, draws), best = self._drawn(context), context.incumbent_fitness
         offset = jnp.where(best < jnp.finfo(best.dtype).max, best, 0)
-        values = batch.fitness - offset + restart.incumbent_value
-        restart = restart._replace(
-            fitness=put(restart.fitness, jnp.minimum(restart.told, _MOST_STEPS - 1), values),
-            told=restart.told + 1,
-            incumbent_value=jnp.minimum(restart.incumbent_value, values.min()),
+        ranks = Ranks.of(batch.fitness - offset + self.incumbent_value, np.ones(ROWS, bool))
+        sums, linked = Recombined.of(draws, ranks), real[:, None] & real
+        distribution = self.distribution.adapted(sums, linked, context.part(members))
+        stagnation = self.stagnation.after(ranks.median)
+        ended = ranks.spread <= jnp.maximum(context.schedule.abandon * abs(ranks.best), blur(best))
+        ended |= ~(distribution.sigma > COLLAPSED) | (
+            stagnation.generations > PATIENCE + real.sum()
         )
-        told = self._replace(restart=restart)
-        told = when(restart.told == restart.steps, lambda old: old._adapted(context), told)
-        return told, Status(~told.running)
-
-    def _adapted(self, context: BlockContext) -> Self:
-        restart, rows = self.restart, lax.iota(np.int32, _MOST_STEPS * ROWS)
-        members, real = context.blocks.members(restart.name, LARGEST_BLOCK)
-        ranks = Ranks.of(restart.fitness.ravel(), rows < restart.steps * ROWS)
-        draws, space = restart.draws(rows, real), context.part(members)
-        distribution = restart.distribution.adapted(draws, ranks, real, space)
-        stagnation = restart.stagnation.after(ranks.median)
-        rounding = blur(context.incumbent_fitness)
-        matters = jnp.maximum(context.schedule.abandon * abs(ranks.best), rounding)
-        ended = (ranks.spread <= matters) | ~(distribution.sigma > COLLAPSED)
-        ended |= stagnation.generations > _PATIENCE + real.sum()
-        same = abs(ranks.best) <= ranks.spread + rounding
-        own = ended & (lax.iota(np.int32, len(self.restarts)) == restart.name)
-        words = draw.bits(context.key, (2,), draw.UNUSED)
-        restart = restart._replace(
-            distribution=distribution, told=jnp.int32(0), words=words, stagnation=stagnation
+        kept = jnp.where(abs(ranks.best) <= ranks.spread + blur(best), _AFTER_SAME, 0.5)
+        discount = self.discount.at[self.name].add(ended * jnp.log(kept))
+        value = jnp.minimum(self.incumbent_value, ranks.best)
+        return type(self)(self.name, distribution, value, stagnation, ~ended, discount), Status(
+            ended
         )
-        discount = self.discount + own * jnp.log(jnp.where(same, _AFTER_SAME, _AFTER_NEW))
-        return type(self)(restart, ~ended, self.restarts + own, discount)
 
-
-def _begun(key: PRNGKeyArray, name: Array, restarts: Array, context: BlockContext) -> _Restart:
-    members, real = context.blocks.members(name, LARGEST_BLOCK)
-    space, share = context.part(members), draw.uniform(key, (LARGEST_BLOCK,))
-    afresh, factor = restarts % 2 == 0, jnp.diag(real.astype(float))
-    point = jnp.where(afresh, in_start_range(share, space), take(context.incumbent, members))
-    sigma = first_step(context.space, jnp.where(afresh, 1, AT_BEST))
-    distribution = Distribution(unfold(point, space), sigma, factor, 0 * share)
-    most = jnp.clip(real.sum(dtype=np.int32) // _VARIABLES_PER_STEP, 1, _MOST_STEPS)
-    return _Restart.begin(name, distribution, jnp.minimum(restarts + 1, most), key)
+    def _drawn(self, context: BlockContext) -> tuple[Array, Array, Float[Array, "N K"]]:
+        """Return the block's padded variables, which of those are real, and this step's draws."""
+        members, real = context.blocks.members(self.name, LARGEST_BLOCK)
+        draws = draw.normal_rows(context.key, lax.iota(np.int32, ROWS), LARGEST_BLOCK)
+        return members, real, draws * real

@@ -1,65 +1,157 @@
-"""MA-ES with a matrix for each group, for the slots of a parallel run of few variables.
+"""MA-ES among few variables, with a matrix for each group.
 
-It stands in for CMA-ES there, since it needs no factorization, which on a GPU is a library call.
-`distribution.py` has its source and our departures. It is given up by the same rules as CMA-ES.
+`distribution.py` has its source. A generation that is too large for one step takes several, whose
+members are each ranked among themselves. A restart is abandoned once its values spread far less
+than they lag behind the best.
 """
 
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Float32, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jecga._algorithms.numerics.bounds import unfold
-from jecga._algorithms.numerics.recombination import Ranks
-from jecga._algorithms.numerics.stagnation import Stagnation
+from jecga._algorithms.numerics.bounds import COLLAPSED, fold
+from jecga._algorithms.numerics.rounding import blur
+from jecga._algorithms.numerics.sizes import USUAL_DIM, default_population, multiple_of, slowness
 from jecga._algorithms.protocol import Search, Start, Status, Step
-from jecga._algorithms.searches import stopping
-from jecga._algorithms.searches.contexts import RestartContext
-from jecga._algorithms.searches.ma_es.distribution import Distribution
+from jecga._algorithms.searches.contexts import RestartContext, beats
+from jecga._algorithms.searches.ma_es.distribution import Distribution, Recombined
+from jecga._algorithms.searches.ma_es.ranks import Ranks, Stagnation
 from jecga._kernels import draw
+from jecga._kernels.control import when, zeros_like_result
+from jecga._kernels.fuse import kernel_of
 from jecga.parts import Evaluated
+
+T = TypeVar("T")
+
+UNGROUPED_EVERY = 3  # so many restarts, one ignores the groups: the probes may have missed a link
+_ABANDON = 20  # times `abandon`: the share of its gap to the best that a spread must exceed
+# Small populations are noisy, so these generations grow by a `patience` of 10 D / size.
+_PATIENCE, _STAGNANT = 10, 35
+_NARROW = 0.025  # of the range: the geometric mean of the deviations
+_WIDENING = 1.08
+_LAST_DIGITS = 1e-15  # of the range: a run that stops by itself has the budget for them
 
 
 class MaEs(Search[RestartContext]):
+    """The state of MA-ES."""
+
     distribution: Distribution
-    size: Int[Array, ""]
+    sums: Recombined  # of this generation's steps so far
+    size: Int[Array, ""]  # the members in one step
+    steps: Int[Array, ""]  # in one generation
+    told: Int[Array, ""]  # of those
     stagnation: Stagnation
-    quiet: Int[Array, ""]
-    draws: Float32[Array, "N D"]  # of the next generation: to draw them twice would cost more
+    quiet: Int[Array, ""]  # generations in a row with too little spread to matter
+
+    @classmethod
+    def applies(cls, step: Step) -> bool:
+        return not has_a_surrogate(step)
 
     @classmethod
     def init(cls, step: Step) -> Self:
-        return cls._at(jnp.zeros(step.space.dim), jnp.ones(()), jnp.int32(0), _draws(step))
-
-    @classmethod
-    def _at(cls, mean: Float[Array, " D"], sigma: Array, size: Array, draws: Array) -> Self:
-        distribution = Distribution(mean, sigma, jnp.eye(len(mean)), jnp.zeros(len(mean)))
-        return cls(distribution, size, Stagnation.begin(), jnp.int32(0), draws)
+        space, zero, square = step.space, jnp.int32(0), jnp.zeros((step.space.dim,) * 2)
+        distribution = Distribution.around(space.start_lower, jnp.ones(()), space)
+        sums = Recombined(square[0, 0], square[0], square, square)
+        return cls(distribution, sums, zero, zero, zero, Stagnation.begin(), zero)
 
     def start(self, start: Start, context: RestartContext) -> Self:
-        return self._at(
-            unfold(start.point, context.space), start.step, start.population, self.draws
+        steps, space = -(-start.population // context.rows), context.space
+        return self.init(context)._replace(
+            distribution=Distribution.around(start.point, start.step, space),
+            size=multiple_of(default_population(space.dim), start.population // steps),
+            steps=steps,
         )
 
     def ask(self, context: RestartContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
-        return self.distribution.sample(self.draws.astype(float), context.space), self.size
+        def sampled(draws: Float[Array, "n D"]) -> Float[Array, "N D"]:
+            points = self.distribution.sample(draws, context.space)
+            return jnp.pad(points, ((0, context.rows - len(draws)), (0, 0)))
+
+        return self._of_draws(sampled, context), self.size
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
-        space, groups = context.space, context.groups * stopping.uses_groups(context)
-        ranks = Ranks.of(batch.fitness, lax.iota(np.int32, context.rows) < self.size)
-        real, linked = jnp.ones(space.dim, bool), groups[:, None] == groups
-        new = self.distribution.adapted(self.draws.astype(float), ranks, real, space, linked)
-        deviation = new.sigma * jnp.linalg.norm(new.factor, axis=1)
-        shape = stopping.Shape(new.mean, deviation, self.size, ~jnp.isfinite(deviation).all())
-        stagnation, quiet, status = stopping.judged(
-            self.stagnation, self.quiet, ranks.best, ranks.median, shape, context
+        def recombined(draws: Float[Array, "n D"]) -> tuple[Recombined, Array, Array]:
+            ranks = Ranks.of(
+                batch.fitness[: len(draws)], lax.iota(np.int32, len(draws)) < self.size
+            )
+            return Recombined.of(draws, ranks, self.steps), ranks.best, ranks.median
+
+        sums, best, median = self._of_draws(recombined, context)
+        told = self._replace(sums=jax.tree.map(jnp.add, self.sums, sums), told=self.told + 1)
+        adapt = kernel_of(lambda old: old[0].adapted(best, median, context))
+        no = jnp.array(False)
+        return when(context.active & (told.told >= self.steps), adapt, (told, Status(no, no, no)))
+
+    def adapted(
+        self, best: Float[Array, ""], median: Float[Array, ""], context: RestartContext
+    ) -> tuple[Self, Status]:
+        """Learn from a whole generation with this best and median fitness, and decide on ending."""
+        task, space, restart = context.task, context.space, context.slot
+        groups = groups_of(context)
+        new = self.distribution.adapted(self.sums, groups[:, None] == groups, space)
+        stagnation, deviation, slow = (
+            self.stagnation.after(median),
+            new.deviation,
+            slowness(space.dim),
         )
-        new = new._replace(sigma=new.sigma * stopping.widening(stagnation, shape, context))
-        return type(self)(new, self.size, stagnation, quiet, _draws(context)), status
+
+        # On a plateau far above the best, the values of a wide one differ little and still lead on.
+        narrow = jnp.sum((space.width > 0) * jnp.log(deviation / _NARROW)) < 0
+        gap = jnp.where(narrow, restart.best - context.history.best_fitness, 0)
+        matters = jnp.maximum(_ABANDON * context.schedule.abandon / slow * gap, blur(restart.best))
+        quiet = jnp.where(median - best > matters, 0, self.quiet + 1)
+        patience = _PATIENCE * space.dim / (self.size * self.steps)
+        # In noise its steps would collapse, though longer ones still see. So they are widened, and
+        # it goes on for longer, since its points improve their average.
+        in_noise = task.noisy & restart.patient
+        stagnant = _STAGNANT * slow * (1 + 2 * (in_noise & (restart.number == 0))) + 5 * patience
+        widens = in_noise & narrow & (stagnation.generations > 1)
+
+        centre = fold(new.mean, space)
+        returned = context.returning(stagnation.first_median, median, centre, deviation)
+        # It goes on if no evolution strategy has converged there, since it may get further.
+        returned &= ~beats(context.history.best_fitness, context.state.shared.converged)
+        finest = space.resolution(centre, COLLAPSED if task.patience is None else _LAST_DIGITS)
+        done = (quiet > 1 + patience) | (stagnation.generations > stagnant) | context.crawling
+        done |= returned | ~jnp.any(3 * deviation * space.width > finest)
+        told = self._replace(
+            distribution=new._replace(sigma=new.sigma * jnp.where(widens, _WIDENING, 1)),
+            sums=jax.tree.map(jnp.zeros_like, self.sums),
+            told=jnp.int32(0),
+            stagnation=stagnation,
+            quiet=quiet,
+        )
+        return told, Status(done, jnp.array(True), returned)
+
+    def _of_draws(self, compute: Callable[[Float[Array, "n D"]], T], context: RestartContext) -> T:
+        """Return `compute` of this step's draws. A small population does not pay for all rows."""
+        dim, few = context.space.dim, default_population(context.space.dim)
+
+        def of_rows(rows: int) -> Callable[[Any], T]:
+            return kernel_of(
+                lambda _: compute(draw.normal_rows(context.key, lax.iota(np.int32, rows), dim))
+            )
+
+        if context.parallel:
+            return of_rows(context.rows)(None)
+        small: Bool[Array, ""] = self.size <= few
+        result = when(context.active & small, of_rows(few), zeros_like_result(of_rows(few), None))
+        return when(context.active & ~small, of_rows(context.rows), result)
 
 
-def _draws(step: Step) -> Float32[Array, "N D"]:
-    rows = lax.iota(np.int32, step.rows)
-    return draw.normal_rows(step.key, rows, step.space.dim).astype(np.float32)
+def groups_of(context: RestartContext) -> Int[Array, " D"]:
+    """Return the groups within which this restart learns correlations."""
+    return context.groups * ((context.slot.number + 1) % UNGROUPED_EVERY > 0)
+
+
+def has_a_surrogate(step: Step) -> bool:
+    """Return whether a model ranks MA-ES's generations, as it does on a small budget.
+
+    With more variables, such a budget ends before the model has enough points.
+    """
+    return step.small_budget and step.space.dim <= USUAL_DIM and not step.constrained

@@ -11,27 +11,29 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jecga._algorithms.numerics.bounds import COLLAPSED
-from jecga._algorithms.searches.mixing.population import Individuals
+from jecga._algorithms.searches.differential.population import Members
 from jecga._kernels import draw
 from jecga._kernels.control import pick
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
 from jecga.parts import Evaluated, Space
 
-_HELD = 0.01  # the sum's variance among the individuals, of what independent variables would give
+_HELD = 0.01  # the sum's variance among the members, of what independent variables would give
 _PEERS = 3  # a variable is as unsettled as it is far from the nearest of so many others
 
 
 class Conserved(NamedTuple):
+    """An estimate of the weighted sum that the repair conserves."""
+
     weights: Float[Array, " D"]  # for variables in units of their ranges; of length 1
 
     @classmethod
     def begin(cls, space: Space) -> "Conserved":
-        """With the plain sum, which is the commonest."""
+        """Return the first estimate: the plain sum, which is the commonest."""
         return cls(_unit(space.width / space.scale.max()))
 
-    def tell(self, batch: Evaluated, population: Individuals, space: Space) -> "Conserved":
-        """One step of steepest descent, towards a sum that no repaired trial has changed."""
+    def tell(self, batch: Evaluated, population: Members, space: Space) -> "Conserved":
+        """Return the estimate moved by steepest descent, towards a sum that no trial changed."""
         parents = population.parents(len(batch.points))
         steps = (batch.points - take(population.points, parents)) / space.scale
         rounding = jnp.finfo(steps.dtype).eps
@@ -44,9 +46,9 @@ class Conserved(NamedTuple):
         return pick(weights @ weights > 0.5, Conserved(weights), self)
 
     def balanced(
-        self, key: PRNGKeyArray, trials: Float[Array, "N D"], population: Individuals, space: Space
+        self, key: PRNGKeyArray, trials: Float[Array, "N D"], population: Members, space: Space
     ) -> Float[Array, "N D"]:
-        """Each trial with one more variable changed, if one can restore its parent's sum."""
+        """Return each trial with one more variable changed, if one can restore its parent's sum."""
         (peer_key, choice_key), rows = draw.split(key), len(trials)
         trials, parents = space.confine(trials), take(population.points, population.parents(rows))
         weights = self.weights / space.scale
@@ -61,13 +63,14 @@ class Conserved(NamedTuple):
         chosen = able & (promptness == promptness.max(axis=1, keepdims=True))
         return jnp.where(chosen & self._holds(population, space), restoring, trials)
 
-    def _holds(self, population: Individuals, space: Space) -> Bool[Array, ""]:
-        """Whether the individuals share the sum. Many repairs conserve none."""
+    def _holds(self, population: Members, space: Space) -> Bool[Array, ""]:
+        """Return whether the members share the sum. Many repairs conserve none."""
         best = take(population.points, argmin(population.fitness))
         terms = (population.points - best) * (self.weights / space.scale)
-        terms = jnp.where((population.valid & (population.fitness < jnp.inf))[:, None], terms, 0)
+        terms = jnp.where((population.living & (population.fitness < jnp.inf))[:, None], terms, 0)
         return jnp.sum(terms.sum(axis=1) ** 2) < _HELD * jnp.sum(terms**2)
 
 
 def _unit(vector: Float[Array, " D"]) -> Float[Array, " D"]:
+    """Return the vector scaled to a length of 1."""
     return vector / jnp.sqrt(vector @ vector)

@@ -1,1 +1,0 @@
-"""`auto` with `parallel=N`: searches in slots, side by side. Start at `algorithm.py`."""

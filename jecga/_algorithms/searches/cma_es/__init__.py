@@ -1,1 +1,0 @@
-"""CMA-ES, for few variables. Start at `search.py`."""

@@ -1,0 +1,1 @@
+"""Differential evolution: mixing and L-SHADE, on one kind of population."""

@@ -1,1 +1,0 @@
-"""Mixing: a population that improves a group at a time. Start at `search.py`."""
