@@ -2,7 +2,7 @@
 
 import argparse
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -71,8 +71,11 @@ _BENCH = {
 }
 
 
-def build_parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
-    """Return the parser of the whole command line, and that of each command by its name."""
+def parse(words: Sequence[str] | None) -> argparse.Namespace:
+    """Return the command and its flags in these words, or else in this process's arguments.
+
+    As argparse does, this ends the process after --help, and with status 2 after a mistake.
+    """
     parser = argparse.ArgumentParser(
         "jecga",
         description="Many independent global optimizations at once, in JAX.",
@@ -110,7 +113,11 @@ def build_parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.Argum
     bench = _command(commands, "bench", "measure this machine's speed, on a GPU if any", flags)
     _add(bench, "--algorithms NAME", "presets to measure (default: all)", nargs="+")
     bench.set_defaults(budget=100_000, precision="float64")
-    return parser, commands.choices
+    parser.set_defaults(folder=Path.cwd())  # before a problem's file may change it
+    arguments = parser.parse_args(words)
+    if arguments.command is None:
+        parser.parse_args(["--help"])
+    return arguments
 
 
 def _command(commands: Any, name: str, purpose: str, flags: Mapping[str, str]) -> Any:

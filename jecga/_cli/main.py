@@ -13,9 +13,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jecga import _checks
 from jecga._checks import InputError
-from jecga._cli.flags import build_parser
+from jecga._cli.flags import parse
 
 
 class _Terminated(KeyboardInterrupt):
@@ -25,8 +24,10 @@ class _Terminated(KeyboardInterrupt):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, or else in this process's arguments, and return the exit status.
 
-    That is 2 for refused input, 1 for a failure, and 128 plus its number after a signal.
+    Each command is the function `execute` in the module of its name. The status is 2 for refused
+    input, 1 for a failure, and 128 plus its number after a signal.
     """
+    arguments = parse(argv)
     if argv is None:
         atexit.register(gc.freeze)  # the last collection would walk all of JAX, for nothing
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -44,7 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"jecga: warning: {message}")
-            return _execute(sys.argv[1:] if argv is None else argv) or 0
+            command = importlib.import_module(f"jecga._cli.{arguments.command}")
+            return command.execute(arguments) or 0
     except InputError as error:
         say(f"jecga: {error}")
         return 2
@@ -67,24 +69,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return status
     finally:
         signal.signal(signal.SIGTERM, earlier_handler)
-
-
-def _execute(words: Sequence[str]) -> int | None:
-    """Parse the words, and call `execute` in the module that is named after their command."""
-    parser, commands = build_parser()
-    if words and not words[0].startswith("-"):
-        _checks.one_of("command", words[0], commands)
-    arguments, extra = parser.parse_known_args(words)
-    if extra:
-        flags = [
-            f for a in commands.get(arguments.command, parser)._actions for f in a.option_strings
-        ]
-        raise _checks.unknown("argument", extra[0].partition("=")[0], flags)
-    if arguments.command is None:
-        parser.print_help()
-        return 0
-    arguments.folder = Path.cwd()  # before a problem's file may change it
-    return importlib.import_module(f"jecga._cli.{arguments.command}").execute(arguments)
 
 
 def say(*words: str) -> None:

@@ -13,6 +13,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,12 +24,12 @@ from jecga._store.files import check_exists
 Cell = str | float  # only a worksheet has cells that are numbers already
 UNDECODED = "\ufffd"  # stands for bytes that are no text in the file's encoding
 _SEARCHED = 200  # rows in which the header is sought
+_WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how xlsx and xls files begin
 _DELIMITERS = ",;\t|"
 _INVISIBLE = re.compile("[\0\x1a\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff\xad]")
-_RULE = re.compile(r"(```\w*|:?-{3,}:?)?")  # what Markdown puts around a table
 _NUMBERS = {
     mark: re.compile(
-        rf"(?i)[+-]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|inf|infinity|nan"
+        rf"(?ia)[+-]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|inf|infinity|nan"
         rf"|[1-9]\d?\d?([{other} '\u2019])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?)"
     )
     for mark, other in (".,", ",.")
@@ -62,21 +63,14 @@ class Table(NamedTuple):
     decimal: str = "."
     cut_short: bool = False  # the last line has no line end
     titles: Sequence[Row] = ()  # the rows above the header
-    fault: str = ""  # why the text cannot be read to its end
 
     def below(self, index: int) -> "Table":
         """Return the table whose header is the row at `index`."""
-        self.check_whole()
         return self._replace(
             titles=[*self.titles, *self.rows[:index]],
             header=list(map(str, self.rows[index].cells)),
             rows=self.rows[index + 1 :],
         )
-
-    def check_whole(self) -> None:
-        """Refuse a text that could not be read to its end."""
-        if self.fault:
-            raise self.error(self.fault)
 
     def count_numbers(self) -> int:
         """Return how many cells are numbers, under either decimal mark."""
@@ -85,15 +79,15 @@ class Table(NamedTuple):
     def check_widths(self) -> None:
         """Refuse a cell that has no header, as when a comma in a number has split it."""
         named = [column for column, name in enumerate(self.header) if name]
-        shortest = min((len(row.cells) for row in self.rows), default=0)
-        gaps = set(range(named[0], named[-1])).difference(named)
+        usual = max(len(self.header), min((len(row.cells) for row in self.rows), default=0))
         for row in self.rows:
-            is_stray = any(
-                cell != "" for cell in (*map(row.cell, gaps), *row.cells[named[-1] + 1 :])
-            )
+            # Columns before the first header may hold an index.
+            pairs = list(zip_longest(self.header, row.cells, fillvalue=""))[named[0] :]
             # If the last cell was empty, the shift shows only in the number of commas.
-            longer = self.delimiter == "," and len(row.cells) > max(len(self.header), shortest)
-            if is_stray or (longer and is_number(row.cell(named[-1]))):
+            longer = self.delimiter == "," and len(row.cells) > usual
+            if any(cell != "" for name, cell in pairs if not name) or (
+                longer and is_number(row.cell(named[-1]))
+            ):
                 raise self.error(
                     f"it has more cells than the header names, up to {row.filled[-1]!r}. Name each "
                     "column or empty it. If numbers hold commas, separate cells by semicolons.",
@@ -210,7 +204,9 @@ def find_table(
             is_title = len(row.filled) < len(wanted)
             candidates.append((missing, is_title, table, index))
     if not candidates:
-        raise InputError(f"{path} has no table: it needs a column named {wanted[0]!r}.")
+        raise InputError(
+            f"{path} has no table: it needs a column named {wanted[0]!r}, above numbers."
+        )
     check_one_sheet([table for missing, _, table, _ in candidates if not missing], remedy)
     *_, table, index = min(candidates, key=lambda candidate: candidate[:2])
     return table.below(index)
@@ -226,16 +222,12 @@ def check_one_sheet(tables: Sequence[Table], remedy: str) -> None:
 def readings(path: Path, encoding: str | None = None, sheet: str | None = None) -> Iterator[Table]:
     """Yield each worksheet, or the text under each delimiter that it may have."""
     text, data = read_text(path, encoding), path.read_bytes()
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel file: save it as .xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(_WORKBOOKS):
         yield from _worksheets(path, data, sheet)
         return
-    declared = re.match(r'(?i)"?sep=(.)"?[,;\t]*$', text.partition("\n")[0])
-    text = text[declared.end() :] if declared else text
-    for delimiter in declared[1] if declared else [*(d for d in _DELIMITERS if d in text), " "]:
-        rows, fault = _split(text, delimiter)
-        yield Table(str(path), rows, delimiter, cut_short=not text.endswith("\n"), fault=fault)
+    for delimiter in [*(each for each in _DELIMITERS if each in text), " "]:
+        rows = [row for row in _split(path, text, delimiter) if row.filled]
+        yield Table(str(path), rows, delimiter, cut_short=not text.endswith("\n"))
 
 
 def read_text(path: Path, encoding: str | None = None, errors: str = "replace") -> str:
@@ -263,10 +255,7 @@ def parse_number(cell: Cell, decimal: str) -> float | None:
     text = cell.replace("\u2212", "-").removeprefix("'")
     if not (match := _NUMBERS[decimal].fullmatch(text)):
         return None
-    try:
-        return float((text.replace(match[1], "") if match[1] else text).replace(decimal, "."))
-    except ValueError:  # a dotless i passes for the i of inf
-        return None
+    return float((text.replace(match[1], "") if match[1] else text).replace(decimal, "."))
 
 
 def is_number(cell: Cell) -> bool:
@@ -286,28 +275,21 @@ def _folded(name: str) -> str:
     return tidy(name).lstrip("'").casefold()
 
 
-def _split(text: str, delimiter: str) -> tuple[list[Row], str]:
-    """Return the rows of a text under one delimiter, and why it has no more if it is broken."""
-    lines = text.rstrip("\n").split("\n")
-    if delimiter == " ":
-        lines = list(map(tidy, lines))
+def _split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
+    """Yield the rows of a text under one delimiter, or refuse a quotation mark that stays open."""
     # The empty last line gives an empty row, unless a quotation mark is still open.
-    source = (f"{line}\n" for line in [*lines, ""])
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
-    try:
+    lines = [f"{tidy(line) if delimiter == ' ' else line}\n" for line in f"{text}\n".split("\n")]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    with contextlib.suppress(csv.Error):  # which is about a cell of over 128 kB
         for cells in reader:
-            rows.append(Row(line, list(map(tidy, cells))))
+            if reader.line_num == len(lines):
+                if not cells:
+                    return
+                break
+            yield Row(line, list(map(tidy, cells)))
             line = reader.line_num + 1
-    except csv.Error as error:
-        return _with_content(rows), f"row {line} cannot be read ({error}): check its quotes."
-    fault = f"row {rows[-1].line} opens a quotation mark that is never closed: remove it."
-    return _with_content(rows), fault * (rows[-1].line < len(lines))
-
-
-def _with_content(rows: Iterable[Row]) -> list[Row]:
-    """Return the rows that are neither empty nor one of Markdown's rules."""
-    return [row for row in rows if not all(_RULE.fullmatch(str(cell)) for cell in row.cells)]
+    raise InputError(f"{path}, row {line} opens a quotation mark that is never closed: remove it.")
 
 
 def _worksheets(path: Path, data: bytes, sheet: str | None) -> Iterator[Table]:
@@ -320,13 +302,13 @@ def _worksheets(path: Path, data: bytes, sheet: str | None) -> Iterator[Table]:
         )
     except Exception as error:
         raise InputError(
-            f"{path} is not a readable .xlsx file: save it again, or as CSV."
+            f"{path} is an old, encrypted or damaged Excel file: save it as .xlsx or CSV."
         ) from error
     titles = [worksheet.title for worksheet in values.worksheets]
     for title in titles if sheet is None else [_checks.one_of("sheet", str(sheet), titles)]:
         pairs = enumerate(zip(values[title].rows, formulas[title].values, strict=True), 1)
         rows = (Row(line, list(map(_stored_value, *pair))) for line, pair in pairs)
-        yield Table(str(path), _with_content(rows), sheet=title)
+        yield Table(str(path), [row for row in rows if row.filled], sheet=title)
 
 
 def _stored_value(cell: Any, formula: Any) -> Cell:

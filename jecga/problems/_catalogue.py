@@ -51,9 +51,7 @@ def get(name: str, /, dim: int | None = None, **options: Any) -> Problem:
 
 def maker_of(name: Any) -> Callable[..., Problem]:
     """Return the function that makes the built-in problem of that name, or refuse the name."""
-    if not isinstance(name, str) or name.lower() not in _MAKERS:
-        raise _checks.unknown("problem", name, _MAKERS)
-    return _MAKERS[name.lower()]
+    return _MAKERS[_checks.one_of("problem", str(name).lower(), _MAKERS)]
 
 
 def make(

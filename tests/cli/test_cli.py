@@ -65,9 +65,7 @@ def test_json_and_csv_agree(capsys, tmp_path):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("rum sphere", "Did you mean 'run'"),
         ("run spere", "Did you mean 'sphere'"),
-        ("run sphere --budgte 5", "Did you mean '--budget'"),
         ("run sphere -a sdo", "Did you mean 'sod'"),
         ("run sphere -a sod --set gama=0.3", "Did you mean 'gamma'"),
         ("run sphere --set gamma", "gamma=VALUE"),
@@ -108,10 +106,18 @@ def test_a_dispatch_table_is_printed_and_saved_with_names_as_text(capsys, tmp_pa
     assert (tmp_path / "loss.csv").read_text() == losses
 
 
-def test_a_count_that_may_have_a_thousands_point_is_refused(capsys):
-    with pytest.raises(SystemExit):
-        main(["run", "sphere", "--budget", "10.000"])
-    assert "'10.000' is not a whole number" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("rum sphere", "invalid choice: 'rum'"),
+        ("run sphere --budg 5", "unrecognized arguments: --budg"),
+        ("run sphere --budget 10.000", "'10.000' is not a whole number"),  # it may mean 1e4
+    ],
+)
+def test_a_command_line_that_cannot_be_parsed_exits_with_2(capsys, words, message):
+    with pytest.raises(SystemExit, match="2"):
+        main(words.split())
+    assert message in capsys.readouterr().err
 
 
 EXAMPLES = {

@@ -4,7 +4,6 @@ The constants come from `optproblems`. They are arguments of the objective, so t
 one shape share one compiled program.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -23,8 +22,6 @@ from jecga.problems._formulas import Scalar, Vector
 DIMS = (2, 10, 30, 50)
 _NOISE = {4: 0.4, 17: 0.2, 24: 0.1, 25: 0.1}
 _START = {7: (0, 600), 25: (2, 5)}  # these two have no bounds
-_RANGES = {8: (-32, 32), 11: (-0.5, 0.5), 13: (-3, 1)}
-_RANGES |= {12: (-math.pi, math.pi)} | dict.fromkeys([9, 10, *range(15, 26)], (-5, 5))
 
 
 class _Constants(NamedTuple):
@@ -55,19 +52,19 @@ def _schwefel_2_13(x: Vector, c: _Constants) -> Scalar:
 
 
 _FORMULAS = {
-    (1,): _shifted(formulas.sphere),
-    (2, 4): _rotated(formulas.sphere),  # the matrix forms the partial sums
-    (3,): _rotated(formulas.elliptic),
-    (5,): _rotated(lambda z: jnp.max(abs(z))),
-    (6,): _shifted(formulas.rosenbrock, 1),
-    (7,): _rotated(formulas.griewank),
-    (8,): _rotated(formulas.ackley),
-    (9,): _shifted(formulas.rastrigin),
-    (10,): _rotated(formulas.rastrigin),
-    (11,): _rotated(formulas.weierstrass),
-    (12,): _schwefel_2_13,
-    (13,): _shifted(formulas.griewank_of_rosenbrock, 1),
-    (14,): _rotated(formulas.scaffer),
+    1: _shifted(formulas.sphere),
+    2: _rotated(formulas.sphere),  # the matrix forms the partial sums; F4 is this with noise
+    3: _rotated(formulas.elliptic),
+    5: _rotated(lambda z: jnp.max(abs(z))),
+    6: _shifted(formulas.rosenbrock, 1),
+    7: _rotated(formulas.griewank),
+    8: _rotated(formulas.ackley),
+    9: _shifted(formulas.rastrigin),
+    10: _rotated(formulas.rastrigin),
+    11: _rotated(formulas.weierstrass),
+    12: _schwefel_2_13,
+    13: _shifted(formulas.griewank_of_rosenbrock, 1),
+    14: _rotated(formulas.scaffer),
 }
 
 
@@ -78,7 +75,7 @@ def _plain(x: Vector, c: _Constants) -> Scalar:
 
 def _noisy_schwefel(x: Vector, key: PRNGKeyArray, c: _Constants) -> Array:
     """Return F4, which is Schwefel's problem 1.2 with multiplicative noise."""
-    return _FORMULAS[2, 4](x, c) * (1 + c.noise * abs(jax.random.normal(key))) + c.bias
+    return _FORMULAS[2](x, c) * (1 + c.noise * abs(jax.random.normal(key))) + c.bias
 
 
 def cec2005(number: int, dim: int = 10, noise: bool = True) -> Problem:
@@ -101,16 +98,16 @@ def cec2005(number: int, dim: int = 10, noise: bool = True) -> Problem:
         raise InputError(f"dim={shown(dim)} is not defined for CEC 2005: use 2, 10, 30 or 50.")
     from optproblems import cec2005 as published  # slow to import
 
-    source, dim = getattr(published, f"F{number}"), int(dim)
+    dim = int(dim)
+    source = getattr(published, f"F{number}")(dim)
     level = _NOISE.get(number, 0.0) if _checks.flag("noise", noise) else 0.0
     objective, constants = (_build if number < 15 else composition.build)(
         number, dim, source, level
     )
-    lower, upper = (-np.inf, np.inf) if number in _START else _RANGES.get(number, (-100, 100))
     return Problem(
         objective,
-        lower,
-        upper,
+        source.min_bounds or -np.inf,
+        source.max_bounds or np.inf,
         dim=dim,
         optimum=source.bias,
         accuracy=1e-6 if number <= 5 else 1e-2 if number <= 16 else 1e-1,
@@ -122,20 +119,17 @@ def cec2005(number: int, dim: int = 10, noise: bool = True) -> Problem:
 
 
 def _build(number: int, dim: int, source: Any, noise: float) -> tuple[Any, Any]:
-    """Return the objective and constants of one of F1 to F14, from its class in `optproblems`."""
-    shift = np.array(source.alpha if number == 12 else source.offsets, float)[:dim]
+    """Return the objective and constants of one of F1 to F14, from its twin in `optproblems`."""
+    shift = np.array(source.get_optimal_solutions()[0].phenome, float)
     matrix = cosine_matrix = np.array(getattr(source, f"matrix{dim}D", np.eye(dim)), float)
     if number in (2, 4):
         matrix = np.triu(np.ones((dim, dim)))
     elif number == 5:
-        shift[: math.ceil(dim / 4)] = -100
-        shift[3 * dim // 4 - 1 :] = 100
+        shift[3 * dim // 4 - 1 :] = 100  # as the organisers' C code has it, also at D = 2
         matrix = np.array(source.A, float)[:dim, :dim].T
-    elif number == 8:
-        shift[::2] = -32
     elif number == 12:
         matrix, cosine_matrix = np.array([source.a, source.b], float)[:, :dim, :dim].mT
-    formula = next(index for index, numbers in enumerate(_FORMULAS) if number in numbers)
+    formula = list(_FORMULAS).index(2 if number == 4 else number)
     constants = _Constants(
         np.int32(formula), shift, matrix, cosine_matrix, noise, float(source.bias)
     )

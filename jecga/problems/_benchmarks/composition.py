@@ -39,7 +39,7 @@ class _Constants(NamedTuple):
 
 
 def build(number: int, dim: int, source: Any, noise: float) -> tuple[Any, _Constants]:
-    """Return one function's objective and its constants, from its `optproblems` class `source`."""
+    """Return one function's objective and its constants, from its twin in `optproblems`."""
     names = next(names for last, names in _BASES.items() if number <= last)
     bases = tuple(getattr(formulas, name) for name in names.split())
     # F18 to F20's centres already carry the report's edits.

@@ -11,6 +11,9 @@ from jecga._checks import InputError, shown
 from jecga.problems._dispatch.labels import key_of, split_label
 from jecga.problems._dispatch.model import Units
 
+Overrides = Mapping[str, str]  # the roles that the user gave, by the keys of their headers
+Columns = dict[str, int]  # the column of each role
+
 _SPELLINGS = {
     "unit": "unit unitname unitno unitnumber unitid name gen genno generator generatorname "
     "generatorno id no number plant parameter quantity",
@@ -57,7 +60,7 @@ _ADVICE = {
 _HOW = "with columns={{{0!r}: {1!r}}} (--option 'columns.{0}={1}')"
 
 
-def checked_overrides(columns: Any) -> dict[str, str]:
+def checked_overrides(columns: Any) -> Overrides:
     """Return the roles that the user gave in `columns=`, by the keys of their headers."""
     if not isinstance(columns, Mapping | None):
         raise InputError(f"columns={shown(columns)} is no mapping: write {{'a': 'constant'}}.")
@@ -67,7 +70,7 @@ def checked_overrides(columns: Any) -> dict[str, str]:
     }
 
 
-def role_of(header: str, overrides: Mapping[str, str]) -> str | None:
+def role_of(header: str, overrides: Overrides) -> str | None:
     """Return the role that one header names, its letter if it has only that, or else None."""
     key = key_of(header)
     role = _ROLES.get(key)
@@ -76,12 +79,12 @@ def role_of(header: str, overrides: Mapping[str, str]) -> str | None:
     return overrides.get(key, role)
 
 
-def assign_roles(headers: Sequence[str], overrides: Mapping[str, str]) -> dict[str, int]:
+def assign_roles(headers: Sequence[str], overrides: Overrides) -> Columns:
     """Return the column of each role, or raise one refusal that lists all that is in the way."""
     keys = list(map(key_of, filter(None, headers)))
     for key in overrides.keys() - keys:
         raise _checks.unknown("header in columns", key, keys)
-    columns: dict[str, int] = {}
+    columns: Columns = {}
     obstacles, unknown = [], []
     for column, header in enumerate(headers):
         role = role_of(header, overrides) if header else "ignore"
@@ -119,7 +122,7 @@ def assign_roles(headers: Sequence[str], overrides: Mapping[str, str]) -> dict[s
     return columns
 
 
-def check_letters(units: Units, headers: Mapping[str, str], overrides: Mapping[str, str]) -> None:
+def check_letters(units: Units, headers: Mapping[str, str], overrides: Overrides) -> None:
     """Refuse a table whose numbers speak against the usual meaning of its letters, such as a and c.
 
     `headers` has the header of each role.

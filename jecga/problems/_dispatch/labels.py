@@ -103,7 +103,7 @@ def scaling_words(text: str, power: str = "MW") -> str | None:
 
 def merged(measures: Iterable[Measure], subject: str) -> Measure:
     """Return all that several labels say about the same numbers, or refuse a contradiction."""
-    fields = [set(values) - {None} for values in zip(Measure(), *measures, strict=True)]
+    fields = _stated(measures)
     # The factor 1000 beside k$ may well say one thing twice.
     if max(map(len, fields)) > 1 or fields[0] & fields[1] - {1}:
         raise InputError(f"{subject} has two different factors or units: keep one.")
@@ -116,9 +116,7 @@ def factors_of(measures: Mapping[str, Measure], headers: Mapping[str, str]) -> d
     The columns' measures and headers are given by role. Refuse measures that do not fit their
     column, or that leave the unit of another column open.
     """
-    _, moneys, currencies, powers, *_ = (
-        set(values) - {None} for values in zip(*measures.values(), strict=True)
-    )
+    _, moneys, currencies, powers, *_ = _stated(measures.values())
     if len(currencies) > 1:
         raise InputError(f"its costs mix {' and '.join(sorted(currencies))}: convert all to one.")
     limit_power = measures["pmax"].power
@@ -168,6 +166,11 @@ def times(number: float, factor: float) -> float:
     if math.isinf(product):
         raise InputError(f"{number:g} is too large once its factor is applied: correct it.")
     return product
+
+
+def _stated(measures: Iterable[Measure]) -> list[set[Any]]:
+    """Return, for each field of a `Measure`, the different values that these measures give it."""
+    return [set(values) - {None} for values in zip(Measure(), *measures, strict=True)]
 
 
 def _plain(label: str) -> str:

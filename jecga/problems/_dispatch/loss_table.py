@@ -1,16 +1,14 @@
 """Reading the loss coefficients B, B0 and B00, with the factors and the base that labels give."""
 
 import re
-from collections import defaultdict
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jecga import _checks
 from jecga._checks import InputError, shown
-from jecga._user.tables import Table, check_one_sheet, is_number, readings
+from jecga._user.tables import Row, Table, check_one_sheet, is_number
 from jecga.problems._dispatch.labels import (
     DECIMAL_OPTION,
     FACTOR_ROW,
@@ -23,7 +21,7 @@ from jecga.problems._dispatch.labels import (
     split_label,
     two_way_factor,
 )
-from jecga.problems._dispatch.model import Fleet, Losses
+from jecga.problems._dispatch.model import Fleet, Losses, PerUnit
 
 _LEAST_LOST, _MOST_LOST = 0.001, 0.05  # the usual share of its output that a network loses
 _EXPONENTS = {"B": -1, "B0": None, "B00": 1}  # of the power in each term's unit
@@ -45,84 +43,74 @@ class _Label(NamedTuple):
     base: float | None = None  # in MVA, or 0 for "per unit" without a base
 
 
-class _Content(NamedTuple):
-    """The rows of numbers of a loss table, by their term, and all of its labels."""
-
-    table: Table
-    rows: dict[str, list[list[float]]]
-    labels: list[_Label]
+Terms = dict[str, list[list[float]]]  # the rows of numbers of B, of B0, and so on
 
 
 def read_losses(
-    path: Path,
-    base: Any,
-    fleet: Fleet,
-    demand: float,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | None,
+    tables: Iterable[Table], base: Any, fleet: Fleet, demand: float, decimal: str | None
 ) -> Losses:
-    """Return the loss coefficients in a file, for outputs in MW. `base` is the user's loss_base."""
+    """Return the loss coefficients, for outputs in MW, from the reading of a file that has them.
+
+    `base` is the user's `loss_base`. If no reading fits, the one with most numbers says why.
+    """
     found, errors = [], []
-    for table in sorted(readings(path, encoding, sheet), key=Table.count_numbers, reverse=True):
+    for table in sorted(tables, key=Table.count_numbers, reverse=True):
         try:
-            found.append(_content(table.with_decimal(None, decimal, DECIMAL_OPTION), fleet.names))
+            found.append(
+                _terms_and_labels(table.with_decimal(None, decimal, DECIMAL_OPTION), fleet.names)
+            )
         except InputError as error:
             errors.append(error)
     if not found:
         raise errors[0]
-    check_one_sheet([content.table for content in found], "choose one with loss_sheet=")
-    with found[0].table.naming():
-        return _in_megawatts(found[0], base, fleet, demand)
-
-
-def _content(table: Table, names: Sequence[str]) -> _Content:
-    """Sort a table into labels and the rows of each term, or refuse it if those do not fit."""
-    table.check_whole()
-    rows: dict[str, list[list[float]]] = defaultdict(list)
+    check_one_sheet([table for table, *_ in found], "choose one with loss_sheet=")
+    table, terms, labels = found[0]
     with table.naming():
-        labels = [_label(table.sheet or "")]
-    count, heading, row_names = len(names), "B", []
+        return _in_megawatts(terms, labels, base, fleet.units.pmax, demand)
+
+
+def _terms_and_labels(table: Table, names: Sequence[str]) -> tuple[Table, Terms, list[_Label]]:
+    """Return a table with the rows of each term and all its labels, or refuse a wrong layout."""
+    terms: Terms = {"B": []}
+    count, heading, labels, row_names = len(names), "B", [], []
     for row in table.rows:
-        used = [column for column, cell in enumerate(row.cells) if cell != ""]
-        words = [column for column in used if not is_number(row.cells[column])]
-        # Between spaces a label may have several words, and numbers among them.
-        start = words[-1] + 1 if words and table.delimiter == " " else 0
-        start = next((c for c in used if c >= start and c not in words), used[-1] + 1)
-        values = [table.number(row, c, finite=True) for c in range(start, used[-1] + 1)]
-        name = " ".join(map(str, row.cells[:start])).strip()
+        name, values = _name_and_numbers(table, row)
         with table.naming(row):
             own = list(map(_label, [name] if values or table.delimiter == " " else row.filled))
             labels += own
             term = own[0].term or heading
-            if not values or (not rows and sorted(values) == list(range(1, count + 1))):
+            if not values or (not terms["B"] and sorted(values) == list(range(1, count + 1))):
                 _check_order(row.filled, names)  # a title, a header or a note
-                heading = term
+                terms.setdefault(heading := term, [])
                 continue
             if not name and len(values) == count + 1 and values[0] in range(1, count + 1):
                 name = f"{values.pop(0):g}"  # the unit's number
-            if not name and term == "B" and len(rows["B"]) == count:
-                term = "B0" if len(values) == count and "B0" not in rows else "B00"
+            if not name and term == "B" and len(terms["B"]) == count:
+                term = "B0" if len(values) == count and "B0" not in terms else "B00"
             if len(values) != (wanted := count if term in ("B", "B0") else 1):
                 raise InputError(
                     f"it has {len(values)} numbers, and {term} needs {wanted}. {_LAYOUT}"
                 )
-            rows[term].append(values)
-            if term == "B":
-                row_names.append(name)
-            elif term not in _EXPONENTS:
-                size = _checks.real_number(term, values[0], 0, above=True)
-                labels.append(
-                    _Label("B", base=size) if term == "base" else _Label("B", Measure(size))
-                )
+        terms.setdefault(term, []).append(values)
+        if term == "B":
+            row_names.append(name)
     with table.naming():
-        for term in {"B", *rows, *(label.term or "B" for label in labels)}:
-            if len(rows[term]) != (count if term == "B" else 1):
-                raise InputError(
-                    f"it has {len(rows[term])} rows of {term}, for {count} units. {_LAYOUT}"
-                )
+        for term, rows in terms.items():
+            if len(rows) != (count if term == "B" else 1):
+                raise InputError(f"it has {len(rows)} rows of {term}, for {count} units. {_LAYOUT}")
         _check_order(row_names, names)
-    return _Content(table, rows, labels)
+        return table, terms, [*labels, _label(table.sheet or "")]
+
+
+def _name_and_numbers(table: Table, row: Row) -> tuple[str, list[float]]:
+    """Return the text before a row's numbers, and those numbers."""
+    used = [column for column, cell in enumerate(row.cells) if cell != ""]
+    words = [column for column in used if not is_number(row.cells[column])]
+    # Between spaces a label may have several words, and numbers among them.
+    last_word, end = max(words, default=0) * (table.delimiter == " "), used[-1] + 1
+    start = next((c for c in used if c >= last_word and c not in words), end)
+    numbers = [table.number(row, column, finite=True) for column in range(start, end)]
+    return " ".join(map(str, row.cells[:start])).strip(), numbers
 
 
 def _label(text: str) -> _Label:
@@ -133,13 +121,13 @@ def _label(text: str) -> _Label:
     # A title may end in a term and its factor, as 'Table 3: B (x 1e-4)' does.
     match = (re.search if any(measure) else re.match)(_TERM, name)
     term = match.lastgroup if match else None
-    doubt: object
-    if name and not term:
-        measure = Measure()
-        doubt = scaling_words(text) or re.search(rf"(?i)\d ?MVA|\bb00?\b.*\d|{NUMBER_RUN}", text)
-    else:
-        doubt = scaling_words(name) or (term in ("base", "factor") and any(measure))
-    if doubt:
+    if is_free_text := name and not term:
+        name, measure = text, Measure()
+    if (
+        scaling_words(name)
+        or (is_free_text and re.search(rf"(?i)\d ?MVA|\bb00?\b.*\d|{NUMBER_RUN}", text))
+        or (term in ("base", "factor") and any(measure))
+    ):
         raise InputError(
             f"{text!r} may give numbers, a factor or a base in a form that jecga does not read. "
             "Give each number a cell, and write labels as 'B (x 1e-4)', 'B (1/MW)' or 'per unit on "
@@ -162,17 +150,20 @@ def _check_order(labels: Sequence[str], names: Sequence[str]) -> None:
 
 
 @np.errstate(all="ignore")
-def _in_megawatts(content: _Content, given_base: Any, fleet: Fleet, demand: float) -> Losses:
+def _in_megawatts(
+    terms: Terms, labels: list[_Label], given_base: Any, pmax: PerUnit, demand: float
+) -> Losses:
     """Return the coefficients of a loss table, with its factors and its base applied.
 
     A table that has no base or unit is per MW, if it then loses a usual share of the demand.
     """
-    _, rows, labels = content
+    for (size,) in terms.get("factor", []):
+        labels.append(_Label("B", Measure(_checks.real_number("factor", size, 0, above=True))))
     numbers, measures = [], {}
     for term, exponent in _EXPONENTS.items():
         own = merged((label.measure for label in labels if (label.term or "B") == term), term)
         measures[term] = own
-        written = np.array(rows[term] or [[0.0] * (len(fleet.names) if term == "B0" else 1)])
+        written = np.array(terms.get(term, [[0.0] * (len(pmax) if term == "B0" else 1)]))
         if own.money or own.exponent not in (None, exponent):
             raise InputError(f"the unit does not fit {term}: B is per MW, and B00 in MW.")
         if (factor := own.factor or 1) > 1:
@@ -192,14 +183,13 @@ def _in_megawatts(content: _Content, given_base: Any, fleet: Fleet, demand: floa
     # The base of coefficients per MW is 1 MVA. B0 is the same on every base.
     stated = {label.base for label in labels if label.base or label.term != "B0"}
     power = measures["B"].power
-    if given_base is not None:
-        in_mw = str(given_base).upper() == "MW"
-        stated.add(1 if in_mw else _checks.real_number("loss_base", given_base, 0, above=True))
+    for size in terms.get("base", [[]])[0] + [given_base] * (given_base is not None):
+        in_mw = str(size).upper() == "MW"
+        stated.add(1 if in_mw else _checks.real_number("loss_base", size, 0, above=True))
     bases = set(filter(None, [*stated, power and MEGAWATTS[power]]))
     if len(bases) > 1 or (power and 0 in stated):
         raise InputError("its labels and loss_base= do not agree on the base: keep one.")
-    shares = fleet.units.pmax / fleet.units.pmax.sum()
-    lost = demand * shares @ matrix @ shares
+    lost = demand * (pmax @ matrix @ pmax) / pmax.sum() ** 2  # with all units equally loaded
     is_usual = _LEAST_LOST < lost < _MOST_LOST and 0 not in stated
     if not (bases or is_usual) and (matrix.any() or constant):
         raise InputError(

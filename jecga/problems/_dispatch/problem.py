@@ -13,6 +13,7 @@ from jecga._checks import InputError
 from jecga._cpu import on_cpu
 from jecga._store.files import PathLike, absolute
 from jecga._user.problem import Problem
+from jecga._user.tables import readings
 from jecga.problems._dispatch.cases import read_case
 from jecga.problems._dispatch.labels import MEGAWATTS, times
 from jecga.problems._dispatch.loss_table import read_losses
@@ -148,9 +149,8 @@ def dispatch(
     demand = _in_megawatts(demand, demand_unit, fleet)
     coefficients = None
     if losses is not None:
-        coefficients = read_losses(
-            absolute("losses", losses), loss_base, fleet, demand, decimal, encoding, loss_sheet
-        )
+        tables = readings(absolute("losses", losses), encoding, loss_sheet)
+        coefficients = read_losses(tables, loss_base, fleet, demand, decimal)
     elif (loss_base, loss_sheet) != (None, None):
         raise InputError("loss_base and loss_sheet describe a loss table: give it with losses=.")
     return Dispatch(fleet, demand, coefficients, path.stem)

@@ -14,6 +14,7 @@ import numpy as np
 from jecga._checks import MAX_DIM, InputError
 from jecga._user.tables import (
     UNDECODED,
+    Cell,
     Row,
     Table,
     find_table,
@@ -25,6 +26,8 @@ from jecga.problems._dispatch.columns import (
     NEEDED,
     RAMPS,
     VALVE,
+    Columns,
+    Overrides,
     assign_roles,
     check_letters,
     checked_overrides,
@@ -55,6 +58,8 @@ _HINT_OF_A_TOTAL = (
 )
 _NOTE = r"(?i)(notes?|sources?)\b|\W*$"
 _SENTENCE = r"#|\*|.*[:.]( |$)|(\S+ ){4}"
+# Whether a value equals a sum, but for the rounding of a printed table.
+_is_close = functools.partial(np.isclose, rtol=1e-3, atol=0)
 
 
 def read_units(
@@ -75,7 +80,7 @@ def read_units(
     return fleet_of(table, overrides, decimal)
 
 
-def fleet_of(table: Table, overrides: Mapping[str, str], decimal: str | None) -> Fleet:
+def fleet_of(table: Table, overrides: Overrides, decimal: str | None) -> Fleet:
     """Return the generating units in the rows below a table's header, converted to MW."""
     with table.naming():
         columns = assign_roles(table.header, overrides)
@@ -84,14 +89,13 @@ def fleet_of(table: Table, overrides: Mapping[str, str], decimal: str | None) ->
     headers = {role: table.header[column] for role, column in columns.items()}
     rows = defaultdict(list)
     for row in table.rows:
-        rows[_kind_of(row, name_column, columns.values())].append(row)
-    table = table._replace(rows=rows["unit"])
+        rows[_kind_of(row, name_column, columns)].append(row)
+    table = table._replace(rows=rows["unit"], decimal=_decimal_mark(table, columns, decimal))
     if not 1 <= len(table.rows) <= MAX_DIM:
         raise table.error(
             f"it has {len(table.rows)} units below its header: give 1 to {MAX_DIM:,}."
         )
     table.check_widths()
-    table = _with_decimal(table, rows["measures"], columns, decimal)
     with table.naming():
         measures = {role: _measure(table, c, rows["measures"]) for role, c in columns.items()}
         factors = factors_of(measures, headers)
@@ -126,10 +130,10 @@ def _transposed(table: Table) -> Table:
     )
 
 
-def _kind_of(row: Row, name_column: int, columns: Iterable[int]) -> str:
+def _kind_of(row: Row, name_column: int, columns: Columns) -> str:
     """Say whether a row is a "unit", a "total", a "note", or has the columns' "measures"."""
     label, text = str(row.cell(name_column)) or row.filled[0], " ".join(row.filled)
-    cells = [cell for column in columns if not _is_blank(cell := str(row.cell(column)))]
+    cells = [cell for column in columns.values() if not _is_blank(cell := str(row.cell(column)))]
     if re.fullmatch(_TOTAL, label):
         return "total"
     if re.fullmatch(FACTOR_ROW, label) or (
@@ -140,18 +144,15 @@ def _kind_of(row: Row, name_column: int, columns: Iterable[int]) -> str:
     return "note" if is_note and not re.search(NUMBER_RUN, text) else "unit"
 
 
-def _with_decimal(
-    table: Table, measures: list[Row], columns: Mapping[str, int], decimal: str | None
-) -> Table:
-    """Return the table with the decimal mark that its numbers show, unless one is given."""
+def _decimal_mark(table: Table, columns: Columns, given: str | None) -> str:
+    """Return the decimal mark that the numbers in these columns show, unless one is given."""
     evidence = []
-    for row in measures + table.rows:
+    for row in table.rows:
         cells = {role: row.cell(column) for role, column in columns.items()}
         # The commas of zones may separate, and so only their points show something.
         ends = re.findall(r"\d+\.\d+", str(cells.pop("zones", "")))
         evidence.append(Row(row.line, [*cells.values(), *ends]))
-    found = table._replace(rows=evidence).with_decimal(None, decimal, DECIMAL_OPTION)
-    return found._replace(rows=table.rows)
+    return table._replace(rows=evidence).with_decimal(None, given, DECIMAL_OPTION).decimal
 
 
 def _measure(table: Table, column: int, rows: Iterable[Row]) -> Measure:
@@ -200,7 +201,7 @@ def _check_remarks(table: Table, notes: list[Row], name_column: int, power: str)
 
 
 def _unit(
-    table: Table, row: Row, columns: Mapping[str, int], factors: Mapping[str, float]
+    table: Table, row: Row, columns: Columns, factors: Mapping[str, float]
 ) -> tuple[dict[str, float], list[Span]]:
     """Return one unit's converted numbers by role, and the segments of output that it may have.
 
@@ -253,7 +254,7 @@ def _check_no_total_is_a_unit(table: Table, names: list[str], units: Units) -> N
     Small tables of round numbers add up by chance, so it takes both limits and all three cost
     terms, or else pmax and a name that is missing or hints at a total.
     """
-    terms = np.array(units[:5]).T
+    terms: Any = np.array(units[:5]).T
     is_sum = _is_close(2 * terms, terms.sum(axis=0)).all(axis=1) & terms[:, 2:].all(axis=1)
     for place, (row, name) in enumerate(zip(table.rows, names, strict=True)):
         suspect = is_sum[place] and len(names) > 2
@@ -268,11 +269,6 @@ def _check_no_total_is_a_unit(table: Table, names: list[str], units: Units) -> N
             )
 
 
-def _is_close(value: Any, total: Any) -> Any:
-    """Say whether a value equals a sum, but for the rounding of a printed table."""
-    return np.isclose(value, total, rtol=1e-3, atol=0)
-
-
-def _is_blank(cell: str | float) -> bool:
+def _is_blank(cell: Cell) -> bool:
     """Say whether a cell is empty, or has only a dash or brackets."""
     return bool(re.fullmatch(_BLANK, str(cell)))
