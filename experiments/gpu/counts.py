@@ -26,9 +26,13 @@ from jecga._batch.devices import Request
 from jecga._batch.job import Job
 from jecga._batch.programs import compiling
 from jecga._batch.programs.placement import place
-from jecga._fit import rounds
-from jecga._fit.call import prepared
-from jecga._fit.model import scope as fit_scope
+from jecga._fit import candidates, search, uncertainty
+from jecga._fit.compiled import CompiledResiduals
+from jecga._fit.data import Data
+from jecga._fit.levenberg_marquardt import started
+from jecga._fit.model import Model
+from jecga._fit.parameters import checked_parameters
+from jecga._fit.probing import probed_layout
 from jecga._run import steps
 
 # The most launches, and the most branches and loops.
@@ -81,21 +85,29 @@ def ask_tell_programs(case, device):
 
 
 def fit_programs(case, device):
-    """The steps of Levenberg-Marquardt are counted, and the other programs only compiled."""
-    measured = np.zeros((case.width, len(TIMES)))
-    with fit_scope():
-        driver = prepared(
-            ringing, TIMES, measured, RINGING_BOUNDS, compile=True, device="gpu-on-cpu"
-        )
-        data, budget = driver.residuals.data.block(0, case.width)[0], np.int32(1)
-        state = rounds.first_state(np.ones((case.width, rounds.SLOTS, len(RINGING_BOUNDS))), 0)
+    """Count a round of Levenberg-Marquardt, and only compile the other programs of a fit."""
+    measured, dim = np.zeros((case.width, len(TIMES))), len(RINGING_BOUNDS)
+    model = Model(ringing, TIMES, checked_parameters(ringing, RINGING_BOUNDS, None), "cpu")
+    with model.scope():
+        points = model.parameters.drawn(3)
+        data = Data(TIMES, measured, None, None, model.calibrate(TIMES, points))
+        residuals = CompiledResiduals(model, data, probed_layout(model, data, points, 10_000), True)
+        own, block = search.Search(residuals, 10_000, 0, True), data.block(0, case.width)
+        starts = np.ones((case.width, candidates.SLOTS, dim))
+        slots, best = (started(starts), block.used), starts[:, 0]
+        optima = started(np.ones((case.width, search.OPTIMA, dim)))
+        columns = best[..., None] * measured[:, None]
+        exact = uncertainty.Linearized(best, block.size, measured, columns, block.size)
         calls = {
-            driver.descended: (state, data, budget),
-            driver.restarted: (state, data, driver.draws(1), budget),
-            driver.best_in: (driver.tables[0], data),
-            driver.linearized: (state.best[:, None], data, state.best[:, None]),
+            search.descended: ((slots, optima), block),
+            search.restarted: (slots, block, best, own.restarts(1)),
+            candidates.best_in_table: ((starts, starts[..., 0]), block, own.table(0)),
+            uncertainty.linearized: (exact, block, best, best[:, None]),
         }
-        each = [h100.compiled(f, *compiling.shapes_on(device, given)) for f, given in calls.items()]
+        each = [
+            h100.compiled(own.bound(step), *compiling.shapes_on(device, given))
+            for step, given in calls.items()
+        ]
     return "fit", each[0]._replace(seconds=sum(one.seconds for one in each))
 
 

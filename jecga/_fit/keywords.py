@@ -2,18 +2,19 @@
 
 import functools
 import inspect
-from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from jecga._checks import InputError
+from jecga._fit.shapes import Function
 from jecga._user.signatures import refuse_unknown
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Function)
 
 _INSTEAD = {
-    "f func fun fcn": "give the function as model=, which returns predictions, not residuals",
-    "xdata": "give the predictors as x=",
-    "ydata data": "give the measured values as y=",
+    "f func fun fcn xdata ydata data": (
+        "give the function as model=, which returns predictions and not residuals, the predictors "
+        "as x=, and the measured values as y="
+    ),
     "x0": "give a guess as p0=",
     "params": "give bounds= as a dict of (min, max) pairs by name, and any guess as p0=",
     "maxfev max_nfev maxiter maxfun": "give the most evaluations as budget=",
@@ -21,14 +22,14 @@ _INSTEAD = {
     "scale_covar": "give absolute_sigma=True in place of scale_covar=False",
     "rng random_state": "give seed=",
     "args kwargs kws fcn_args fcn_kws": "bind further arguments to model= with functools.partial",
-    "method fit_kws options tr_solver tr_options factor": (
-        "leave it out: there is one global search, and budget= sets how thorough it is"
+    "method fit_kws options tr_solver tr_options factor ftol xtol gtol tol": (
+        "leave it out: there is one global search, which always converges fully, and budget= sets "
+        "how thorough it is"
     ),
-    "ftol xtol gtol tol": "leave it out: a fit always converges fully, within budget=",
-    "jac Dfun col_deriv diff_step epsfcn jac_sparsity": (
-        "leave it out: derivatives come from differences, or from JAX with compile=True"
+    "jac Dfun col_deriv diff_step epsfcn jac_sparsity x_scale diag": (
+        "leave it out: derivatives come from finite differences, and scales from bounds= and the "
+        "data"
     ),
-    "x_scale diag": "leave it out: the scales come from bounds= and the data",
     "nan_policy check_finite": (
         "leave it out: points that are NaN are always omitted, and the result counts them as "
         "`missing`"
@@ -45,21 +46,21 @@ _INSTEAD = {
 
 def with_keywords_checked(fit: F) -> F:
     """Make `fit` refuse a call that was written for another library, with what to write instead."""
-    own = list(inspect.signature(fit).parameters)
+    signature = inspect.signature(fit)
 
     @functools.wraps(fit)
     def checked(*positional: Any, **keywords: Any) -> Any:
-        refuse_unknown(fit, [name for name in keywords if name not in own], _INSTEAD)
-        if len(positional) + ("bounds" in keywords) > own.index("bounds") + 1:
+        refuse_unknown(
+            fit, [name for name in keywords if name not in signature.parameters], _INSTEAD
+        )
+        try:
+            signature.bind(*positional, **keywords)
+        except TypeError as error:
             raise InputError(
-                "fit takes model, x, y and bounds by position, unlike curve_fit: give p0= and "
-                "sigma= by name."
-            )
-        if len(positional) <= own.index("bounds") and "bounds" not in keywords:
-            raise InputError(
-                "fit needs bounds=, a list with a (min, max) pair for each parameter. With p0=, a "
-                "pair may be (None, None)."
-            )
+                f"fit takes model, x, y and bounds by position, unlike curve_fit ({error}): give "
+                "p0= and sigma= by name. It needs bounds=, a list with a (min, max) pair for each "
+                "parameter. With p0=, a pair may be (None, None)."
+            ) from None
         return fit(*positional, **keywords)
 
     return cast(F, checked)

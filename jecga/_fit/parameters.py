@@ -2,216 +2,188 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jecga._checks import InputError, shown
+from jecga._fit.arrays import as_floats
 from jecga._fit.labels import check_units, order_of, units_in
-from jecga._user.bounds import Box, as_numbers, checked_box, unzipped
+from jecga._fit.shapes import Function, Values
+from jecga._user.bounds import Box, checked_box, given_sides, unzipped
 from jecga._user.labels import axes_of
 from jecga._user.naming import Naming
 from jecga._user.signatures import signature_of
-from jecga._user.values import unmasked
 from jecga._user.variables import Real
 
 _MOST_PARAMETERS = 200  # each step solves for all at once
-_AS_PAIRS = (
-    "give a list with a (min, max) tuple for each parameter, such as list(zip(lower, upper)), or "
-    "scipy.optimize.Bounds(lower, upper)"
-)
+_REACH = 10  # times a guess: the start range on a side that has no bound
 
 
 class Parameters(NamedTuple):
-    names: list[str]  # of each number
+    """The checked bounds and guesses, with an entry for each number that the model takes."""
+
+    names: list[str]
     box: Box
+    free: Bool[np.ndarray, " P"]
     logarithmic: Bool[np.ndarray, " P"]
-    places: dict[str, tuple[slice, tuple[int, ...]]] | None  # and shapes, if they go by name
-    p0: Float[np.ndarray, "... P"] | None
+    places: dict[str, tuple[slice, tuple[int, ...]]]  # and shapes, of any that go by name
+    p0: Values | None
 
-    @property
-    def free(self) -> Bool[np.ndarray, " P"]:
-        return self.box.lower < self.box.upper
-
-    def call(self, model: Callable[..., Any], x: Any, values: Any) -> Any:
-        """The values are an array, or a list of JAX's numbers."""
-        if self.places is None:
+    def call(self, model: Function, x: Any, values: Any, xp: Any) -> Any:
+        """Call the model on a sequence of numbers. Named ones become arrays of the module `xp`."""
+        if not self.places:
             return model(x, *values)
-        if not isinstance(values, list):
-            return model(x, **self.by_name(values))
         places = self.places.items()
-        return model(x, **{name: jnp.stack(values[at]).reshape(to) for name, (at, to) in places})
+        return model(x, **{name: xp.array(values[at]).reshape(to)[()] for name, (at, to) in places})
 
-    def by_name(self, values: Any) -> Any:
-        """A dict if the bounds were one. Leading axes are kept."""
-        if self.places is None:
-            return values
+    def by_name(self, values: Values) -> Any:
+        """Return the values as a dict if the bounds were one. Leading axes are kept."""
         return {
             name: values[..., place].reshape(values.shape[:-1] + shape)[()]
             for name, (place, shape) in self.places.items()
-        }
+        } or values
+
+    def drawn(self, count: int, seed: int = 0) -> Values:
+        """Return so many random points of the start range."""
+        return np.random.default_rng(seed).uniform(*self.box[2:4], (count, len(self.names)))
 
 
-def checked_parameters(model: Callable[..., Any], bounds: Any, p0: Any) -> Parameters:
+def checked_parameters(model: Function, bounds: Any, p0: Any) -> Parameters:
+    """Read `fit`'s bounds and guesses, and check that the model takes such parameters."""
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
-    check_units(units_in("bounds", bounds) | units_in("p0", p0), "a parameter", None)
+    check_units(units_in(bounds=bounds, p0=p0), None, "a parameter")
     if isinstance(bounds, Mapping):
-        names, (lower, upper, *given_range), logarithmic, places = _named(bounds)
+        naming = Naming({name: _as_real(name, given) for name, given in bounds.items()})
+        sides = [np.reshape([k.lower, k.upper, *k.start], (4, -1)) for _, k, _ in naming.leaves]
+        lower, upper, least, most = np.hstack(sides)
+        start = np.where(least < most, [least, most], [lower, upper])
+        places = {name: (place, kind.shape) for name, kind, place in naming.leaves}
+        names, logarithmic = naming.names, naming.logarithmic
     else:
-        lower, upper = _paired(model, bounds)
-        given_range = [np.zeros(len(lower))] * 2
-        names, logarithmic, places = _names_in(model, len(lower)), np.zeros(len(lower), bool), None
-    _check_signature(model, len(names), places)
-    start = None if p0 is None else _checked_start(p0, places, lower, upper, names)
-    given = given_range[0] < given_range[1]
-    sides = np.where(given, given_range, [lower, upper])
-    box = checked_box(lower, upper, None, _start_range(sides[0], sides[1], start, names), False)
-    if not 0 < np.sum(lower < upper) <= _MOST_PARAMETERS:
+        lower, upper = start = _paired(model, bounds)
+        names, logarithmic, places = _names_in(model, len(lower)), np.zeros(len(lower), bool), {}
+    _check_signature(model, names, places)
+    if p0 is not None:
+        p0 = _checked_guesses(p0, list(places) or names, names, lower, upper)
+        centre = np.median(p0.reshape(-1, len(names)), axis=0)
+        reach = _REACH * np.where(centre, abs(centre), 1)
+        start = np.where(np.isinf(start), [centre - reach, centre + reach], start)
+    for place in np.flatnonzero(np.isinf(start).any(axis=0)):
         raise InputError(
-            f"The bounds leave {np.sum(lower < upper)} parameters free: give from 1 to "
-            f"{_MOST_PARAMETERS} a (min, max) pair with min < max. Equal ones fix a parameter."
+            f"{names[place]} lacks a bound, so there is no range to search: give it both, which "
+            "may be wide, or give p0= to search around."
         )
-    return Parameters(names, box, logarithmic, places, start)
+    box, free = checked_box(lower, upper, None, start, False), lower < upper
+    if not 0 < free.sum() <= _MOST_PARAMETERS:
+        raise InputError(
+            f"The bounds leave {free.sum()} parameters free: give from 1 to {_MOST_PARAMETERS} a "
+            "(min, max) pair with min < max. Equal ones fix a parameter."
+        )
+    return Parameters(names, box, free, logarithmic, places, p0)
 
 
-def _paired(model: Callable[..., Any], bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lower and upper bounds, unless they may have been written for `curve_fit`."""
-    if axes := axes_of("bounds", bounds):
-        names, rows = _names_in(model, len(bounds)), np.array(bounds, object).tolist()
-        if set(axes[0].labels) & set(names):
-            return _paired(model, [tuple(np.ravel(rows[at])) for at in order_of(names, axes[0])])
+def check_pairs(model: Function, bounds: Any, at_a_bound: bool = False) -> None:
+    """Refuse bounds that `curve_fit` would read otherwise, if the answer may depend on that.
+
+    Args:
+        at_a_bound: the fit has been made, and has ended at one of the bounds.
+    """
+    table = np.array(bounds, object)
+    if table.shape == (2,) and not any(map(np.ndim, table)) and len(_arguments_of(model)) == 1:
+        return  # the range of the only parameter
+    doubtful = table.ndim == 1 or (table.ndim == 2 and len(table) == 2 != table.shape[1])
+    if table.shape == (2, 2):
+        # A None, which curve_fit does not take, becomes NaN and fails all comparisons.
+        (a, b), (c, d) = as_floats("bounds", table).real
+        tuples = isinstance(bounds, list | tuple) and all(isinstance(row, tuple) for row in bounds)
+        # curve_fit refuses equal bounds, but in its own containers they may be meant to fix one.
+        theirs = isinstance(bounds, tuple) and not tuples
+        as_sides = (a <= c and b <= d) if theirs else (a < c and b < d)
+        # A list of tuples is our own form, but (0, 0) more often means two lower bounds.
+        ours = tuples and isinstance(bounds, list) and (a or b)
+        # Where the pairs allow less than the other reading, an answer within them suits both.
+        as_pairs = a <= b and c <= d and c < np.inf and not (at_a_bound and b < c)
+        doubtful = as_sides and not (as_pairs and (ours or b == c))
+    if doubtful:
+        raise InputError(
+            f"bounds={shown(bounds)} may have the form that curve_fit takes for its p0, or "
+            "curve_fit's (lower, upper), and fit takes (min, max) pairs: give a list of tuples, "
+            "such as list(zip(lower, upper)). A dict of pairs by name, or "
+            "scipy.optimize.Bounds(lower, upper), leaves no doubt. A guess goes in p0=."
+        )
+
+
+def _paired(model: Function, bounds: Any) -> Values:
+    """Return the lower and the upper bounds, unless they may have been written for `curve_fit`."""
+    for axis in axes_of("bounds", bounds)[:1]:
+        order = order_of(_names_in(model, len(bounds)), axis)
+        bounds = np.array(bounds, object)[order].tolist()
     if np.ma.is_masked(bounds):
         raise InputError("Some bounds are masked: give numbers, or None where there is no bound.")
     if not hasattr(bounds, "lb"):
         check_pairs(model, bounds)
-    lower, upper = unzipped(bounds)
-    sides = as_numbers("lower", lower, -np.inf), as_numbers("upper", upper, np.inf)
-    return np.atleast_1d(sides[0]), np.atleast_1d(sides[1])
+    return np.vstack([*given_sides(*unzipped(bounds), None).values()])
 
 
-def check_pairs(model: Callable[..., Any], bounds: Any, at_a_bound: bool = False) -> None:
-    """Refuse bounds that `curve_fit` would read otherwise, if the answer may depend on that."""
-    table, listed = np.array(bounds, object), f"bounds={shown(bounds)}"
-    if table.shape == (2,) and not any(map(np.ndim, table)) and len(_arguments_of(model)) == 1:
-        return  # the range of the only parameter
-    if table.ndim == 1 or (table.ndim == 2 and len(table) == 2 != table.shape[1]):
+def _as_real(name: Any, given: Any) -> Real:
+    """Return an entry of a dict of bounds as a `Real`.
+
+    If it lacks a bound and a start range, it gets a range of no width, which is left to `p0`.
+    """
+    real = Real(*given) if isinstance(given, tuple | list) and len(given) == 2 else given
+    if not isinstance(name, str) or not isinstance(real, Real):
         raise InputError(
-            f"{listed} is no list of pairs, but may have the form that curve_fit takes for its "
-            f"bounds or its p0: {_AS_PAIRS}. A guess goes in p0=."
+            f"bounds[{name!r}] is {shown(given)}: give each parameter's name a jecga.Real, or a "
+            "(min, max) pair. For integers and choices, use jecga.minimize."
         )
-    if table.shape != (2, 2):
-        return
-    try:
-        first, second = table.astype(float)  # with NaN for None, which curve_fit does not take
-    except (TypeError, ValueError, OverflowError):
-        return
-    tuples = isinstance(bounds, list | tuple) and all(isinstance(row, tuple) for row in bounds)
-    # curve_fit refuses equal bounds, but in its own containers they may be meant to fix one.
-    theirs = isinstance(bounds, tuple) and not tuples
-    as_sides = np.all(first <= second if theirs else first < second)
-    as_pairs = first[0] <= first[1] and second[0] <= second[1] and second[0] < np.inf
-    # A list of tuples is our own form, but (0, 0) is more often lower bounds than a fixed value.
-    ours = tuples and isinstance(bounds, list) and first.any()
-    symmetric = first[1] == second[0]
-    # Where the pairs allow less than the other reading, an answer within them suits both.
-    narrower = first[1] < second[0]
-    if as_sides and not (as_pairs and (ours or symmetric) and not (at_a_bound and narrower)):
-        raise InputError(
-            f"{listed} may be curve_fit's (lower, upper), and fit takes (min, max) pairs: give a "
-            "dict of pairs by name, or scipy.optimize.Bounds(lower, upper), which leave no doubt."
-        )
+    check_units(units_in(bounds={name: vars(real)}), None, "a parameter")
+    ends = [end for end in (real.lower, real.upper) if np.isfinite(as_floats(name, end)).all()]
+    end: Any = ends[0] if ends else 0
+    return dataclasses.replace(real, start=(end, end)) if real.start is None else real
 
 
-def _named(bounds: Mapping[str, Any]) -> tuple[Any, ...]:
-    variables = {}
-    for name, given in bounds.items():
-        pair = isinstance(given, tuple | list) and len(given) == 2
-        variables[name] = Real(*given) if pair else given
-        if isinstance(given, Real):
-            ends = given.lower, given.upper, given.start
-            check_units(units_in(f"bounds[{name!r}]", ends), "a parameter", None)
-        if not isinstance(name, str) or not isinstance(variables[name], Real):
-            raise InputError(
-                f"bounds[{name!r}] is {shown(given)}: give each parameter's name a jecga.Real, or "
-                "a (min, max) pair. For integers and choices, use jecga.minimize."
-            )
-    naming = Naming({name: _with_a_start(real) for name, real in variables.items()})
-    kinds: list[Any] = [leaf.kind for leaf in naming.leaves]
-    sides = np.hstack([np.reshape([k.lower, k.upper, *k.start], (4, -1)) for k in kinds])
-    places = {name: (place, kind.shape) for name, kind, place in naming.leaves}
-    return naming.names, sides, np.array(naming.logarithmic), places
+def _arguments_of(model: Function) -> list[str]:
+    """Return the names of the model's positional arguments after the first."""
+    listed = (signature_of(model) or inspect.Signature()).parameters.values()
+    return [each.name for each in listed if each.kind < each.VAR_POSITIONAL][1:]
 
 
-def _with_a_start(real: Real) -> Real:
-    """If a bound is missing, one of no width, which is left to `p0`."""
-    ends = [end for end in (real.lower, real.upper) if end is not None and not np.isinf(end).any()]
-    if len(ends) == 2 or real.start is not None:
-        return real
-    return dataclasses.replace(real, start=(ends[0], ends[0]) if ends else (0, 0))
-
-
-def _arguments_of(model: Callable[..., Any]) -> list[str]:
-    signature = signature_of(model)
-    listed = [] if signature is None else list(signature.parameters.values())[1:]
-    return [each.name for each in listed if each.kind < inspect.Parameter.VAR_POSITIONAL]
-
-
-def _names_in(model: Callable[..., Any], count: int) -> list[str]:
+def _names_in(model: Function, count: int) -> list[str]:
+    """Return names for so many parameters: those of the model's arguments, and then "p3" or so."""
     names = _arguments_of(model)
     return names[:count] + [f"p{number}" for number in range(len(names), count)]
 
 
-def _check_signature(model: Callable[..., Any], count: int, places: Any) -> None:
-    if (signature := signature_of(model, wrapped=False)) is None:
-        return
+def _check_signature(model: Function, names: list[str], places: Mapping[str, Any]) -> None:
+    """Refuse a model that cannot take the parameters: in order, or by their names in `places`."""
     try:
-        signature.bind(*range(1 + count)) if places is None else signature.bind(0, **places)
+        if signature := signature_of(model, wrapped=False):
+            signature.bind("x", *[] if places else names, **places)
     except TypeError as error:
-        given = f"{count} parameters" if places is None else f"the parameters {', '.join(places)}"
         raise InputError(
-            f"The bounds give {given}, which model{signature} does not take ({error}): give a "
-            "range for each of its arguments after the first."
+            f"The bounds give {len(names)} parameters ({', '.join(places or names)}), which "
+            f"model{signature} does not take ({error}): give a range for each of its arguments "
+            "after the first."
         ) from None
 
 
-def _checked_start(
-    p0: Any, places: Any, lower: np.ndarray, upper: np.ndarray, names: list[str]
-) -> Float[np.ndarray, "... P"]:
-    try:
-        if isinstance(p0, Mapping) and p0.keys() == set(places or names):
-            start = np.hstack([unmasked(p0[name]).ravel() for name in places or names]).astype(
-                float
-            )
-        else:
-            start = np.atleast_1d(unmasked(p0).astype(float))
-    except (TypeError, ValueError):
-        start = np.empty(0)
-    if start.shape[-1] != len(names) or not np.isfinite(start).all():
+def _checked_guesses(
+    p0: Any, keys: list[str], names: list[str], lower: Values, upper: Values
+) -> Values:
+    """Return `p0` as an array, in the order of the `names`. A dict must have the `keys`."""
+    if isinstance(p0, Mapping) and p0.keys() == set(keys):
+        p0 = np.hstack([as_floats("p0", p0[key]).ravel() for key in keys])
+    guesses = np.atleast_1d([] if isinstance(p0, Mapping) else as_floats("p0", p0))
+    if guesses.shape[-1] != len(names) or guesses.dtype != float or not np.isfinite(guesses).all():
         raise InputError(f"p0={shown(p0)}: give a finite number for each of {', '.join(names)}.")
-    if axes := axes_of("p0", p0):
-        start = start[..., order_of(names, axes[-1])]
-    if (outside := (lower < upper) & ((start < lower) | (start > upper))).any():
-        place = np.nonzero(outside)[-1][0]
+    for axis in axes_of("p0", p0)[-1:]:
+        guesses = guesses[..., order_of(names, axis)]
+    for place in np.nonzero((lower < upper) & (guesses != guesses.clip(lower, upper)))[-1]:
         raise InputError(
             f"p0 puts {names[place]} outside its bounds, {lower[place]} to {upper[place]}: "
             "move it inside, or widen them. They are (min, max) pairs, unlike curve_fit's."
         )
-    return start
-
-
-def _start_range(lower: np.ndarray, upper: np.ndarray, p0: Any, names: list[str]) -> Any:
-    """Around `p0`, where a bound is missing."""
-    if not (open_ended := np.isinf(lower) | np.isinf(upper)).any():
-        return lower, upper
-    if p0 is None:
-        raise InputError(
-            f"{names[open_ended.argmax()]} lacks a bound, so there is no range to search: give it "
-            "both, which may be wide, or give p0= to search around."
-        )
-    centre = np.median(p0.reshape(-1, len(names)), axis=0)
-    reach = 10 * np.where(centre == 0, 1, abs(centre))
-    low, high = centre - reach, centre + reach
-    return np.where(np.isinf(lower), low, lower), np.where(np.isinf(upper), high, upper)
+    return guesses

@@ -2,11 +2,17 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
+
+from jecga._fit.driver import Found
+from jecga._fit.shapes import Values
+
+if TYPE_CHECKING:
+    from jecga._fit.result import Fit
 
 _STRONG = 0.5  # correlation, from which it is reported
 _MOST_CORRELATIONS = 8
@@ -18,94 +24,73 @@ _TROUBLES = {
 }
 
 
-class Table(NamedTuple):
-    names: list[str]
-    values: Float[np.ndarray, "... P"]
-    errors: Float[np.ndarray, "... P"]
-    fixed: Bool[np.ndarray, " P"]
-    at_bound: Bool[np.ndarray, "... P"]
-    undetermined: Bool[np.ndarray, "... P"]
-
-
-def of_one(title: str, fit: Any, table: Table, rivals: Sequence[tuple[np.ndarray, float]]) -> str:
-    missing = f" ({fit.missing} left out)" * bool(fit.missing)
-    lines = [f"Fit of {title} to {fit.points} points{missing}, in {fit.evaluations:,} evaluations."]
-    lines += [_TROUBLES[fit.status]] if not fit.success else []
+def of_one(
+    title: str, fit: "Fit", found: Found, errors: Values, free: Bool[np.ndarray, " P"]
+) -> Iterator[str]:
+    """Yield the lines on one data set: values, errors, correlations and alternatives."""
+    missing = f" ({fit.missing} left out)" if fit.missing else ""
+    yield f"Fit of {title} to {fit.points} points{missing}, in {fit.evaluations:,} evaluations."
+    if not fit.success:
+        yield _TROUBLES[str(fit.status)]
     if np.isnan(fit.chi_square):
-        return "\n".join(lines)
-    width = max(map(len, table.names))
-    lines += [
-        "",
-        *(f"  {row[0]:<{width}} = {_quoted(*row[1:])}" for row in zip(*table, strict=True)),
-        "",
-    ]
-    lines.append(
-        f"Chi-square is {fit.chi_square:.6g} for {fit.degrees_of_freedom} degrees of freedom, "
-        f"so reduced chi-square is {fit.reduced_chi_square:.4g}."
-    )
+        return
+    names, correlations = fit.names, fit.correlations
+    notes = "fixed", "at a bound, so it has no error", "undetermined: the data do not fix it"
+    noted = np.select([~free, found.at_bound, found.undetermined], notes, "no error")
+    yield ""
+    for name, value, error, note in zip(names, found.parameters, errors, noted, strict=True):
+        quoted = _with_error(value, error) if error > 0 else f"{value:.6g} ({note})"
+        yield f"  {name:<{max(map(len, names))}} = {quoted}"
     source = "sigma as it was given" if fit.absolute_sigma else "the scatter of the residuals"
-    lines.append(f"Errors are one standard deviation, from {source}.")
-    if table.at_bound.any():
-        lines.append(
-            "They are those for parameters that stay at their bounds: widen these if you can."
-        )
-    if strong := list(_correlations(table.names, fit.correlations)):
-        lines += ["", f"Correlations above {_STRONG}:", *strong[:_MOST_CORRELATIONS]]
-    if rivals:
-        lines += ["", "Other solutions fit about as well, which the errors above do not show:"]
-    for point, value in rivals:
-        named = ", ".join(
-            f"{name} = {own:.6g}" for name, own in zip(table.names, point, strict=True)
-        )
-        lines.append(f"  chi-square {value:.6g}: {named}")
-    return "\n".join(lines)
+    yield (
+        f"\nChi-square is {fit.chi_square:.6g} for {fit.degrees_of_freedom} degrees of freedom, "
+        f"so reduced chi-square is {fit.reduced_chi_square:.4g}.\n"
+        f"Errors are one standard deviation, from {source}."
+    )
+    if found.at_bound.any():
+        yield ("They are those for parameters that stay at their bounds: widen these if you can.")
+    pairs = np.argwhere(np.triu(abs(correlations) > _STRONG, 1)).tolist()
+    pairs.sort(key=lambda pair: -abs(correlations[*pair]))
+    if pairs:
+        yield f"\nCorrelations above {_STRONG}:"
+    for one, other in pairs[:_MOST_CORRELATIONS]:
+        yield f"  {names[one]}, {names[other]}: {correlations[one, other]:+.3f}"
+    if fit.alternatives:
+        yield "\nOther solutions fit about as well, which the errors above do not show:"
+    for point, value in zip(found.alternatives, found.alternative_squares, strict=True):
+        if not np.isnan(value):
+            named = ", ".join(map("{} = {:.6g}".format, names, point))
+            yield f"  chi-square {value:.6g}: {named}"
 
 
-def of_many(title: str, fit: Any, table: Table, has_rivals: Bool[np.ndarray, " F"]) -> str:
-    statuses = Counter(fit.status.ravel().tolist()).most_common()
+def of_many(title: str, fit: "Fit", found: Found, errors: Values) -> Iterator[str]:
+    """Yield the lines on many data sets: their statuses, and the spread of each parameter."""
+    statuses = Counter(found.status.ravel().tolist()).most_common()
     listed = ", ".join(f"{count:,} {status}" for status, count in statuses)
-    lines = [f"Fits of {title} to {fit.status.size:,} data sets: {listed}."]
+    yield f"Fits of {title} to {found.status.size:,} data sets: {listed}."
     if not (fitted := ~np.isnan(fit.chi_square)).any():
-        return lines[0]
-    width, heads = max(map(len, table.names)), ("median", "5%", "95%", "median error")
-    lines += ["", " " * (width + 2) + "".join(f"{head:>14}" for head in heads)]
-    for place, name in enumerate(table.names):
-        values, errors = table.values[fitted, place], table.errors[fitted, place]
-        figures = *np.quantile(values, [0.5, 0.05, 0.95]), _median(errors)
-        flags = {"at a bound": table.at_bound, "undetermined": table.undetermined}
-        counts = ((text, int(own[..., place].sum())) for text, own in flags.items())
-        notes = "".join(f"  {text} in {count:,}" for text, count in counts if count)
-        lines.append(f"  {name:<{width}}{''.join(f'{x:>14.5g}' for x in figures)}{notes}")
-    lines += ["", f"The median of reduced chi-square is {_median(fit.reduced_chi_square):.4g}."]
-    if missing := int(fit.missing.sum()):
-        lines.append(f"{missing:,} points were left out.")
-    if has_rivals.any():
-        lines.append(
-            f"In {has_rivals.sum():,}, another solution fits about as well: see alternatives."
-        )
-    return "\n".join(lines)
+        return
+    width = max(map(len, fit.names))
+    yield f"\n  {'':<{width}}{'median':>14}{'5%':>14}{'95%':>14}{'median error':>14}"
+    for place, name in enumerate(fit.names):
+        spread = np.quantile(found.parameters[fitted, place], [0.5, 0.05, 0.95])
+        figures = map("{:>14.5g}".format, [*spread, np.nanmedian(errors[fitted, place])])
+        line = f"  {name:<{width}}" + "".join(figures)
+        for text, flags in ("at a bound", found.at_bound), ("undetermined", found.undetermined):
+            if count := flags[..., place].sum():
+                line += f"  {text} in {count:,}"
+        yield line
+    yield f"\nThe median of reduced chi-square is {np.nanmedian(fit.reduced_chi_square):.4g}."
+    if count := fit.missing.sum():
+        yield f"{count:,} points were left out."
+    if count := np.isfinite(found.alternative_squares).any(axis=-1).sum():
+        yield f"In {count:,}, another solution fits about as well: see alternatives."
 
 
-def _median(values: np.ndarray) -> float:
-    known = values[~np.isnan(values)]
-    return float(np.median(known)) if known.size else math.nan
-
-
-def _quoted(value: float, error: float, fixed: bool, at_bound: bool, undetermined: bool) -> str:
-    """To the second digit of its error."""
-    notes = {"fixed": fixed, "at a bound, so it has no error": at_bound}
-    notes |= {"undetermined: the data do not fix it": undetermined, "no error": not error > 0}
-    for note, holds in notes.items():
-        if holds:
-            return f"{value:.6g} ({note})"
+def _with_error(value: float, error: float) -> str:
+    """Write "value +/- error", both to the second digit of the error."""
     last = math.floor(math.log10(error)) - 1
     first = math.floor(math.log10(max(abs(value), error)))
     if -4 < first < 6 and -10 < last <= 0:
         return f"{value:.{-last}f} +/- {error:.{-last}f}"
     return f"{value:.{min(first - last, 15)}e} +/- {error:.1e}"
-
-
-def _correlations(names: list[str], correlations: Float[np.ndarray, "P P"]) -> Iterator[str]:
-    pairs = np.argwhere(np.triu(abs(correlations) > _STRONG, 1))
-    for one, other in sorted(pairs.tolist(), key=lambda pair: -abs(correlations[*pair])):
-        yield f"  {names[one]}, {names[other]}: {correlations[one, other]:+.3f}"

@@ -1,22 +1,25 @@
 """What a fit found."""
 
-import copy
+import contextlib
 import functools
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jecga._checks import InputError, shown
 from jecga._fit import labels, report
-from jecga._fit.data import Data, as_given, as_predictors
+from jecga._fit.arrays import as_predictors
+from jecga._fit.data import Data
 from jecga._fit.driver import Found
-from jecga._fit.model import Layout, Model
-from jecga._user.labels import parts_in
+from jecga._fit.model import Model
+from jecga._fit.shapes import Curves, Matrices, diagonal_of
 
 
 class Alternative(NamedTuple):
+    """Another optimum that fits about as well as the best, outside its error bars."""
+
     parameters: Any
     chi_square: float
 
@@ -39,165 +42,106 @@ class Fit:
         status: "converged"; "budget" if it was still gaining; or "no_finite_value",
             "too_few_points" or "bad_sigma", and then the numbers are NaN.
         success: whether the status is "converged".
-        evaluations: of the model. A column of a Jacobian counts as one.
+        evaluations: of the model.
+
+    Example:
+        >>> found = jecga.fit(lambda x, a: a * x, [1, 2, 3], [2.1, 3.9, 6.0], [(0, 9)])
+        >>> popt, pcov = found
+        >>> print(found.summary())
     """
 
-    def __init__(
-        self, model: Model, data: Data, layout: Layout, found: Found, absolute_sigma: bool
-    ) -> None:
-        self._model, self._data, self._layout, self._found = model, data, layout, found
-        self._batch, self._place = data.batch, tuple[int, ...]()
-        self.names, self.absolute_sigma = model.parameters.names, absolute_sigma
+    def __init__(self, model: Model, data: Data, found: Found, absolute_sigma: bool) -> None:
+        """Set the fields from the answers that were `found`. Users get a `Fit` from `fit`."""
+        self._model, self._data, self._found, self._batch = model, data, found, found.number.shape
+        parameters = model.parameters
+        self.names, self.absolute_sigma = parameters.names, absolute_sigma
+        self.status, self.success = found.status, found.status == "converged"
+        self.chi_square, self.evaluations = found.chi_square, found.evaluations
+        self.covariance, self._errors = found.covariance, diagonal_of(found.covariance) ** 0.5
+        fields = found.parameters, self._errors, found.at_bound, found.undetermined
+        self.parameters, self.errors, self.at_bound, self.undetermined = map(
+            parameters.by_name, fields
+        )
+        self.degrees_of_freedom = freedom = found.used - parameters.free.sum()
+        self.reduced_chi_square = self.chi_square / np.where(freedom > 0, freedom, np.nan)
+        self.points = found.used // data.parts
+        self.missing = data.size - self.points
 
     @property
-    def parameters(self) -> Any:
-        return self._by_name(self._values(self._found.points))
-
-    @property
-    def errors(self) -> Any:
-        return self._by_name(self._errors)
-
-    @functools.cached_property
-    def covariance(self) -> Float[np.ndarray, "... P P"]:
-        order, count = self._layout.order, len(self.names)
-        covariance = np.zeros((len(self._found.status), count, count))
-        covariance[:, order[:, None], order] = self._found.covariance
-        return self._shaped(covariance)
-
-    @property
-    def correlations(self) -> Float[np.ndarray, "... P P"]:
+    def correlations(self) -> Matrices:
+        """The covariance, divided by the errors of its rows and of its columns."""
         with np.errstate(invalid="ignore"):
             return self.covariance / self._errors[..., None] / self._errors[..., None, :]
 
-    @property
-    def chi_square(self) -> Any:
-        return self._shaped(self._found.chi_square)
-
-    @property
-    def degrees_of_freedom(self) -> Any:
-        return self._shaped(self._found.used - len(self._layout.order))
-
-    @property
-    def reduced_chi_square(self) -> Any:
-        freedom = self.degrees_of_freedom
-        return self.chi_square / np.where(freedom > 0, freedom, np.nan)[()]
-
-    @property
-    def points(self) -> Any:
-        return self._shaped(self._found.used // (1 + self._data.complex))
-
-    @property
-    def missing(self) -> Any:
-        return self._data.size - self.points
-
-    @property
-    def at_bound(self) -> Any:
-        return self._by_name(self._flags(self._found.at_bound))
-
-    @property
-    def undetermined(self) -> Any:
-        return self._by_name(self._flags(self._found.undetermined))
-
-    @property
-    def status(self) -> Any:
-        return self._shaped(self._found.status)
-
-    @property
-    def success(self) -> Any:
-        return self.status == "converged"
-
-    @property
-    def evaluations(self) -> Any:
-        return self._shaped(self._found.evaluations)
-
     @functools.cached_property
     def alternatives(self) -> Any:
-        lists = np.fromiter(([] for _ in self._found.status), object)
-        for row, place in np.argwhere(~np.isnan(self._found.rival_values)):
-            point = self._layout.all_of(self._found.rivals[row, place], self._model.parameters)
-            value = float(self._found.rival_values[row, place])
-            lists[row].append(Alternative(self._by_name(point), value))
-        return self._shaped(lists)
+        """The list of other optima that fit about as well, or an array of such lists."""
+        found, by_name = self._found, self._model.parameters.by_name
+        lists = np.fromiter(([] for _ in found.number.flat), object).reshape(self._batch)
+        for place in map(tuple, np.argwhere(~np.isnan(found.alternative_squares))):
+            point, value = found.alternatives[place], found.alternative_squares[place]
+            lists[place[:-1]].append(Alternative(by_name(point), value.item()))
+        return lists[()]
 
     def at(self, *index: int) -> "Fit":
-        """The fit of one data set."""
-        try:
-            row = np.arange(len(self._found.status)).reshape(self._batch)[index].item()
-        except (IndexError, ValueError):
-            raise InputError(
-                f"at{shown(index)} is no data set: give an index for each axis of {self._batch}."
-            ) from None
-        one = copy.copy(self)
-        for cached in "covariance", "alternatives":
-            vars(one).pop(cached, None)
-        one._found = Found(*(field[row : row + 1] for field in self._found))
-        one._batch, one._place = (), self._place + index
-        return one
+        """Return the fit of one of many data sets.
+
+        Args:
+            *index: its place along each axis of the data sets, as in `found.at(3, 4)`.
+
+        Raises:
+            InputError: if there is no such data set.
+        """
+        with contextlib.suppress(IndexError):
+            if not self._found.number[index].ndim:
+                one = Found(*(np.asarray(field)[index] for field in self._found))
+                return Fit(self._model, self._data, one, self.absolute_sigma)
+        raise InputError(
+            f"at{shown(index)} is no data set: give an index for each axis of {self._batch}."
+        )
 
     def predict(self, x: Any = None) -> np.ndarray:
-        """The model's values with these parameters, by default at the `x` of the fit."""
-        model, values = self._model, self._values(self._found.points).reshape(-1, len(self.names))
-        for name, unit in labels.units_in("x", x).items():
-            labels.check_units({name: unit}, "the x of the fit", model.x_units.get(name))
-        if parts := [np.shape(part) for _, part in parts_in("x", x) if np.ndim(part)]:
-            labels.check_labels(parts[0], {"x": x})
-        x = model.given if x is None else (as_predictors if model.own_x is None else as_given)(x)
+        """Return the model's values with the fitted parameters, after any axes of data sets.
+
+        Args:
+            x: predictors of the kind that `fit` was given. The default is those themselves.
+
+        Raises:
+            InputError: if `x` has other units than in the fit, or its parts have unlike labels.
+        """
+        model = self._model
+        labels.check_new_predictors(x, model.x_units)
+        x = model.given if x is None else as_predictors(x, typed=model.given is not model.x)
         with model.scope():
-            return self._shaped(np.array([model.at(own, x) for own in values]))
+            values = self._found.parameters.reshape(-1, len(self.names))
+            predicted = np.array([model.at(own, x) for own in values])
+        return predicted.reshape(self._batch + predicted.shape[1:])[()]
 
     def summary(self) -> str:
-        """A report for a person to read."""
-        found, parameters = self._found, self._model.parameters
-        flags = (self._flags(field) for field in (found.at_bound, found.undetermined))
-        table = report.Table(
-            self.names, self._values(found.points), self._errors, ~parameters.free, *flags
-        )
-        title = getattr(self._model.function, "__name__", "the model").replace(
-            "<lambda>", "the model"
-        )
-        if self._batch:
-            return report.of_many(title, self, table, ~np.isnan(found.rival_values).all(axis=1))
-        rivals = ~np.isnan(found.rival_values[0])
-        points = self._layout.all_of(found.rivals[0, rivals], parameters)
-        return report.of_one(
-            title, self, table, list(zip(points, found.rival_values[0, rivals], strict=True))
-        )
+        """Return a report for a person to read: of the one fit, or of the spread of many."""
+        title = getattr(self._model.function, "__name__", "<lambda>")
+        title = title.replace("<lambda>", "the model")
+        given, free = (title, self, self._found, self._errors), self._model.parameters.free
+        with warnings.catch_warnings(action="ignore"):  # of the medians of nothing but NaN
+            return "\n".join(report.of_many(*given) if self._batch else report.of_one(*given, free))
 
-    def __repr__(self) -> str:
-        return self.summary()
+    __repr__ = summary
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        return iter((self._values(self._found.points), self.covariance))
+        """Yield the parameters as one array, and then the covariance, as `curve_fit` does."""
+        return iter((self._found.parameters.copy(), self.covariance))
 
     def __getitem__(self, index: int) -> np.ndarray:
+        """Return the parameters as one array for 0, and the covariance for 1."""
         return tuple(self)[index]
 
-    @property
-    def _errors(self) -> Float[np.ndarray, "... P"]:
-        return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
 
-    def _values(self, points: Float[np.ndarray, "F D"]) -> Float[np.ndarray, "... P"]:
-        return self._shaped(self._layout.all_of(points, self._model.parameters))
-
-    def _flags(self, free: np.ndarray) -> np.ndarray:
-        flags = np.zeros((len(free), len(self.names)), bool)
-        flags[:, self._layout.order] = free
-        return self._shaped(flags)
-
-    def _by_name(self, values: np.ndarray) -> Any:
-        return self._model.parameters.by_name(values)
-
-    def _shaped(self, field: np.ndarray) -> Any:
-        return field.reshape(self._batch + field.shape[1:]) if self._batch else field[0]
-
-
-def observed(found: Fit) -> tuple[Model, Any, np.ndarray, np.ndarray]:
-    """For a picture of one data set: the model, its x, and y and sigma with NaN where left out."""
-    data, place = found._data, found._place
-    row = int(np.arange(data.count).reshape(data.batch)[place])
-    values, weights, whitener = data.block(row, row + 1)[0]
-    with np.errstate(divide="ignore"):
-        sigma = np.where(weights > 0, 1 / weights, np.nan)[0]
-    if whitener is not None:
-        sigma *= np.linalg.norm(np.linalg.pinv(whitener), axis=1)
-    return found._model, found._model.x, np.where(weights > 0, values, np.nan)[0], sigma
+def observed(found: Fit) -> tuple[Model, Curves, Curves]:
+    """Return what a picture of one fit needs: the model, and y and sigma, with NaN where unused."""
+    data, row = found._data, found._found.number
+    block = data.block(row, row + 1)
+    y, weights = np.where(block.weights > 0, [block.values, block.weights], np.nan)[:, 0]
+    sigma = 1 / weights
+    if data.whitener is not None:
+        sigma *= np.linalg.norm(np.linalg.pinv(data.whitener), axis=1)
+    return found._model, y, sigma

@@ -42,8 +42,8 @@ def fit(found: Fit) -> Figure:
         )
     if np.isnan(found.chi_square):
         raise InputError(f"That fit has the status {found.status!r}: there is nothing to draw.")
-    model, x, *data = observed(found)
-    size = int(found.points + found.missing)
+    model, *data = observed(found)
+    x, size = model.x, int(found.points + found.missing)
     y, sigma = np.reshape(data, (2, -1, size))
     along_x = isinstance(x, np.ndarray) and x.shape == (size,) and x.dtype.kind == "f"
     places = dense = x if along_x else np.arange(size)

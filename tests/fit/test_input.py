@@ -102,7 +102,7 @@ def test_a_guess_is_read_by_the_names_that_it_has():
         assert checked_parameters(decay, BOUNDS, p0).p0.tolist() == [7, 1]
     table = pd.DataFrame({"rate": [1, 2], "height": [7, 8]})
     assert checked_parameters(decay, BOUNDS, table).p0.tolist() == [[7, 1], [8, 2]]
-    with pytest.raises(InputError, match="the parameters are height, rate"):
+    with pytest.raises(InputError, match=r"the parameters, \['height', 'rate'\]"):
         fit(p0=pd.Series({"rate": 1, "amplitude": 2}))
 
 

@@ -1,0 +1,94 @@
+"""Turning the containers in which users keep their data into the arrays that a fit works on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jecga._checks import InputError, shown
+from jecga._user.labels import parts_in
+from jecga._user.values import given_numbers
+
+
+def as_array(name: str, given: Any) -> np.ndarray:
+    """Return real or complex numbers without labels or units, with NaN for any that are missing.
+
+    A plain array is not copied, since it may be a memory map. Errors call the input `name`.
+    """
+    try:
+        if isinstance(given, list | tuple) and any(parts_in(name, given)):
+            return np.array([as_array(name, part) for part in given])
+        is_pints = hasattr(given, "m_as")  # which warns if NumPy drops its unit
+        array = np.asarray(given.magnitude if is_pints else given)
+        if array.dtype == object:
+            array = np.asarray(given_numbers(name, array.tolist()))
+        if array.dtype.kind in "biufc":
+            mask = np.ma.getmask(given)
+            return np.where(mask, np.nan, array) if mask.any() else array
+    except ValueError:
+        pass
+    raise InputError(
+        f"{name}={shown(given)} is not an array of numbers: give numbers, with NaN for any that "
+        "are missing."
+    )
+
+
+def as_floats(name: str, given: Any) -> np.ndarray:
+    """Return a copy of the numbers in 64 bits, real or complex, with NaN for missing ones."""
+    array = as_array(name, given)
+    return array.astype(np.result_type(array, float))
+
+
+def as_predictors(x: Any, typed: bool = False) -> Any:
+    """Return a copy of `x` in which numbers are float arrays. Tables and other objects stay.
+
+    Args:
+        typed: keep the types of pandas columns, quantities, named tuples and the like.
+    """
+    if type(x) is dict or (isinstance(x, Mapping) and not typed):
+        return {
+            # In a dict, whole numbers may be indices or a mask.
+            name: part
+            if type(part) is np.ndarray and part.dtype.kind in "biu"
+            else as_predictors(part, typed)
+            for name, part in x.items()
+        }
+    if typed and hasattr(x, "_fields"):
+        return x._make(as_predictors(part, typed) for part in x)
+    if isinstance(x, list | tuple):
+        if any(map(np.ndim, x)):
+            parts = tuple(as_predictors(part, typed) for part in x)
+            alike = all(type(p) is np.ndarray and p.shape == parts[0].shape for p in parts)
+            return np.stack(parts) if alike else parts
+    elif hasattr(x, "columns") or not hasattr(x, "__array__"):
+        return copied(x)
+    elif typed and not (type(x) is np.ndarray or isinstance(x, jax.Array)):
+        whole = getattr(getattr(x, "dtype", None), "kind", None) in ("i", "u")
+        return x.astype(float) if whole else copied(x)
+    try:
+        return as_floats("x", x)
+    except InputError:
+        return np.asarray(x)  # such as labels or dates, for the model to deal with
+
+
+def copied(x: Any) -> Any:
+    """Return `x` with copies of the arrays and tables in it, since a model may change them."""
+    if hasattr(x, "__array__") and hasattr(x, "copy"):
+        return x.copy()
+    if type(x) is dict:
+        return {name: copied(part) for name, part in x.items()}
+    return getattr(x, "_make", tuple)(map(copied, x)) if isinstance(x, tuple) else x
+
+
+def as_jax(x: Any) -> Any:
+    """Return `x` with JAX's arrays in place of numeric ones. A table becomes a dict of columns."""
+    if hasattr(x, "columns"):
+        x = {name: np.asarray(x[name]) for name in x.columns}
+
+    def converted(leaf: Any) -> Any:
+        numeric = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
+        return jnp.asarray(leaf) if numeric else leaf
+
+    return jax.tree.map(converted, x)
