@@ -101,7 +101,7 @@ def fit_programs(case, device):
         calls = {
             search.descended: ((slots, optima), block),
             search.restarted: (slots, block, best, own.restarts(1)),
-            candidates.best_in_table: ((starts, starts[..., 0]), block, own.table(0)),
+            candidates.best_in_table: ((starts, starts[..., 0]), block, own.kept[0]),
             uncertainty.linearized: (exact, block, best, best[:, None]),
         }
         each = [

@@ -20,8 +20,8 @@ def as_array(name: str, given: Any) -> np.ndarray:
     try:
         if isinstance(given, list | tuple) and any(parts_in(name, given)):
             return np.array([as_array(name, part) for part in given])
-        is_pints = hasattr(given, "m_as")  # which warns if NumPy drops its unit
-        array = np.asarray(given.magnitude if is_pints else given)
+        # A quantity of pint's warns if NumPy drops its unit.
+        array = np.asarray(given.magnitude if hasattr(given, "m_as") else given)
         if array.dtype == object:
             array = np.asarray(given_numbers(name, array.tolist()))
         if array.dtype.kind in "biufc":

@@ -105,8 +105,8 @@ def fit(
             f"The model {failure} at every point that was tried: check it and its bounds, and "
             "give y as NaN wherever a predictor is missing."
         ) from own.error
-    if isinstance(bounds, list) and found.at_bound.any(axis=-1).all():
-        check_pairs(model, bounds, at_a_bound=True)
+    if isinstance(bounds, list):
+        check_pairs(model, bounds, found.at_bound.any(axis=-1).all())
     if unsettled := np.sum(found.status == "budget"):
         which = f"{unsettled:,} of {data.count:,} fits were" if data.batch else "The fit was"
         warnings.warn(f"{which} still gaining when the budget ran out: raise it.", stacklevel=3)

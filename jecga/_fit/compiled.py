@@ -98,13 +98,13 @@ class CompiledResiduals(Residuals):
 
         Its numbers are kept apart, so that JAX sees which of them a term does not depend on.
         """
-        model, parameters = self.model, self.model.parameters
-        values = list(map(jnp.asarray, parameters.box.lower))
+        model = self.model
+        values = list(map(jnp.asarray, model.parameters.box.lower))
         for place, value in zip(self.order, point, strict=True):
             values[place] = value
 
         def called(values: list[Any]) -> Any:
-            return parameters.call(model.function, as_jax(model.given), values, jnp)
+            return model.parameters.call(model.function, as_jax(model.given), values, jnp)
 
         return self.data.flattened(jnp.asarray(call_in(model.x64, called, values))).astype(float)
 

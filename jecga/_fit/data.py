@@ -71,8 +71,8 @@ class Data:
         except ValueError:
             raise InputError(
                 f"y has shape {y.shape}, sigma has shape {sigma.shape}, and p0 has shape "
-                f"{getattr(p0, 'shape', None)}: give one sigma, one for each point, or the points' covariance "
-                "matrix, and at most one guess, or one for each data set."
+                f"{getattr(p0, 'shape', None)}: give one sigma, one for each point, or the points' "
+                "covariance matrix, and at most one guess, or one for each data set."
             ) from None
         if correlated:
             self.whitener = self._whitener_for(sigma)

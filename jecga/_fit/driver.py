@@ -78,11 +78,10 @@ def _fit_block(search: Search, first: int, stop: int, absolute_sigma: bool) -> F
         "budget",
     )
 
-    variance, limit = np.ones((2, len(found), 1))
+    covariance, limit = errors.covariance, np.full(found.shape, AS_GOOD)
     if not absolute_sigma:
-        variance = finite_or(exact.value / freedom, np.nan)[:, None]
-        limit = residuals.variance(exact.value, data)[:, None]
-    covariance = variance[..., None] * errors.covariance
+        covariance *= finite_or(exact.value / freedom, np.nan)[:, None, None]
+        limit *= residuals.variance(exact.value, data)[:, None]
     boundless = diagonal_of(covariance) ** 0.5 > _BOUNDLESS * (residuals.upper - residuals.lower)
     undetermined = errors.unseen | boundless & ~errors.at_bound
     unknown = errors.at_bound | undetermined
@@ -91,7 +90,6 @@ def _fit_block(search: Search, first: int, stop: int, absolute_sigma: bool) -> F
     # An alternative fits about as well, though the error bars would rule it out. Optima that differ
     # only in undetermined parameters are one solution.
     hessian = np.nan_to_num(exact.columns @ exact.columns.mT)
-    limit *= AS_GOOD
     distinct = ~repeats(optima.point * ~undetermined[:, None], hessian, limit)
     rivals = found & distinct & optima.converged & (optima.value <= exact.value[:, None] + limit)
     expanded = residuals.expanded

@@ -45,8 +45,12 @@ def order_of(names: list[str], axis: Axis) -> list[int] | slice:
 
 def units_in(**given: Any) -> Units:
     """Return the units of all parts of the arguments that carry one."""
-    parts = (pair for role in given for pair in parts_in(role, given[role]))
-    return {name: unit for name, part in parts if (unit := unit_of(part)) is not None}
+    return {
+        name: unit
+        for role in given
+        for name, part in parts_in(role, given[role])
+        if (unit := unit_of(part)) is not None
+    }
 
 
 def check_units(units: Units, wanted: Any, owner: str) -> None:

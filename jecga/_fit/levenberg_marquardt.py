@@ -66,6 +66,7 @@ def projected(
 
     Returns:
         The new points, their sums of squares, and the Jacobian's columns for those parameters.
+        They mean nothing where a point is not `wanted`.
     """
     xp, linear = residuals.xp, residuals.linear
     errors, columns = residuals.compared(data, *residuals.linear_terms(points, wanted))
@@ -74,7 +75,7 @@ def projected(
         new = bounded_step(residuals, old, times(columns, errors), columns @ columns.mT)
         errors = errors + ((new - old)[..., None] * columns).sum(-2)
         points = xp.concatenate([new, points[..., linear:]], axis=-1)
-    return points, xp.where(wanted, finite_or((errors**2).sum(-1), np.inf), np.inf), columns
+    return points, finite_or((errors**2).sum(-1), np.inf), columns
 
 
 def iterated(
@@ -86,7 +87,7 @@ def iterated(
     """
     xp, linear, dim = residuals.xp, residuals.linear, residuals.dim
     point, value, columns = projected(residuals, old.trial, data, old.running)
-    better = value < old.value
+    better = old.running & (value < old.value)
     spent = old.running * (1 + linear) + better * (1 + dim - linear)
     steps = residuals.steps(point, scales_of(old, data), residuals.precision**0.5)
     secants = residuals.secants(point, slice(linear, dim), [residuals.inward(point, steps)], better)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +67,7 @@ def checked_parameters(model: Function, bounds: Any, p0: Any) -> Parameters:
         names, logarithmic, places = _names_in(model, len(lower)), np.zeros(len(lower), bool), {}
     _check_signature(model, names, places)
     if p0 is not None:
-        p0 = _checked_guesses(p0, list(places) or names, names, lower, upper)
+        p0 = _checked_guesses(p0, places or names, names, lower, upper)
         centre = np.median(p0.reshape(-1, len(names)), axis=0)
         reach = _REACH * np.where(centre, abs(centre), 1)
         start = np.where(np.isinf(start), [centre - reach, centre + reach], start)
@@ -85,7 +85,7 @@ def checked_parameters(model: Function, bounds: Any, p0: Any) -> Parameters:
     return Parameters(names, box, free, logarithmic, places, p0)
 
 
-def check_pairs(model: Function, bounds: Any, at_a_bound: bool = False) -> None:
+def check_pairs(model: Function, bounds: Any, at_a_bound: Any = False) -> None:
     """Refuse bounds that `curve_fit` would read otherwise, if the answer may depend on that.
 
     Args:
@@ -171,7 +171,7 @@ def _check_signature(model: Function, names: list[str], places: Mapping[str, Any
 
 
 def _checked_guesses(
-    p0: Any, keys: list[str], names: list[str], lower: Values, upper: Values
+    p0: Any, keys: Iterable[str], names: list[str], lower: Values, upper: Values
 ) -> Values:
     """Return `p0` as an array, in the order of the `names`. A dict must have the `keys`."""
     if isinstance(p0, Mapping) and p0.keys() == set(keys):

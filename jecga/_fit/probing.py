@@ -59,8 +59,8 @@ def _linear_among(
 
     One counts if it has an effect, and the model is straight as they all go to their `others`.
     """
-    linear, first = list[int](), evaluate(bases)
-    before = first
+    linear = list[int]()
+    first = before = evaluate(bases)
     for place in free:
         ends = np.where(np.isin(range(bases.shape[1]), [*linear, place]), others, bases)
         last, between = evaluate(ends), evaluate(bases + _BETWEEN * (ends - bases))
@@ -78,8 +78,7 @@ def _holds_at_the_data(residuals: Residuals, bases: Values) -> bool:
     """
     points = bases[None, :, residuals.order]
     points[..., : residuals.linear] = 0  # from where the search solves for them
-    points = points.clip(residuals.lower, residuals.upper)
     data = residuals.data.first
-    points, predicted, _ = projected(residuals, points, data, True)
+    points, predicted, _ = projected(residuals, residuals.clipped(points), data, True)
     errors, _ = residuals.compared(data, *residuals.secants(points, slice(0), []))
     return np.allclose(predicted, (errors**2).sum(-1), _AS_PREDICTED, 0)

@@ -82,6 +82,10 @@ class Residuals:
         size = abs(points).clip(_NEAR_ZERO * self.width * holds_zero, self.width)
         return (share * xp.fmin(size, scales)).clip(64 * xp.spacing(abs(points)), self.width / 2)
 
+    def clipped(self, points: Points) -> Points:
+        """Return the nearest points within the bounds."""
+        return points.clip(self.lower, self.upper)
+
     def inward(self, points: Points, steps: Points) -> Points:
         """Return the points moved up by the steps, or down where that would pass a bound."""
         return self.xp.where(points + steps <= self.upper, points + steps, points - steps)

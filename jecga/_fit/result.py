@@ -53,16 +53,15 @@ class Fit:
     def __init__(self, model: Model, data: Data, found: Found, absolute_sigma: bool) -> None:
         """Set the fields from the answers that were `found`. Users get a `Fit` from `fit`."""
         self._model, self._data, self._found, self._batch = model, data, found, found.number.shape
-        parameters = model.parameters
-        self.names, self.absolute_sigma = parameters.names, absolute_sigma
+        self.names, self.absolute_sigma = model.parameters.names, absolute_sigma
         self.status, self.success = found.status, found.status == "converged"
         self.chi_square, self.evaluations = found.chi_square, found.evaluations
         self.covariance, self._errors = found.covariance, diagonal_of(found.covariance) ** 0.5
         fields = found.parameters, self._errors, found.at_bound, found.undetermined
         self.parameters, self.errors, self.at_bound, self.undetermined = map(
-            parameters.by_name, fields
+            model.parameters.by_name, fields
         )
-        self.degrees_of_freedom = freedom = found.used - parameters.free.sum()
+        self.degrees_of_freedom = freedom = found.used - model.parameters.free.sum()
         self.reduced_chi_square = self.chi_square / np.where(freedom > 0, freedom, np.nan)
         self.points = found.used // data.parts
         self.missing = data.size - self.points
@@ -115,7 +114,7 @@ class Fit:
         with model.scope():
             values = self._found.parameters.reshape(-1, len(self.names))
             predicted = np.array([model.at(own, x) for own in values])
-        return predicted.reshape(self._batch + predicted.shape[1:])[()]
+        return predicted.reshape(self._batch + predicted.shape[1:])
 
     def summary(self) -> str:
         """Return a report for a person to read: of the one fit, or of the spread of many."""

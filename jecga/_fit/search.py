@@ -8,6 +8,7 @@ again from the best. Between rounds, the host decides which data sets go on.
 import functools
 import itertools
 import operator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jaxtyping import Int
 
 from jecga._checks import InputError
 from jecga._fit import candidates, uncertainty
-from jecga._fit.candidates import SLOTS, Restarts
+from jecga._fit.candidates import SLOTS, Restarts, Table
 from jecga._fit.data import Block
 from jecga._fit.levenberg_marquardt import (
     Descent,
@@ -58,6 +59,7 @@ class Search:
 
     Attributes:
         width: the data sets in one call of a step.
+        design, kept: the pieces of the initial design, and their tables unless those are too large.
         allowance: the evaluations that each may spend in the rounds.
     """
 
@@ -68,30 +70,26 @@ class Search:
         terms, nonlinear = 1 + residuals.linear, residuals.dim - residuals.linear
         if budget < (least := _FEWEST_ITERATIONS * _iteration_cost(residuals)):
             raise InputError(f"budget={budget} is too small for a few steps: give {least} or more.")
-        screened, size = int(np.clip(4 * nonlinear, 8, 16)), len(data.usable)
+        screened, size = np.clip(4 * nonlinear, 8, 16), len(data.usable)
         rows = max(SLOTS * screened * terms, _iteration_cost(residuals))
-        self.width = int(np.clip(room // (rows * max(size, residuals.dim)), 1, data.count))
+        self.width = np.clip(room // (rows * max(size, residuals.dim)), 1, data.count)
         self.restarts = functools.partial(candidates.restarts_for, residuals, screened, seed)
-        self.bound = bound = functools.cache(residuals.bound)
+        self.bound = functools.cache(residuals.bound)
 
         share = _SHARE if nonlinear <= _COVERED else _SPARSE_SHARE
         count = max(int(share * budget) // (SLOTS * terms), 1)
         # A piece of the table is read only once in a call, so it may be larger than the room.
         largest = max(8 * room // (SLOTS * terms**2 * max(size, self.width)), 1)
         pieces = -(-count // largest)
-        count, self.pieces = count - count % pieces, range(pieces)
-        design = np.split(candidates.initial_design(residuals, count, seed), pieces, axis=1)
+        count -= count % pieces
+        self.design = np.split(candidates.initial_design(residuals, count, seed), pieces, axis=1)
         self.design_cost = SLOTS * count * terms
-        kept = pieces if self.design_cost * size <= _MOST_KEPT else 0
-        self.table = functools.lru_cache(kept)(
-            lambda piece: jax.device_get(bound(candidates.tabulated)(design[piece]))
-        )
-
         reserve = _LINEARIZATIONS * uncertainty.cost(residuals) + _CHECKS + budget // OUTAGE
         self.allowance = budget - residuals.model.calls - self.design_cost - reserve
+        self.kept = list(self._tables()) if self.design_cost * size <= _MOST_KEPT else None
+
         self.patience = budget * min(_PATIENCE * nonlinear, _MOST_PATIENCE)
-        haste = min(_HASTE * (nonlinear - 1), 1) if data.count >= _MANY else 1
-        self.short_patience = haste * self.patience
+        self.haste = min(_HASTE * (nonlinear - 1), 1) if data.count >= _MANY else 1
 
     def optima(self, data: Block, wanted: SetMask) -> Slots:
         """Search until each of the `wanted` data sets has settled, or has spent its budget.
@@ -105,7 +103,7 @@ class Search:
         descents = jax.tree.map(np.array, started(self._starts(data, wanted)))
         left = np.full(len(wanted), self.allowance)
         optima = _taken(descents, np.zeros((len(wanted), OPTIMA), int))
-        going, gained = wanted.copy(), np.zeros(len(wanted))
+        going, gained = wanted.copy(), np.zeros_like(left)
         # If the data show no pattern, as when they are shuffled, white residuals say nothing.
         mean = (data.values.sum(1) / data.used)[:, None]
         patterned = autocorrelation_of((data.weights > 0) * (data.values - mean)) > _WHITE
@@ -119,9 +117,9 @@ class Search:
 
             spent, value = self.allowance - left, optima.value[:, 0]
             gains = value + _NEGLIGIBLE * self.residuals.variance(value, data) < best
-            gained = np.where(gains, spent, gained)
+            gained[gains] = spent[gains]
             explained = patterned & (optima.autocorrelation[:, 0] < _WHITE)
-            patience = np.where(explained, self.short_patience, gained + self.patience)
+            patience = np.where(explained, self.haste * self.patience, gained + self.patience)
             going &= (left < before) & ~(optima.converged[:, 0] & (spent - gained >= patience))
             if not going.any():
                 break
@@ -137,23 +135,27 @@ class Search:
         residuals, trials, wanted = self.residuals, optima.point[:, 0], optima.value[:, 0] < np.inf
         scales = scales_of(optima, data)[:, :1]
         dim, size = residuals.dim, data.values.shape[1]
-        shapes = [dim], [], [size], [dim, size], []
+        shapes = (dim,), (), (size,), (dim, size), ()
         exact = Linearized(*(np.full((len(spent), *shape), np.nan) for shape in shapes))
         for _ in range(_LINEARIZATIONS):
             self._update(uncertainty.linearized, wanted, exact, (data, trials, scales))
             spent += wanted * uncertainty.cost(residuals)
             errors = uncertainty.decomposed(exact, residuals)
             wanted &= errors.promise > _NEGLIGIBLE * residuals.variance(exact.value, data)
-            trials = (exact.point + errors.step).clip(residuals.lower, residuals.upper)
+            trials = residuals.clipped(exact.point + errors.step)
             if not wanted.any():
                 break
         return exact, errors
+
+    def _tables(self) -> Iterator[Table]:
+        """Yield the model's values on each piece of the initial design."""
+        return map(jax.device_get, map(self.bound(candidates.tabulated), self.design))
 
     def _starts(self, data: Block, wanted: SetMask) -> Points:
         """Return each slot's best point in the initial design. A guess replaces the worst."""
         points = np.zeros((len(wanted), SLOTS, self.residuals.dim))
         values = np.full(points.shape[:2], np.inf)
-        for table in map(self.table, self.pieces):
+        for table in self.kept or self._tables():
             self._update(candidates.best_in_table, wanted, (points, values), (data,), table)
         if data.p0 is not None:
             points[np.arange(len(wanted)), values.argmax(axis=1)] = data.p0[:, self.residuals.order]
@@ -181,7 +183,7 @@ def restarted(
 ) -> Slots:
     """Start each descent that has ended again, from the best of its slot's new candidates."""
     (descents, left), (fresh, factor) = slots, restarts
-    points = (fresh + factor * best[:, None, None]).clip(residuals.lower, residuals.upper)
+    points = residuals.clipped(fresh + factor * best[:, None, None])
     sets, _, count, dim = points.shape
     cost = count * (1 + residuals.linear)
     idle = ~descents.running & (left >= SLOTS * cost + _iteration_cost(residuals))[:, None]

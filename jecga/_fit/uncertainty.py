@@ -45,8 +45,7 @@ def linearized(
     xp, points = residuals.xp, trials[:, None]
     steps = residuals.steps(points, scales, residuals.precision ** (1 / 3))
     long = residuals.inward(points, residuals.width / 2) - points
-    moves = steps, -steps, long, _NEAR * long
-    ends = [(points + move).clip(residuals.lower, residuals.upper) for move in moves]
+    ends = [residuals.clipped(points + move) for move in (steps, -steps, long, _NEAR * long)]
     secants = residuals.secants(points, slice(0, residuals.dim), ends)
     errors, slopes = (part[:, 0] for part in residuals.compared(data, *secants))
     up, down, far, near = xp.split(slopes, len(ends), axis=1)
@@ -83,9 +82,7 @@ def decomposed(exact: Linearized, residuals: Residuals) -> Uncertainty:
     pressed = abs(times(unit, exact.residuals)) > _PRESSING * exact.value[:, None] ** 0.5
     used = felt & ~(at_bound & pressed)
     left, singular, axes = np.linalg.svd(unit.mT * used[:, None], full_matrices=False)
-    seen = (
-        singular > (_SINGULAR * exact.precision[:, None]).clip(0, _ROUGHEST) * singular[:, :1]
-    )
+    seen = singular > (_SINGULAR * exact.precision[:, None]).clip(0, _ROUGHEST) * singular[:, :1]
     root = axes / singular[..., None] / lengths[:, None]
     root = np.where(seen[..., None] & used[:, None], root, 0).mT
     along = seen * times(left.mT, exact.residuals)
