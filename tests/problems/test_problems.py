@@ -26,8 +26,8 @@ def test_cec2005_agrees_with_optproblems(dim, monkeypatch):
         points = generator.uniform(*ours.start, (4, dim))
         points = np.array([best, best + 0.01 * generator.normal(size=dim), *points])
         expected = np.array([theirs.objective_function(list(point)) for point in points])
-        misfit = abs(ours.evaluate(points) - expected) / np.maximum(1, abs(expected))
-        assert misfit.max() <= TOLERANCES.get(number, 1e-9), number
+        errors = abs(ours.evaluate(points) - expected) / np.maximum(1, abs(expected))
+        assert errors.max() <= TOLERANCES.get(number, 1e-9), number
         assert expected[0] == pytest.approx(ours.optimum, abs=1e-8)
         assert ((ours.lower <= best) & (best <= ours.upper)).all()
 

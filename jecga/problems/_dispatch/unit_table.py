@@ -59,7 +59,7 @@ _HINT_OF_A_TOTAL = (
 _NOTE = r"(?i)(notes?|sources?)\b|\W*$"
 _SENTENCE = r"#|\*|.*[:.]( |$)|(\S+ ){4}"
 # Whether a value equals a sum, but for the rounding of a printed table.
-_is_close = functools.partial(np.isclose, rtol=1e-3, atol=0)
+_is_close: Any = functools.partial(np.isclose, rtol=1e-3, atol=0)
 
 
 def read_units(
@@ -254,7 +254,7 @@ def _check_no_total_is_a_unit(table: Table, names: list[str], units: Units) -> N
     Small tables of round numbers add up by chance, so it takes both limits and all three cost
     terms, or else pmax and a name that is missing or hints at a total.
     """
-    terms: Any = np.array(units[:5]).T
+    terms = np.array(units[:5]).T
     is_sum = _is_close(2 * terms, terms.sum(axis=0)).all(axis=1) & terms[:, 2:].all(axis=1)
     for place, (row, name) in enumerate(zip(table.rows, names, strict=True)):
         suspect = is_sum[place] and len(names) > 2
