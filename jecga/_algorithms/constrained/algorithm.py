@@ -82,7 +82,7 @@ class Constrained(Algorithm):
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
         search, sqp = self.search.init(key, task), Sqp.begin(task.space.start_lower, task)
-        ranking, zero = FeasibilityRanking.blank(len(sqp.penalties), sqp.point), jnp.int32(0)
+        ranking, zero = FeasibilityRanking.blank(len(sqp.multipliers), sqp.point), jnp.int32(0)
         corrections = {
             number: Correction.blank(phase.rows, self.dim)
             for number, phase in enumerate(self.search.phases())

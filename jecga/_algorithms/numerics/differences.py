@@ -21,21 +21,13 @@ _WIDEST = 0.01  # difference, as a share of the range
 _ROOT = 2 / 3  # this power of the best forward difference is the best central one
 
 
-def balanced_difference(
-    value: Array, rounding: ArrayLike, curvature: Array, chance: ArrayLike = 0
-) -> Float[Array, ""]:
+def balanced_difference(value: Array, rounding: ArrayLike, curvature: Array) -> Float[Array, ""]:
     """Return the forward difference at which rounding and curvature spoil a gradient equally.
 
-    Args:
-        value: The objective's value at the point.
-        rounding: The relative error of that value.
-        curvature: A typical second derivative, in units of the range.
-        chance: A uniform random number, if the function may be rough. Above one half it widens
-            the difference, to see past ripples.
+    `rounding` is the relative error of `value`. The other two are in units of the range.
     """
     finest = jnp.finfo(value.dtype).eps ** _ROOT
-    balanced = jnp.nan_to_num(2 * jnp.sqrt(rounding * abs(value) / curvature)).clip(finest, _WIDEST)
-    return balanced * (_WIDEST / balanced) ** jnp.maximum(2 * chance - 1, 0)
+    return jnp.nan_to_num(2 * jnp.sqrt(rounding * abs(value) / curvature)).clip(finest, _WIDEST)
 
 
 class Measurement(NamedTuple):

@@ -2,7 +2,7 @@
 
 We depart from the usual method in these ways. A time slice is one iteration, from wherever the
 incumbent is. The line search is one step of many lengths at once. After a failure it forgets its
-pairs, and may widen its differences.
+pairs.
 """
 
 from typing import ClassVar, Self
@@ -17,7 +17,6 @@ from jecga._algorithms.numerics.sizes import whole_tiles
 from jecga._algorithms.protocol import Search, Start, Status, Step
 from jecga._algorithms.ranges import movable
 from jecga._algorithms.searches.contexts import BlockContext
-from jecga._kernels import draw
 from jecga._kernels.control import pick, when
 from jecga.parts import Evaluated, Space
 
@@ -36,22 +35,21 @@ class Lbfgs(Search[BlockContext]):
     last_point: Float[Array, " D"]  # NaN if there is none to compare with
     last_gradient: Float[Array, " D"]
     direction: Float[Array, " D"]
-    chance: Float[Array, ""]  # see `balanced_difference`
 
     @classmethod
     def init(cls, step: Step) -> Self:
-        return cls._afresh(movable(step.space), jnp.zeros(()))
+        return cls._afresh(movable(step.space))
 
     @classmethod
-    def _afresh(cls, variables: Bool[Array, " D"], chance: Float[Array, ""]) -> Self:
+    def _afresh(cls, variables: Bool[Array, " D"]) -> Self:
         """Return a search of these variables that knows no curvature yet."""
         none = jnp.zeros(len(variables))
-        base = Measurement.at(none, variables, chance, FORWARD, chance)
-        return cls(base, Pairs.none(len(none)), none + jnp.nan, none, none, chance)
+        base = Measurement.at(none, variables, none[0], FORWARD, none[0])
+        return cls(base, Pairs.none(len(none)), none + jnp.nan, none, none)
 
     def prepare(self, context: BlockContext) -> Self:
         hurried = context.task.budget < _TO_LEARN_MATRICES * context.space.dim
-        return self._afresh((context.blocks.large | hurried) & movable(context.space), self.chance)
+        return self._afresh((context.blocks.large | hurried) & movable(context.space))
 
     def able(self, context: BlockContext) -> Bool[Array, ""]:
         return self.base.variables.any()
@@ -59,7 +57,7 @@ class Lbfgs(Search[BlockContext]):
     def start(self, start: Start, context: BlockContext) -> Self:
         value, rounding = context.incumbent_fitness, context.probes.round.rounding.relative
         curvature = self.pairs.curvature(abs(value))
-        difference = balanced_difference(value, rounding, curvature, self.chance)
+        difference = balanced_difference(value, rounding, curvature)
         base = self.base.following(start.point, FORWARD, value, known=True)
         return self._replace(base=base._replace(difference=difference))
 
@@ -74,8 +72,7 @@ class Lbfgs(Search[BlockContext]):
         told = self._replace(base=base)
         told = when((base.left <= 0) & ~searched, lambda old: old._directed(context.space), told)
         failed = searched & ~(batch.fitness.min() < base.value)
-        chance = draw.uniform(context.key, ())
-        return when(failed, lambda _: self._afresh(base.variables, chance), told), Status(searched)
+        return when(failed, lambda _: self._afresh(base.variables), told), Status(searched)
 
     def _directed(self, space: Space) -> Self:
         """Learn from the gradient that has just been measured, and find the quasi-Newton step."""
@@ -86,4 +83,4 @@ class Lbfgs(Search[BlockContext]):
         free = ~jnp.where(gradient > 0, point <= space.lower, point >= space.upper)
         hessian = pairs.hessian(abs(gradient).max() / _FIRST_LENGTH, damping=0)
         step = hessian._replace(rows=free * hessian.rows).solver()(-gradient * free)
-        return type(self)(self.base, pairs, point, gradient, jnp.nan_to_num(step), self.chance)
+        return type(self)(self.base, pairs, point, gradient, jnp.nan_to_num(step))
