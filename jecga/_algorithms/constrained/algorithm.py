@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jecga._algorithms.constrained.correction import Correction
 from jecga._algorithms.constrained.feasibility import (
@@ -26,6 +26,7 @@ from jecga._kernels.control import pick, when
 from jecga._kernels.draw import KeyFn
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Scalar
 from jecga._linkage import SteadyGroups, steady_groups
 from jecga._run.algorithm import CONVERGED, Algorithm, Learned, Phase, Proposal
 from jecga._run.history import RunHistory
@@ -43,19 +44,19 @@ _RELAXATION_SHARE = 0.25  # of the budget, at most
 class State(NamedTuple):
     """The search's state, and that of all which is added around it."""
 
-    phase: Int[Array, ""]
+    phase: IntScalar
     search: Any
     ranking: FeasibilityRanking
-    recent: Float[Array, " D"]  # the best of the search's last points
+    recent: Point  # the best of the search's last points
     newton_steps: Float[Array, "E D"]  # of the equalities, near the best point
     corrections: dict[int, Correction]  # by the search's phase
     relaxation: Relaxation | None
     sqp: Sqp
-    due: Int[Array, ""]  # the evaluations at which the next run of SQP begins, or this one began
-    fitness: Float[Array, ""]  # the best fitness when one last began or ended
-    runs: Int[Array, ""]
-    failures: Int[Array, ""]  # runs in a row without a gain
-    from_best: Bool[Array, ""]  # where the last one started
+    due: IntScalar  # the evaluations at which the next run of SQP begins, or this one began
+    fitness: Scalar  # the best fitness when one last began or ended
+    runs: IntScalar
+    failures: IntScalar  # runs in a row without a gain
+    from_best: BoolScalar  # where the last one started
 
 
 class Constrained(Algorithm):
@@ -115,7 +116,7 @@ class Constrained(Algorithm):
             groups = steady_groups(groups.labels, False, 0)
         return Learned._make([groups, overflow])
 
-    def reached_target(self, state: State, task: Task, history: RunHistory) -> Bool[Array, ""]:
+    def reached_target(self, state: State, task: Task, history: RunHistory) -> BoolScalar:
         return self.search.reached_target(state.search, task, history)
 
     def _ask_search(

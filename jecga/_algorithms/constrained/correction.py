@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
 from jecga._kernels.control import pick
 from jecga._kernels.index import listed, running_total, take
+from jecga._kernels.shapes import IntScalar, Points
 from jecga._run.algorithm import Proposal
 from jecga.parts import Evaluated, Space
 
@@ -22,12 +23,12 @@ _MOST_ROUNDS = 8
 class Correction(NamedTuple):
     """The corrections under way, with a row for each row of the search's proposal."""
 
-    rounds: Int[Array, ""]  # 0 between proposals
+    rounds: IntScalar  # 0 between proposals
     batch: Evaluated  # the best version of each so far
     busy: Bool[Array, " N"]
-    latest: Float[Array, "N D"]
-    newton: Float[Array, "N D"]  # its step from there
-    following: Float[Array, "N D"]
+    latest: Points
+    newton: Points  # its step from there
+    following: Points
 
     @classmethod
     def blank(cls, rows: int, dim: int) -> "Correction":
@@ -40,7 +41,7 @@ class Correction(NamedTuple):
         points = take(self.following, listed(self.busy))
         return Proposal(points, jnp.int32(0), self.busy.sum(dtype=np.int32))
 
-    def tell(self, batch: Evaluated, newton: Float[Array, "N D"], space: Space) -> "Correction":
+    def tell(self, batch: Evaluated, newton: Points, space: Space) -> "Correction":
         """Enter the search's proposal or the points of `ask`, and plan the next round.
 
         `newton` has each row's step towards the equalities in units of the range, or else zeros.

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jecga._kernels.control import pick
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
+from jecga._kernels.shapes import Point, Scalar
 from jecga._run.history import RunHistory
 from jecga._run.limits import ConstrainedBatch, Limits
 from jecga.parts import Evaluated
@@ -38,11 +39,11 @@ class FeasibilityRanking(NamedTuple):
     """
 
     units: Float[Array, " M"]
-    best_point: Float[Array, " D"]
-    best_fitness: Float[Array, ""]
+    best_point: Point
+    best_fitness: Scalar
 
     @classmethod
-    def blank(cls, count: int, point: Float[Array, " D"]) -> "FeasibilityRanking":
+    def blank(cls, count: int, point: Point) -> "FeasibilityRanking":
         """Return the ranking for `count` constraints before any evaluation."""
         return cls(jnp.zeros(count), point, jnp.full((), jnp.inf, float))
 

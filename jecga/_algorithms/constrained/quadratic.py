@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jecga._algorithms.numerics.hessian import LowRank
 from jecga._kernels.control import pick, repeat_while
+from jecga._kernels.shapes import Point, Scalar
 
 _MOST_ITERATIONS = 50
 _TO_BOUNDARY = 0.995
@@ -15,16 +16,16 @@ _TO_BOUNDARY = 0.995
 _PRICE, _ACCURACY = -0.35, 0.75
 
 # z; the slack, multiplier, excess and spare price of each end of each range; and the iterations.
-_Iterate = tuple[Float[Array, " D"], Float[Array, "4 2 M+D"], Any]
+_Iterate = tuple[Point, Float[Array, "4 2 M+D"], Any]
 
 
 def solve_program(
-    gradient: Float[Array, " D"],
+    gradient: Point,
     hessian: LowRank,
     normals: Float[Array, "M D"],
     lower: Float[Array, " M+D"],
     upper: Float[Array, " M+D"],
-) -> tuple[Float[Array, " D"], Float[Array, " M"]]:
+) -> tuple[Point, Float[Array, " M"]]:
     """Minimize gradient z + z hessian z / 2, with `normals @ z` and then z within their ranges.
 
     Leaving a range of `normals @ z` is allowed at a high price, so there always is a solution.
@@ -40,7 +41,7 @@ def solve_program(
         rows = jnp.append(normals @ z, z)
         return jnp.stack([rows, -rows])
 
-    def back(ends: Float[Array, "2 M+D"]) -> Float[Array, " D"]:
+    def back(ends: Float[Array, "2 M+D"]) -> Point:
         """Apply the transpose of `along`."""
         net = ends[0] - ends[1]
         return net[:count] @ normals + net[count:]
@@ -82,6 +83,6 @@ def solve_program(
     return z.clip(lower[count:], upper[count:]), (positive[1, 0] - positive[1, 1])[:count]
 
 
-def _gap(positive: Float[Array, "4 2 M+D"]) -> Float[Array, ""]:
+def _gap(positive: Float[Array, "4 2 M+D"]) -> Scalar:
     """Return the mean complementarity gap of an iterate, which is 0 at the solution."""
     return jnp.mean(positive[::2] * positive[1::2])

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jecga._algorithms.numerics.sizes import ROWS
 from jecga._kernels.index import put
+from jecga._kernels.shapes import IntScalar, Point, Points
 from jecga._run.task import Task
 from jecga.parts import Space
 
@@ -23,14 +24,14 @@ class Relaxation(NamedTuple):
     """A scan that moves one variable in each step, away from a base point and across its range."""
 
     answers: Float[Array, "D N 2"]  # the fitness and the last constraint; NaN for a failure
-    left: Int[Array, ""]  # variables
+    left: IntScalar  # variables
 
     @classmethod
     def idle(cls, dim: int) -> "Relaxation":
         """Return a scan with nothing left to do. Setting `left` to D begins it."""
         return cls(jnp.zeros((dim, ROWS, 2)), jnp.int32(0))
 
-    def ask(self, base: Float[Array, " D"], space: Space) -> Float[Array, "N D"]:
+    def ask(self, base: Point, space: Space) -> Points:
         """Return the base point, and then the points of the next variable's grid."""
         own = np.arange(space.dim) == self.left - 1
         return jnp.where(own, _grid(jnp.arange(ROWS)[:, None], base, space), base)
@@ -40,7 +41,7 @@ class Relaxation(NamedTuple):
         left = self.left - 1
         return Relaxation(put(self.answers, left, answers[:, np.array([0, -1])]), left)
 
-    def solution(self, base: Float[Array, " D"], task: Task) -> Float[Array, " D"]:
+    def solution(self, base: Point, task: Task) -> Point:
         """Return each variable's best value, at the multiplier that meets the constraint.
 
         Bisection finds that, as the angle between the fitness and the constraint.
@@ -64,7 +65,7 @@ class Relaxation(NamedTuple):
         return _grid(chosen(ends[1]), base, task.space)
 
 
-def _grid(rows: Int[Array, "..."], base: Float[Array, " D"], space: Space) -> Float[Array, "... D"]:
+def _grid(rows: Int[Array, "..."], base: Point, space: Space) -> Float[Array, "... D"]:
     """Return the variables' values in these rows of their scans. Row 0 has the base point's.
 
     Each grid has a shift of its own, so that like variables do not all switch at one multiplier.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jecga._algorithms.constrained.quadratic import solve_program
 from jecga._algorithms.numerics.differences import FORWARD, Measurement, balanced_difference
@@ -18,6 +18,7 @@ from jecga._algorithms.numerics.hessian import LowRank, Pairs
 from jecga._algorithms.numerics.rounding import blur
 from jecga._algorithms.ranges import movable
 from jecga._kernels.control import pick, when
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Scalar
 from jecga._run.limits import Limits
 from jecga._run.task import Task
 from jecga.parts import Evaluated
@@ -41,23 +42,23 @@ class Sqp(NamedTuple):
     """One run of SQP, in units of the range. It measures a trial, judges it and plans the next."""
 
     trial: Measurement
-    point: Float[Array, " D"]
+    point: Point
     values: Answer
     jacobian: Float[Array, "1+M D"]
     pairs: Pairs
-    radius: Float[Array, ""]
+    radius: Scalar
     # Of the move to the trial:
-    length: Float[Array, ""]
+    length: Scalar
     multipliers: Float[Array, " M"]
     weights: Answer  # in the merit function; 0 for the fitness if the constraints are out of reach
-    expected_gain: Float[Array, ""]
-    moves: Int[Array, ""]
-    short_moves: Int[Array, ""]
-    shy: Bool[Array, ""]  # a trial has failed, as logarithms and quotients do on a bound
-    over: Bool[Array, ""]
+    expected_gain: Scalar
+    moves: IntScalar
+    short_moves: IntScalar
+    shy: BoolScalar  # a trial has failed, as logarithms and quotients do on a bound
+    over: BoolScalar
 
     @classmethod
-    def begin(cls, point: Float[Array, " D"], task: Task, chance: ArrayLike = 0) -> "Sqp":
+    def begin(cls, point: Point, task: Task, chance: ArrayLike = 0) -> "Sqp":
         """Begin a run at `point`. A uniform random `chance` above one half widens its differences.
 
         That lets it see past ripples and rounded values.
@@ -171,7 +172,7 @@ class Sqp(NamedTuple):
         size = abs(self.jacobian[1:]) @ (1 + abs(self.point) / task.space.scale)
         return task.limits.narrowed(_MARGIN * jnp.finfo(size.dtype).eps * size)
 
-    def _gain(self, values: Answer, task: Task) -> Float[Array, ""]:
+    def _gain(self, values: Answer, task: Task) -> Scalar:
         """Return how much better `values` are than the point's, by the merit function."""
         aims = self._aims(task)
         relief = aims.excess(self.values[1:]) - aims.excess(values[1:])

@@ -11,7 +11,6 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
 
 from jecga._algorithms.linkage.blocks import sizes_of
 from jecga._algorithms.linkage.grouping import Grouping, far_apart, quiet_rounds
@@ -21,6 +20,7 @@ from jecga._algorithms.numerics.sizes import LARGEST_BLOCK, ROWS, whole_tiles
 from jecga._algorithms.protocol import Context, Status, Step
 from jecga._algorithms.ranges import movable
 from jecga._kernels.control import pick, when
+from jecga._kernels.shapes import IntScalar, Labels, Points
 from jecga.parts import Evaluated
 
 _MOST_VOID = 4  # rounds that give no answers
@@ -32,9 +32,9 @@ class BisectionGrouping(Grouping):
 
     pausable: ClassVar[bool] = False
 
-    blocks: Int[Array, " D"]  # each variable's group when that last fitted a full matrix
+    blocks: Labels  # each variable's group when that last fitted a full matrix
     round: Round
-    voids: Int[Array, ""]
+    voids: IntScalar
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -45,7 +45,7 @@ class BisectionGrouping(Grouping):
         shared = alone * tries, jnp.array(False), allowance, tries * quiet_rounds(space)
         return cls(*shared, alone, first, jnp.int32(0))
 
-    def ask(self, context: Context) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: Context) -> tuple[Points, IntScalar]:
         return self.round.ask(context), whole_tiles(jnp.minimum(self.round.left, ROWS))
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:

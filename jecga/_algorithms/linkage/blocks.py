@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from jecga._algorithms.numerics.sizes import LARGEST_BLOCK
 from jecga._kernels.index import add_at, put, take
+from jecga._kernels.shapes import BoolScalar, IntScalar, Labels
 from jecga.parts import Space
 
 _CHUNK = 32  # variables in a block that is cut by their numbers alone
@@ -31,10 +32,10 @@ class Blocks(NamedTuple):
     order: Int[Array, " D"]
     free: Bool[Array, " D"]  # it interacts with no other
     large: Bool[Array, " D"]  # its group is too large for a full matrix
-    probed: Bool[Array, ""]  # some block follows links that were found
+    probed: BoolScalar  # some block follows links that were found
 
     @classmethod
-    def of(cls, groups: Int[Array, " D"], blocks: Int[Array, " D"], space: Space) -> "Blocks":
+    def of(cls, groups: Labels, blocks: Labels, space: Space) -> "Blocks":
         """Take the `blocks` that grouping has found, and cut the rest of each group into chunks."""
         index, group_size = lax.iota(np.int32, space.dim), sizes_of(groups)
         placed, movable = sizes_of(blocks) > 1, space.lower < space.upper
@@ -50,14 +51,14 @@ class Blocks(NamedTuple):
             placed.any(),
         )
 
-    def members(self, name: Int[Array, ""], capacity: int) -> tuple[Array, Array]:
+    def members(self, name: IntScalar, capacity: int) -> tuple[Array, Array]:
         """Return a block's variables, padded to `capacity`, and which of those are not padding."""
         slot = lax.iota(np.int32, capacity)
         places = jnp.minimum(take(self.first, name) + slot, len(self.order) - 1)
         return take(self.order, places), slot < take(self.size, name)
 
 
-def _chunks(groups: Int[Array, " D"]) -> Int[Array, " D"]:
+def _chunks(groups: Labels) -> Int[Array, " D"]:
     """Return labels that cut each group into runs of neighbours, which often belong together."""
     index, order = lax.iota(np.int32, len(groups)), jnp.argsort(groups).astype(np.int32)
     start = jnp.searchsorted(groups[order], groups[order])

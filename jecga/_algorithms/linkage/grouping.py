@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jecga._algorithms.protocol import Context, Search
 from jecga._algorithms.ranges import in_start_range
 from jecga._kernels import draw
+from jecga._kernels.shapes import BoolScalar, IntScalar, Labels
 from jecga.parts import Space
 
 # An interaction may not show around one point, and a discrete one often shows around only a few.
@@ -24,17 +25,17 @@ class Grouping(Search[Context]):
     With noise, or without the budget for a round, all variables are one group.
     """
 
-    groups: Int[Array, " D"]  # for each variable, the lowest one of its group
-    measured: Bool[Array, ""]  # the groups are not merely assumed
-    allowance: Int[Array, ""]  # evaluations left
-    quiet_left: Int[Array, ""]  # rounds that may yet find nothing; 0 once there is no further one
+    groups: Labels  # for each variable, the lowest one of its group
+    measured: BoolScalar  # the groups are not merely assumed
+    allowance: IntScalar  # evaluations left
+    quiet_left: IntScalar  # rounds that may yet find nothing; 0 once there is no further one
 
     @property
-    def finished(self) -> Bool[Array, ""]:
+    def finished(self) -> BoolScalar:
         """Return whether it has nothing left to ask."""
         return self.quiet_left == 0
 
-    def able(self, context: Context) -> Bool[Array, ""]:
+    def able(self, context: Context) -> BoolScalar:
         return ~self.finished
 
     def reported_groups(self) -> tuple[Int[np.ndarray, "R D"], Bool[np.ndarray, " R"]]:
@@ -42,7 +43,7 @@ class Grouping(Search[Context]):
         return jax.device_get((self.groups, self.measured))
 
 
-def quiet_rounds(space: Space) -> Int[Array, ""]:
+def quiet_rounds(space: Space) -> IntScalar:
     """Return how many rounds without a new link end the grouping."""
     return jnp.int32(_QUIET if space.integer is None else _QUIET_WITH_INTEGERS)
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jecga._algorithms.linkage.grouping import Grouping, far_apart, quiet_rounds
 from jecga._algorithms.linkage.sweep import changed_in_tests, joined, links_in, sweep_cost
@@ -17,16 +17,17 @@ from jecga._algorithms.numerics.passes import entered
 from jecga._algorithms.protocol import Context, Status, Step
 from jecga._kernels.control import when
 from jecga._kernels.index import take
+from jecga._kernels.shapes import BoolScalar, IntScalar, Labels, Points
 from jecga.parts import Evaluated
 
 
 class PairwiseGrouping(Grouping):
     """Each round is a sweep around a new point, in about D² / 2 evaluations."""
 
-    sure_groups: Int[Array, " D"]  # by the links that are too strong to be errors of the values
+    sure_groups: Labels  # by the links that are too strong to be errors of the values
     ends: Float[Array, "2 D"]  # the point, and the values to which variables are changed
     values: Float[Array, " T"]
-    test: Int[Array, ""]  # negative while starting points are left
+    test: IntScalar  # negative while starting points are left
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -38,10 +39,10 @@ class PairwiseGrouping(Grouping):
         return cls(*shared, alone, far_apart(step.key, space), jnp.zeros(cost), jnp.int32(-given))
 
     @property
-    def finished(self) -> Bool[Array, ""]:
+    def finished(self) -> BoolScalar:
         return (self.test >= 0) & (self.quiet_left == 0)
 
-    def ask(self, context: Context) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: Context) -> tuple[Points, IntScalar]:
         """Ask for starting points or tests, or for no rows if there is nothing to do."""
         task, total, dim = context.task, len(self.values), context.space.dim
         tests = jnp.clip(self.test + lax.iota(np.int32, context.rows), 0, total - 1)

@@ -24,6 +24,7 @@ from jecga._algorithms.protocol import Step
 from jecga._algorithms.ranges import movable
 from jecga._kernels.control import when, when_cheap
 from jecga._kernels.index import listed, running_total, take
+from jecga._kernels.shapes import BoolScalar, IntScalar, Labels, Point, Points, Values
 
 _ALONE, _TOGETHER, _HALVING = range(3)
 # Two steps come before the first pass, and count as these tests.
@@ -38,15 +39,15 @@ class Round(NamedTuple):
     place: Int[Array, " D"]  # of each variable's group in the row
     transform: Transform
     rounding: Rounding
-    stage: Int[Array, ""]
-    told: Int[Array, ""]  # tests of this pass
-    values: Float[Array, " D"]  # by test
+    stage: IntScalar
+    told: IntScalar  # tests of this pass
+    values: Point  # by test
     tested: Bool[Array, " D"]  # by place, as are the next three
-    before: Float[Array, " D"]  # the value with all groups before it moved
+    before: Point  # the value with all groups before it moved
     # Its partner is from the first of these places up to the second. Without one both are its own.
     bracket: Int[Array, "2 D"]
     effects: Float[Array, "2 D"]  # with the groups before those places moved
-    void: Bool[Array, ""]  # noise or failed values hid the answers
+    void: BoolScalar  # noise or failed values hid the answers
 
     @classmethod
     def begin(
@@ -71,11 +72,11 @@ class Round(NamedTuple):
         )
 
     @property
-    def left(self) -> Int[Array, ""]:
+    def left(self) -> IntScalar:
         """Return the evaluations that this pass still needs. After `tell`, 0 ends the round."""
         return ~self.void * (self.tested.sum(dtype=np.int32) - self.told)
 
-    def ask(self, step: Step) -> Float[Array, "N D"]:
+    def ask(self, step: Step) -> Points:
         """Return the points of the next step."""
         (base, other), space = self.ends, step.space
         tests = jnp.clip(self.told + lax.iota(np.int32, ROWS), 0, space.dim - 1)
@@ -85,7 +86,7 @@ class Round(NamedTuple):
         lines = base + jnp.outer(LINES.astype(base.dtype), (other - base) * movable(space))
         return jnp.where(self.told == _ROUNDING, lines, jnp.where(moved, other, base))
 
-    def tell(self, values: Float[Array, " N"]) -> "Round":
+    def tell(self, values: Values) -> "Round":
         """Enter the values of the points that `ask` gave, which are NaN where they failed."""
         sums = self.transform.undone(values)
         told = self._replace(
@@ -100,7 +101,7 @@ class Round(NamedTuple):
         told = when(told.left <= 0, Round._narrowed, told)
         return told._replace(void=told.void | jnp.isnan(sums[0]) & (self.told == _ROUNDING))
 
-    def joined(self, groups: Int[Array, " D"]) -> Int[Array, " D"]:
+    def joined(self, groups: Labels) -> Int[Array, " D"]:
         """Return the groups after this round's links, each named by its lowest variable."""
         dim, partners = len(groups), self.bracket[0]
         roots = take(

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jecga._algorithms.numerics.passes import usable
+from jecga._kernels.shapes import Labels
 
 _ROUNDINGS = 16  # of a float, times the root of D, that an excess may have by chance
 _FAINT = 1e-6  # of the values: float32 or a solver's errors could cause such an excess
@@ -45,7 +46,7 @@ def links_in(fitness: Float[Array, " T"], dim: int, real: bool) -> Bool[Array, "
     return jnp.stack([~(excess <= rounding), excess > _FAINT * largest])[:, tests[1:, 1:]]
 
 
-def joined(groups: Int[Array, " D"], links: Bool[Array, "D D"]) -> Int[Array, " D"]:
+def joined(groups: Labels, links: Bool[Array, "D D"]) -> Int[Array, " D"]:
     """Return the groups after merging every two that a link connects."""
     links = links | links.T | (groups[:, None] == groups)
     for _ in range(len(groups).bit_length()):  # each pass doubles the chains' length

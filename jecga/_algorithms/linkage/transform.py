@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jecga._algorithms.linkage.sweep import changed_in_tests
 from jecga._algorithms.numerics.sizes import ROWS
 from jecga._kernels import draw
+from jecga._kernels.shapes import Scalar, Values
 from jecga.parts import Space
 
 _VARIABLES = 9  # a sweep of so many around each of two points fills one step
@@ -36,12 +37,12 @@ def transform_tests(key: PRNGKeyArray, space: Space) -> Bool[Array, "N D"]:
 class Transform(NamedTuple):
     """Values near `level` have the radius 1 / `curvature`, which grows with them by `slope`."""
 
-    level: Float[Array, ""]
-    curvature: Float[Array, ""]  # 0 for a plain sum
-    slope: Float[Array, ""]
+    level: Scalar
+    curvature: Scalar  # 0 for a plain sum
+    slope: Scalar
 
     @classmethod
-    def fitted(cls, values: Float[Array, " N"]) -> "Transform":
+    def fitted(cls, values: Values) -> "Transform":
         """Return the outer function that the values of `transform_tests` show, if there is one.
 
         Each pair proposes the line through its two radii, and the others vote.
@@ -59,7 +60,7 @@ class Transform(NamedTuple):
         best = jnp.stack([levels[0], 1 / radii[0], slopes])[:, jnp.nanargmin(errors)]
         return cls(*jnp.where(jnp.any(errors < _AGREEMENT), best, 0))
 
-    def undone(self, values: Float[Array, " N"]) -> Float[Array, " N"]:
+    def undone(self, values: Values) -> Values:
         """Return the sums that lie under these values, up to a factor and an offset."""
         level, curvature, slope = self
         logs = jnp.log1p(slope * curvature * (values - level)) / slope

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jecga._algorithms.noisy.candidates import Candidates
 from jecga._algorithms.noisy.race import PER_CANDIDATE, Race
 from jecga._kernels.control import pick, when
 from jecga._kernels.draw import KeyFn
+from jecga._kernels.shapes import BoolScalar, IntScalar
 from jecga._run.algorithm import Algorithm, Estimate, Learned, Phase, Proposal
 from jecga._run.history import RunHistory, new_history
 from jecga._run.limits import ConstrainedBatch
@@ -31,11 +32,11 @@ _PAUSE = 3  # the search gets so many evaluations for each of a race that missed
 class State(NamedTuple):
     """The search's state, and that of choosing its answer."""
 
-    phase: Int[Array, ""]
+    phase: IntScalar
     search: Any
     candidates: Candidates
     race: Race
-    resumed: Int[Array, ""]  # the evaluations before which the target calls no further race
+    resumed: IntScalar  # the evaluations before which the target calls no further race
 
 
 class Repeating(Algorithm):
@@ -74,7 +75,7 @@ class Repeating(Algorithm):
         known = (phase == self._racing) & (race.rivals == 1) & (count > 0)
         return Estimate(known, race.points[:, 0], mean, error)
 
-    def reached_target(self, state: State, task: Task, history: RunHistory) -> Bool[Array, ""]:
+    def reached_target(self, state: State, task: Task, history: RunHistory) -> BoolScalar:
         count, mean, _ = state.race.moments[:, 0]
         known = (state.phase == self._racing) & (state.race.left <= 0) & (count > 0)
         return known & (mean - task.optimum <= task.target)
@@ -136,7 +137,7 @@ class Repeating(Algorithm):
         return when(ends_early, lambda old: self.extended(old, task, history), state)
 
 
-def _race_length(evaluations: Int[Array, ""]) -> Int[Array, ""]:
+def _race_length(evaluations: IntScalar) -> IntScalar:
     """Return the repeats of a race that follows so many evaluations."""
     least = jnp.clip(evaluations // _SPARED_IF_SHORT, 2, 2 * PER_CANDIDATE)
     return jnp.clip(evaluations // _SPARED, least, _LONGEST_RACE)
@@ -147,7 +148,7 @@ def _without_a_race(task: Task, history: RunHistory) -> Task:
     return task._replace(budget=task.budget - _has_a_value(history) * _race_length(task.budget))
 
 
-def _has_a_value(history: RunHistory) -> Bool[Array, ""]:
+def _has_a_value(history: RunHistory) -> BoolScalar:
     """Return whether any feasible point has had a value."""
     return history.best_fitness < jnp.finfo(history.best_fitness.dtype).max
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jecga._kernels import order
 from jecga._kernels.control import when
+from jecga._kernels.shapes import Point, Scalar
 from jecga.parts import Evaluated
 
 # Moving averages of the points that ranked among so many of the best when they came. They forget
@@ -30,7 +31,7 @@ class Candidates(NamedTuple):
     averaged: Float[Array, " S"]  # the points that have gone into each
 
     @classmethod
-    def of(cls, point: Float[Array, " D"], fitness: Float[Array, ""]) -> "Candidates":
+    def of(cls, point: Point, fitness: Scalar) -> "Candidates":
         """Return candidates that are all one point, whose fitness may be infinite."""
         points, others = jnp.tile(point, (_SINGLES, 1)), jnp.full(_ELITES[-1] - 1, jnp.inf, float)
         return cls(points, jnp.append(fitness, others), points, jnp.zeros(_SINGLES))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from jecga._algorithms.numerics.passes import usable
 from jecga._kernels.control import when
 from jecga._kernels.index import take
+from jecga._kernels.shapes import IntScalar, Points
 from jecga.parts import Evaluated
 
 _LAST_ROUND = 3  # it has one in so many repeats, and the other rounds have equal parts of the rest
@@ -26,13 +27,13 @@ class Race(NamedTuple):
     points: Float[Array, "K D"]
     # The repeats that gave a value, their mean, and the sum of their squared distances from it.
     moments: Float[Array, "3 K"]
-    rivals: Int[Array, ""]  # a power of two
-    left: Int[Array, ""]  # repeats
-    round_end: Int[Array, ""]  # those that are left when this round ends
-    round_length: Int[Array, ""]
+    rivals: IntScalar  # a power of two
+    left: IntScalar  # repeats
+    round_end: IntScalar  # those that are left when this round ends
+    round_length: IntScalar
 
     @classmethod
-    def begin(cls, points: Float[Array, "K D"], repeats: Int[Array, ""]) -> "Race":
+    def begin(cls, points: Float[Array, "K D"], repeats: IntScalar) -> "Race":
         """Begin a race of so many repeats. A short one has only the first few of the points."""
         fields = 2 ** np.arange(1, len(points).bit_length())
         rounds = jnp.sum(PER_CANDIDATE * fields <= repeats, dtype=np.int32)
@@ -40,7 +41,7 @@ class Race(NamedTuple):
         end = (rounds > 0) * (repeats - length)
         return cls(points, jnp.zeros((3, len(points))), 1 << rounds, repeats, end, length)
 
-    def ask(self, rows: int) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, rows: int) -> tuple[Points, IntScalar]:
         """Return the next repeats of this round, and how many of them are wanted."""
         return take(self.points, self._turns(rows)), jnp.minimum(self.left - self.round_end, rows)
 

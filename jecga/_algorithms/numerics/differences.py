@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jecga._algorithms.numerics.passes import entered
 from jecga._kernels.index import running_total, take
+from jecga._kernels.shapes import IntScalar, Point, Scalar
 from jecga.parts import Space
 
 VALUE, FORWARD, CENTRAL = range(3)  # the `sides` of a point on which each variable is moved
@@ -21,7 +22,7 @@ _WIDEST = 0.01  # difference, as a share of the range
 _ROOT = 2 / 3  # this power of the best forward difference is the best central one
 
 
-def balanced_difference(value: Array, rounding: ArrayLike, curvature: Array) -> Float[Array, ""]:
+def balanced_difference(value: Array, rounding: ArrayLike, curvature: Array) -> Scalar:
     """Return the forward difference at which rounding and curvature spoil a gradient equally.
 
     `rounding` is the relative error of `value`. The other two are in units of the range.
@@ -37,11 +38,11 @@ class Measurement(NamedTuple):
     down. A value may be a vector, as under constraints.
     """
 
-    point: Float[Array, " D"]
+    point: Point
     variables: Bool[Array, " D"]
-    difference: Float[Array, ""]  # the forward one, as a share of the range
-    sides: Int[Array, ""]
-    told: Int[Array, ""]  # tests
+    difference: Scalar  # the forward one, as a share of the range
+    sides: IntScalar
+    told: IntScalar  # tests
     values: Float[Array, "T ..."]  # by test
 
     @classmethod
@@ -65,11 +66,11 @@ class Measurement(NamedTuple):
         return self.values[0]
 
     @property
-    def left(self) -> Int[Array, ""]:
+    def left(self) -> IntScalar:
         """Return how many evaluations are still needed. It is done if that is not above 0."""
         return 1 + self.sides * self.variables.sum(dtype=np.int32) - self.told
 
-    def ask(self, space: Space, rows: int) -> tuple[Float[Array, "rows D"], Int[Array, ""]]:
+    def ask(self, space: Space, rows: int) -> tuple[Float[Array, "rows D"], IntScalar]:
         """Return the points of the next tests, and how many of them are wanted."""
         tests = self.told + lax.iota(np.int32, rows)[:, None]
         (up, down), (up_test, down_test) = self._neighbours(space), self._tests()
@@ -96,7 +97,7 @@ class Measurement(NamedTuple):
         inside = (space.lower < down) & (down < space.upper)
         return jnp.where(known, gradient, 0), jnp.where(known & inside, diagonal, 0)
 
-    def _neighbours(self, space: Space) -> tuple[Float[Array, " D"], Float[Array, " D"]]:
+    def _neighbours(self, space: Space) -> tuple[Point, Point]:
         """Return each variable's value in its two tests. At an upper bound the first is below."""
         central = self.sides == CENTRAL
         offset = space.resolution(self.point, self.difference ** jnp.where(central, _ROOT, 1))

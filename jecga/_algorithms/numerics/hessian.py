@@ -14,6 +14,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from jecga._algorithms.numerics.sizes import LARGEST_BLOCK
+from jecga._kernels.shapes import Point, Scalar
 
 _PAIRS = 24
 
@@ -21,11 +22,11 @@ _PAIRS = 24
 class LowRank(NamedTuple):
     """The matrix diag(diagonal) + rows' diag(weights) rows."""
 
-    diagonal: Float[Array, " D"]
+    diagonal: Point
     rows: Float[Array, "R D"]
     weights: Float[Array, " R"]
 
-    def times(self, vector: Float[Array, " D"]) -> Float[Array, " D"]:
+    def times(self, vector: Point) -> Point:
         """Return the product of this matrix and a vector."""
         return self.diagonal * vector + (self.weights * (self.rows @ vector)) @ self.rows
 
@@ -52,17 +53,17 @@ class Pairs(NamedTuple):
         """Return pairs of zeros, which count for nothing."""
         return cls(*jnp.zeros((2, _PAIRS, dim)))
 
-    def added(self, s: Float[Array, " D"], y: Float[Array, " D"]) -> "Pairs":
+    def added(self, s: Point, y: Point) -> "Pairs":
         """Return the pairs with a new one in place of the oldest."""
         return Pairs(jnp.vstack([self.s[1:], s]), jnp.vstack([self.y[1:], y]))
 
-    def curvature(self, guess: Float[Array, ""]) -> Float[Array, ""]:
+    def curvature(self, guess: Scalar) -> Scalar:
         """Return the size of the second derivative along the last step, or else the `guess`."""
         seen = jnp.linalg.norm(self.y[-1]) / jnp.linalg.norm(self.s[-1])
         least = jnp.finfo(seen.dtype).eps * guess
         return jnp.where(jnp.isfinite(seen), jnp.maximum(seen, least), guess)
 
-    def hessian(self, guess: Float[Array, ""], damping: float) -> LowRank:
+    def hessian(self, guess: Scalar, damping: float) -> LowRank:
         """Return the model of the Hessian, which is `guess` times the identity without any pair.
 
         An update keeps at least the share `damping` of the model's curvature along its step, by

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jecga._kernels.index import take
+from jecga._kernels.shapes import Values
 
 
 def entered(
@@ -18,6 +19,6 @@ def entered(
     return jnp.where((row >= 0) & (row < count), new.T, table.T).T
 
 
-def usable(fitness: Float[Array, " N"]) -> Float[Array, " N"]:
+def usable(fitness: Values) -> Values:
     """Return the fitness with NaN in the rows that failed or were not evaluated."""
     return jnp.where(fitness < jnp.finfo(fitness.dtype).max, fitness, jnp.nan)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jecga._algorithms.numerics.sizes import ROWS
+from jecga._kernels.shapes import Scalar, Values
 
 # Three lines of points that fill one step, as shares of the way from one point to another.
 LINES = np.outer([1e-11, 1e-8, 1e-5], range(ROWS // 3))
@@ -23,11 +24,11 @@ _COARSEST = 1e-6  # relative rounding: float32's. More than that is cancellation
 class Rounding(NamedTuple):
     """The error of the values near one point."""
 
-    value: Float[Array, ""]
-    deviation: Float[Array, ""]
+    value: Scalar
+    deviation: Scalar
 
     @classmethod
-    def of(cls, values: Float[Array, " N"]) -> "Rounding":
+    def of(cls, values: Values) -> "Rounding":
         """Estimate it from the values along `LINES`."""
         each = jnp.median(abs(jnp.diff(values.reshape(LINES.shape), 4)), axis=1)
         # A line that is too short shows nothing, and one that is too long shows the function.
@@ -35,7 +36,7 @@ class Rounding(NamedTuple):
         return cls(values[0], least / _MEDIAN_DIFFERENCE)
 
     @property
-    def relative(self) -> Float[Array, ""]:
+    def relative(self) -> Scalar:
         """Return the error as a share of a value, which is at least that of a float."""
         share = jnp.nan_to_num(self.deviation / abs(self.value))
         return share.clip(jnp.finfo(share.dtype).eps, _COARSEST)

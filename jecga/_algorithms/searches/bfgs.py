@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from jecga._algorithms.numerics.differences import (
     CENTRAL,
@@ -24,6 +24,7 @@ from jecga._algorithms.protocol import Search, Start, Status, Step
 from jecga._algorithms.ranges import movable
 from jecga._algorithms.searches.contexts import RestartContext
 from jecga._kernels.control import pick, when
+from jecga._kernels.shapes import BoolScalar, IntScalar, Matrix, Point, Points, Scalar
 from jecga.parts import Evaluated, Space
 
 _VANISHED = 3e4  # roundings of a float: a difference that should be so large is not 0 by chance
@@ -41,21 +42,21 @@ _PATIENT_GAIN = 0.01  # times the small gain
 class _Line(NamedTuple):
     """A line search. Its lengths are multiples of the direction."""
 
-    direction: Float[Array, " D"]
-    length: Float[Array, ""]  # of the trial
-    trials: Int[Array, ""]
-    best_length: Float[Array, ""]
-    best: Float[Array, ""]
-    too_long: Float[Array, ""]
+    direction: Point
+    length: Scalar  # of the trial
+    trials: IntScalar
+    best_length: Scalar
+    best: Scalar
+    too_long: Scalar
 
     @classmethod
-    def along(cls, direction: Float[Array, " D"], value: Float[Array, ""]) -> "_Line":
+    def along(cls, direction: Point, value: Scalar) -> "_Line":
         """Begin a line search from a point that has this `value`."""
         direction = jnp.where(jnp.isfinite(direction).all(), direction, 0)
         length = jnp.minimum(_LONGEST_STEP / abs(direction).max(), 1)
         return cls(direction, length, jnp.int32(0), 0 * length, value, length + jnp.inf)
 
-    def trial(self, start: Float[Array, " D"], space: Space) -> Float[Array, " D"]:
+    def trial(self, start: Point, space: Space) -> Point:
         """Return the point to try next, on the line that begins at `start`."""
         return space.confine(start + self.length * self.direction * space.width)
 
@@ -63,19 +64,19 @@ class _Line(NamedTuple):
 class Bfgs(Search[RestartContext]):
     """One descent. It measures a trial, and either moves there or searches on along a line."""
 
-    point: Float[Array, " D"]
-    value: Float[Array, ""]
-    gradient: Float[Array, " D"]
-    inverse_hessian: Float[Array, "D D"]
+    point: Point
+    value: Scalar
+    gradient: Point
+    inverse_hessian: Matrix
     line: _Line
     trial: Measurement
-    sides: Int[Array, ""]  # of its differences: central once forward ones have failed
-    rounding: Float[Array, ""]  # the relative error of the values
-    curvature: Float[Array, ""]  # a typical second derivative
-    iterations: Int[Array, ""]
-    small_gains: Int[Array, ""]
-    first_value: Float[Array, ""]
-    over: Bool[Array, ""]
+    sides: IntScalar  # of its differences: central once forward ones have failed
+    rounding: Scalar  # the relative error of the values
+    curvature: Scalar  # a typical second derivative
+    iterations: IntScalar
+    small_gains: IntScalar
+    first_value: Scalar
+    over: BoolScalar
 
     @classmethod
     def applies(cls, step: Step) -> bool:
@@ -87,7 +88,7 @@ class Bfgs(Search[RestartContext]):
         return cls.at(step.space.start_lower, jnp.ones(()), step.space)
 
     @classmethod
-    def at(cls, point: Float[Array, " D"], step: Float[Array, ""], space: Space) -> Self:
+    def at(cls, point: Point, step: Scalar, space: Space) -> Self:
         """Begin a descent at `point`, whose first step is to have the length `step`."""
         none, zero, worst = jnp.zeros(space.dim), jnp.int32(0), jnp.full((), jnp.inf, float)
         point, eps = space.confine(point), jnp.full_like(worst, jnp.finfo(worst.dtype).eps)
@@ -96,13 +97,13 @@ class Bfgs(Search[RestartContext]):
         sides, no = jnp.int32(FORWARD), jnp.array(False)
         return cls(point, worst, none, inverse, line, trial, sides, eps, eps, zero, zero, worst, no)
 
-    def able(self, context: RestartContext) -> Bool[Array, ""]:
+    def able(self, context: RestartContext) -> BoolScalar:
         return ~context.task.noisy & movable(context.space).any()
 
     def start(self, start: Start, context: RestartContext) -> Self:
         return self.at(start.point, start.step, context.space)
 
-    def ask(self, context: RestartContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
         return self.trial.ask(context.space, min(context.rows, len(self.trial.values)))
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
@@ -194,7 +195,7 @@ class Bfgs(Search[RestartContext]):
         return self._replace(line=line, trial=trial, sides=sides, over=over)
 
 
-def _first_scales(gradient: Float[Array, " D"], sizes: Float[Array, " D"]) -> Float[Array, " D"]:
+def _first_scales(gradient: Point, sizes: Point) -> Point:
     """Return a diagonal inverse Hessian whose step has a root mean square of 1.
 
     It evens out the curvatures, `sizes`, only if they differ more than a rotation could explain.
@@ -207,9 +208,7 @@ def _first_scales(gradient: Float[Array, " D"], sizes: Float[Array, " D"]) -> Fl
     return scales / jnp.sqrt(jnp.mean((scales * gradient) ** 2))
 
 
-def _updated(
-    inverse: Float[Array, "D D"], s: Float[Array, " D"], y: Float[Array, " D"], first: Array
-) -> Float[Array, "D D"]:
+def _updated(inverse: Matrix, s: Point, y: Point, first: Array) -> Matrix:
     """Return the inverse Hessian after a step `s`, over which the gradient changed by `y`.
 
     A step that met no curvature changes nothing. Variables that a bound held play no part.

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
 from jecga._algorithms.numerics.differences import FORWARD, Measurement, balanced_difference
 from jecga._algorithms.numerics.hessian import Pairs
@@ -18,6 +18,7 @@ from jecga._algorithms.protocol import Search, Start, Status, Step
 from jecga._algorithms.ranges import movable
 from jecga._algorithms.searches.contexts import BlockContext
 from jecga._kernels.control import pick, when
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Points
 from jecga.parts import Evaluated, Space
 
 _LENGTHS = 2.0 ** np.r_[-16:-4:2, -4:3:0.5, 3:7]  # of the direction, tried in one step
@@ -32,9 +33,9 @@ class Lbfgs(Search[BlockContext]):
 
     base: Measurement
     pairs: Pairs
-    last_point: Float[Array, " D"]  # NaN if there is none to compare with
-    last_gradient: Float[Array, " D"]
-    direction: Float[Array, " D"]
+    last_point: Point  # NaN if there is none to compare with
+    last_gradient: Point
+    direction: Point
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -51,7 +52,7 @@ class Lbfgs(Search[BlockContext]):
         hurried = context.task.budget < _TO_LEARN_MATRICES * context.space.dim
         return self._afresh((context.blocks.large | hurried) & movable(context.space))
 
-    def able(self, context: BlockContext) -> Bool[Array, ""]:
+    def able(self, context: BlockContext) -> BoolScalar:
         return self.base.variables.any()
 
     def start(self, start: Start, context: BlockContext) -> Self:
@@ -61,7 +62,7 @@ class Lbfgs(Search[BlockContext]):
         base = self.base.following(start.point, FORWARD, value, known=True)
         return self._replace(base=base._replace(difference=difference))
 
-    def ask(self, context: BlockContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: BlockContext) -> tuple[Points, IntScalar]:
         lengths = np.resize(_LENGTHS, context.rows).astype(self.direction.dtype)
         along = self.base.point + jnp.outer(lengths, self.direction * context.space.width)
         tests, wanted = self.base.ask(context.space, context.rows)

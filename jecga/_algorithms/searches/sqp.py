@@ -5,11 +5,10 @@
 
 from typing import ClassVar, Self
 
-from jaxtyping import Array, Bool, Float, Int
-
 from jecga._algorithms.constrained.sqp import Sqp
 from jecga._algorithms.protocol import Context, Search, Start, Status, Step
 from jecga._kernels import draw
+from jecga._kernels.shapes import BoolScalar, IntScalar, Points
 from jecga.parts import Evaluated
 
 
@@ -29,7 +28,7 @@ class SqpSearch(Search[Context]):
     def init(cls, step: Step) -> Self:
         return cls(Sqp.begin(step.space.start_lower, step.task))
 
-    def able(self, context: Context) -> Bool[Array, ""]:
+    def able(self, context: Context) -> BoolScalar:
         return self.sqp.trial.variables.any()
 
     def start(self, start: Start, context: Context) -> Self:
@@ -37,7 +36,7 @@ class SqpSearch(Search[Context]):
         chance = self.sqp.over * draw.uniform(context.key, ())
         return type(self)(Sqp.begin(start.point, context.task, chance))
 
-    def ask(self, context: Context) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: Context) -> tuple[Points, IntScalar]:
         return self.sqp.trial.ask(context.space, context.rows)
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:

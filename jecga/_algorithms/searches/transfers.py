@@ -10,7 +10,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
 from jecga._algorithms.constrained.feasibility import feasible_below, violation_in
 from jecga._algorithms.numerics.sizes import LARGEST_BLOCK, TILES, default_population
@@ -20,6 +20,7 @@ from jecga._kernels import draw
 from jecga._kernels.control import pick
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Points, Scalar
 from jecga.parts import Evaluated, Space
 
 # The share of the trials that change one variable. As many ignore the weights, which mislead under
@@ -32,12 +33,12 @@ _MOST_KICKS = 6
 class Transfers(Search[Context]):
     """One point that takes the best of some random transfers in each step."""
 
-    point: Float[Array, " D"]
-    fitness: Float[Array, ""]
-    weights: Float[Array, " D"]  # NaN until measured
-    known: Float[Array, ""]  # the run's best fitness, when it last had the budget
-    patience: Int[Array, ""]  # trials left before it is stuck
-    kicks: Int[Array, ""]  # steps left in which it moves even to a worse point
+    point: Point
+    fitness: Scalar
+    weights: Point  # NaN until measured
+    known: Scalar  # the run's best fitness, when it last had the budget
+    patience: IntScalar  # trials left before it is stuck
+    kicks: IntScalar  # steps left in which it moves even to a worse point
 
     @classmethod
     def applies(cls, step: Step) -> bool:
@@ -48,7 +49,7 @@ class Transfers(Search[Context]):
         point, unknown, zero = step.space.start_lower, jnp.full((), jnp.nan, float), jnp.int32(0)
         return cls(point, unknown, point + unknown, unknown, zero, zero)
 
-    def able(self, context: Context) -> Bool[Array, ""]:
+    def able(self, context: Context) -> BoolScalar:
         return ~context.task.noisy & (_integers(context.space).sum() > 1)
 
     def start(self, start: Start, context: Context) -> Self:
@@ -60,7 +61,7 @@ class Transfers(Search[Context]):
         fresh = type(self)(point, fitness, self.weights, fitness, _patience(space), kicks)
         return pick(outdone | (self.patience <= 0), fresh, self)
 
-    def ask(self, context: Context) -> tuple[Float[Array, "N D"], int]:
+    def ask(self, context: Context) -> tuple[Points, int]:
         """Move one variable in each row, and a second the other way to make up for it."""
         (kind_key, place_key), space, point = draw.split(context.key), context.space, self.point
         rows = default_population(space.dim) if space.dim <= LARGEST_BLOCK else TILES[1]
@@ -109,6 +110,6 @@ def _integers(space: Space) -> Bool[Array, " D"]:
     return (space.lower < space.upper) & ~movable(space)
 
 
-def _patience(space: Space) -> Int[Array, ""]:
+def _patience(space: Space) -> IntScalar:
     """Return the trials without a gain after which a descent is stuck."""
     return _PATIENCE * _integers(space).sum(dtype=np.int32) ** 2
