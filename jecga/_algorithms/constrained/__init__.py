@@ -1,1 +1,1 @@
-"""What any algorithm gains when its problem has constraints."""
+"""What any algorithm gains when its problem has constraints. Start at `algorithm.py`."""

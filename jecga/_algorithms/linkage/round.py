@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jecga._algorithms.linkage.transform import Transform, transform_tests
 from jecga._algorithms.numerics.passes import entered
-from jecga._algorithms.numerics.rounding import LINES, Rounding, blur
+from jecga._algorithms.numerics.rounding import LINES, Rounding
 from jecga._algorithms.numerics.sizes import ROWS
 from jecga._algorithms.protocol import Step
 from jecga._algorithms.ranges import movable
@@ -33,7 +33,7 @@ _CLEAR = 1e-3  # of the largest effect: with a tolerance above it, the tests sho
 
 
 class Round(NamedTuple):
-    """It measures the rounding, and then in each pass one effect for each place in the row."""
+    """A round measures the rounding, and then in each pass an effect for each place in the row."""
 
     ends: Float[Array, "2 D"]  # the two points
     place: Int[Array, " D"]  # of each variable's group in the row
@@ -140,12 +140,12 @@ class Round(NamedTuple):
         effects, levels = jnp.where(moves, effect, self.effects), take(before, bracket)
 
         largest = jnp.maximum(abs(levels), abs(levels + effects)).max(axis=0)
-        tolerance = self.rounding.tolerance(largest) + len(index) ** 0.5 * blur(largest)
+        tolerance = self.rounding.tolerance(largest, len(index))
         tolerance += self.transform.tolerance(effects[0], levels[1] - levels[0])
         change = abs(effects[1] - effects[0])
         bracket = jnp.where(change > tolerance, bracket, index)
         failed = 2 * jnp.sum(~jnp.isnan(change)) < self.tested.sum()
-        drowned = self.rounding.tolerance(0) > _CLEAR * jnp.nanmax(abs(effects[0]))
+        drowned = self.rounding.tolerance(jnp.zeros(()), 1) > _CLEAR * jnp.nanmax(abs(effects[0]))
         return self._replace(
             stage=jnp.int32(_HALVING),
             told=jnp.int32(0),

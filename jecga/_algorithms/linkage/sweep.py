@@ -5,12 +5,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jecga._algorithms.numerics.passes import usable
+from jecga._algorithms.numerics.rounding import COARSEST, Rounding
 from jecga._kernels.shapes import Labels
 
-_ROUNDINGS = 16  # of a float, times the root of D, that an excess may have by chance
-_FAINT = 1e-6  # of the values: float32 or a solver's errors could cause such an excess
-_COARSEST_DIGIT = 2e-4  # of the values
-_DIGITS_OFF = 25  # four values are rounded, and those past a power of ten more coarsely
+# The last digit of printed values is at least so many times what floats blur, and at most this
+# share of the values.
+_FINEST_DIGIT, _COARSEST_DIGIT = 100, 2e-4
 
 
 def sweep_cost(dim: int) -> int:
@@ -30,20 +30,23 @@ def links_in(fitness: Float[Array, " T"], dim: int, real: bool) -> Bool[Array, "
     """Return the pairs that may interact, judged by a sweep's values, and those that surely do.
 
     A pair may interact if rounding cannot explain its excess, or if a value has failed. Among
-    `real` variables, values that were printed with few digits are allowed for.
+    `real` variables, values that were printed with few digits are allowed for. A pair surely
+    interacts if not even float32 or a solver's errors could explain its excess.
     """
     (first, second), values = changed_in_tests(dim), usable(fitness)
     excess = abs((values - values[second]) - (values[first] - values[0]))
     largest = jnp.maximum(abs(values), abs(values[: 1 + dim]).max())
-    rounding = _ROUNDINGS * dim**0.5 * jnp.finfo(values.dtype).eps * largest
+    rounding = Rounding(largest, 0 * largest).tolerance(largest, dim)
     if real:  # steps of integers are alike, and so true excesses may be too
         # The sign of printing is that several excesses are exactly one last digit.
-        digit = jnp.where(excess > _DIGITS_OFF * rounding, excess, jnp.inf).min()
-        often = jnp.sum(abs(excess - digit) <= rounding) > 2
-        rounding += jnp.where(often & (digit < _COARSEST_DIGIT * largest), _DIGITS_OFF * digit, 0)
+        digit = jnp.where(excess > rounding, excess, jnp.inf).min()
+        printed = jnp.sum(abs(excess - digit) <= rounding) > 2
+        printed &= digit > _FINEST_DIGIT * rounding.max()
+        printed &= digit < _COARSEST_DIGIT * largest.max()
+        rounding = Rounding(largest, jnp.where(printed, digit, 0)).tolerance(largest, dim)
     tests = np.zeros((1 + dim, 1 + dim), np.int32)
     tests[first, second] = range(len(values))
-    return jnp.stack([~(excess <= rounding), excess > _FAINT * largest])[:, tests[1:, 1:]]
+    return jnp.stack([~(excess <= rounding), excess > COARSEST * largest])[:, tests[1:, 1:]]
 
 
 def joined(groups: Labels, links: Bool[Array, "D D"]) -> Int[Array, " D"]:

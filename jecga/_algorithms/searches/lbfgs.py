@@ -22,7 +22,6 @@ from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Points
 from jecga.parts import Evaluated, Space
 
 _LENGTHS = 2.0 ** np.r_[-16:-4:2, -4:3:0.5, 3:7]  # of the direction, tried in one step
-_FIRST_LENGTH = 0.01  # of the range, for the steepest variable, while no curvature is known
 _TO_LEARN_MATRICES = 300  # evaluations for each variable: with fewer, gradients serve all groups
 
 
@@ -82,6 +81,7 @@ class Lbfgs(Search[BlockContext]):
         y = gradient - self.last_gradient
         pairs = pick(s @ y > 0, self.pairs.added(s, y), self.pairs)
         free = ~jnp.where(gradient > 0, point <= space.lower, point >= space.upper)
-        hessian = pairs.hessian(abs(gradient).max() / _FIRST_LENGTH, damping=0)
+        # While no curvature is known, the longest trial takes the steepest variable one range far.
+        hessian = pairs.hessian(abs(gradient).max() * _LENGTHS.item(-1), damping=0)
         step = hessian._replace(rows=free * hessian.rows).solver()(-gradient * free)
         return type(self)(self.base, pairs, point, gradient, jnp.nan_to_num(step))
