@@ -4,24 +4,25 @@ No run's arithmetic involves another's, so its result does not depend on its com
 """
 
 import contextlib
-import itertools
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
 
 from jecga._batch.initial_states import InitialStates
 from jecga._batch.job import Job
 from jecga._batch.repeats import awaited, noisy_repeats, repeated
 from jecga._batch.update import Update
-from jecga._host.calls.calling import Calling
+from jecga._host.arrays import Indices
+from jecga._host.calls.attempts import OutOfTime
 from jecga._host.calls.evaluator import Evaluator
-from jecga._host.calls.record import OutOfTime, Record
+from jecga._host.calls.record import Record
 from jecga._host.calls.request import Request
-from jecga._host.checks import Checks, with_failures_counted
-from jecga._host.groups import Group, Stepper
+from jecga._host.checks import Check, Checks
+from jecga._host.exchange import Programs
+from jecga._host.groups import Group
 from jecga._host.known_values import BYTES_PER_POINT, MOST_POINTS
 from jecga._run.engine import Run
 from jecga._user.python_problem import caller_of
@@ -36,148 +37,138 @@ _GROUP_BYTES = 1 << 21  # above it, copying idle lanes costs more than a call fo
 
 def run_on_host(
     job: Job,
-    initial_states: InitialStates,
-    wanted: Int[np.ndarray, " n"],
+    initial: InitialStates,
+    wanted: Indices,
     width: int | None,
     longest_segment: int,
     record: Record,
     enter_last: Callable[[Update], Any],
 ) -> Generator[Update]:
-    """Report as the runs go, in the caller's thread, and to `enter_last` if they are cut short."""
-    last: dict[int, Update] = {}
+    """Run the `wanted` places among the seeds, `width` at a time, and yield updates as they go.
 
-    def leave(update: Update) -> None:
-        enter_last(update)
-        last.update(dict.fromkeys(update.rows.tolist(), update))
-
-    if job.problem.noise and record.deadline < np.inf:
-        record.seconds_to_share = max(record.deadline - time.time(), 0)
+    A run reports at least every `longest_segment` evaluations. If the batch is cut short, the last
+    updates go to `enter_last`, since the calls have been paid for.
+    """
+    if job.problem.noise:
+        record.spare_time_for_repeats()
     # Workers start while the steps compile.
     with contextlib.closing(Evaluator(caller_of(job.problem), record)) as evaluator:
+        scheduler = _Scheduler(Programs(job), evaluator, longest_segment)
         try:
-            stepper = Stepper(job, initial_states)
-            yield from _stepping(stepper, evaluator, wanted, width, longest_segment, leave)
-            record.check_success()
-        except OutOfTime:
+            yield from scheduler.run(initial, wanted, width)
+        except BaseException as error:
+            last: dict[int, Update] = {}
+            try:
+                evaluator.abandon(error)
+            finally:
+                for group in scheduler.groups:
+                    for update in group.last_reports():
+                        enter_last(update)
+                        last |= dict.fromkeys(update.rows.tolist(), update)
+            if not isinstance(error, OutOfTime):
+                raise
             if job.problem.noise and last:
                 enter_last(_with_last_repeats(job, evaluator, Update.latest(last)))
+        else:
+            record.check_success()
+
+
+class _Scheduler:
+    """Steps each group as soon as its own requests are filled, and starts others as runs end."""
+
+    def __init__(self, programs: Programs, evaluator: Evaluator, longest_segment: int) -> None:
+        self.programs, self.evaluator, self.longest_segment = programs, evaluator, longest_segment
+        self.checks = Checks(programs.job, evaluator)
+        # Those under way, with when each last reported and its evaluations a run since then.
+        self.groups: dict[Group, tuple[float, float]] = {}
+        self.owners: dict[Request, Group] = {}
+
+    def run(self, initial: InitialStates, waiting: Indices, width: int | None) -> Iterator[Update]:
+        """Run the `waiting` rows among the seeds, at most `width` at a time, and yield updates."""
+        width, lanes = self._sizes(len(waiting), width)
+        listener = self.programs.job.listener
+        while True:
+            while waiting.size:
+                free = min(lanes, width - sum(len(g.step.live - g.step.ended) for g in self.groups))
+                # A further group must be worth its calls, which cost as much as a whole one's.
+                if 2 * free < (min(lanes, width) if len(self.groups) * lanes >= width else 1):
+                    break
+                rows, waiting = waiting[:free], waiting[free:]
+                group = Group(self.programs, initial, rows, lanes)
+                self.groups[group] = time.perf_counter(), 0
+                yield from self._go_on(group)
+            if not self.groups:
+                return
+            ready = []
+            for request in self.evaluator.collect():
+                group = self.owners.pop(request)
+                if isinstance(request, Check):
+                    self.checks.judge(group, request)
+                if listener:
+                    listener(request.front)
+                if self.owners.keys().isdisjoint(group.step.requests):
+                    self.checks.review(group)
+                    ready.append(group)
+            for group in ready:
+                group.tell()
+                yield from self._go_on(group)
+
+    def _sizes(self, runs: int, width: int | None) -> tuple[int, int]:
+        """Return how many runs advance together, and how many lanes a group has."""
+        programs, job, calling = self.programs, self.programs.job, self.evaluator.caller.calling
+        if not (calling.batched or calling.pooled):
+            return 1, 1  # outside counters rely on that order
+        size = programs.packing.bytes
+        remembered = job.remembers * min(job.budget, MOST_POINTS) * BYTES_PER_POINT
+        width = min(
+            runs, width or int(np.clip(_STATE_BYTES // (size + remembered), 1, _MOST_TOGETHER))
+        )
+        plain = calling.batched and not (programs.knows_values or job.functions[1])
+        grouped = plain and width > 1 and _GROUP_LANES * size <= _GROUP_BYTES
+        return width, _GROUP_LANES if grouped else 1
+
+    def _go_on(self, group: Group) -> Iterator[Update]:
+        """Place the requests of a group that has just stepped, and yield any update that is due."""
+        self.checks.add(group)
+        ended, (reported, count) = group.step.ended, self.groups[group]
+        goes_on = ended != group.step.live
+        if goes_on and group.looks_ahead:  # so that its calls under way count if we are stopped
+            self._place(group)
+        pause = _REPORT_SECONDS * max(1, len(self.groups) / _REPORTS_AT_ONCE)
+        if ended or time.perf_counter() - reported > pause or count >= self.longest_segment:
+            yield group.report()
+            reported, count = time.perf_counter(), 0
+        if not goes_on:
+            del self.groups[group]
+            return
+        if not group.looks_ahead:
+            self._place(group)
+        self.groups[group] = reported, count + group.step.due / len(group.step.live)
+
+    def _place(self, group: Group) -> None:
+        """Hand the requests of the group's step to the evaluator."""
+        group.ask()
+        for request in group.step.requests:
+            self.evaluator.place(request)
+            self.owners[request] = group
 
 
 def _with_last_repeats(job: Job, evaluator: Evaluator, update: Update) -> Update:
-    """Spend the time that was spared on repeats. A resume goes on after them, since they count."""
+    """Return the update of noisy runs after they have spent the spared time on repeats.
 
-    def evaluate(runs: Run, lanes: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+    A resume goes on after those repeats, since they count.
+    """
+
+    def evaluate(runs: Run, lanes: Indices) -> tuple[np.ndarray, np.ndarray]:
         points = np.asarray(runs.history.best_point)[lanes]
-        order = Request(points, job.task.answer_shape, update.rows[lanes])
-        with contextlib.suppress(OutOfTime):
-            evaluator.fill(order)
-        return order.values, order.called
+        request = Request(points, job.task.answer_shape, update.rows[lanes])
+        with suppress(OutOfTime):
+            evaluator.fill(request)
+        return request.values, request.called
 
-    runs, spent, record = update.runs, update.runs.history.evaluations, evaluator.record
     assert update.repeats is not None
-    record.seconds_to_share = 0
-    for row, count in zip(update.rows.tolist(), spent.tolist(), strict=True):
-        record.begun[row] = count
-    counts = awaited(runs, update.repeats, noisy_repeats(spent), job.budget)
-    runs, repeats = repeated(runs, update.repeats, counts, evaluate)
+    spent = update.runs.history.evaluations
+    evaluator.record.begin_repeats(dict(zip(update.rows.tolist(), spent.tolist(), strict=True)))
+    counts = awaited(update.runs, update.repeats, noisy_repeats(spent), job.budget)
+    runs, repeats = repeated(update.runs, update.repeats, counts, evaluate)
     return update._replace(runs=runs, repeats=repeats, broken=False)
-
-
-def _stepping(
-    stepper: Stepper,
-    evaluator: Evaluator,
-    wanted: Int[np.ndarray, " n"],
-    width: int | None,
-    longest_segment: int,
-    enter_last: Callable[[Update], Any],
-) -> Generator[Update]:
-    job, calling, waiting = stepper.job, evaluator.caller.calling, iter(wanted.tolist())
-    checks = Checks(stepper, evaluator.caller)
-    remembered = job.remembers * min(job.budget, MOST_POINTS) * BYTES_PER_POINT
-    lanes, seats = _seating(calling, stepper.shapes.run.bytes, remembered, width, len(wanted))
-    groups = [stepper.empty(lanes)] * len(seats)
-    owners: dict[Request, int] = {}
-    reported, unreported = [time.perf_counter()] * len(groups), [0] * len(groups)
-    pause = _REPORT_SECONDS * max(1, len(groups) / _REPORTS_AT_ONCE)
-
-    def report_is_due(index: int) -> bool:
-        overdue = time.perf_counter() - reported[index] > pause
-        return overdue or unreported[index] >= longest_segment
-
-    def place(index: int, group: Group) -> None:
-        groups[index] = group = stepper.settled(group)
-        for order in group.orders:
-            evaluator.place(order)
-            owners[order] = index
-        unreported[index] += group.longest
-
-    def step(index: int) -> Group:
-        free = seats[index] - lanes + len(groups[index].finished)
-        newcomers = list(itertools.islice(waiting, free))
-        groups[index] = stepper.following(groups[index], newcomers)
-        groups[index] = checks.added(groups[index])
-        return groups[index]
-
-    def receive(order: Request) -> int | None:
-        """Take a filled order, and return its group's index if that can now step."""
-        group = groups[index := owners.pop(order)]
-        if order is group.check:
-            groups[index] = group = checks.judged(group)
-        if not group.age & (group.age - 1):  # ever more rarely
-            checks.sample(order)
-        if job.listener is not None:
-            job.listener(order.front)
-        if group.check is not None and not owners.keys().isdisjoint(group.orders):
-            return None
-        if calling.skips:
-            evaluator.record.review(group.order)
-            groups[index] = with_failures_counted(group)
-        return index
-
-    ready = list(range(len(groups)))
-    try:
-        while ready:
-            for index in ready:
-                group = step(index)
-                ended = group.has_ended_runs
-                if ended or len(group.finished) < lanes:
-                    if stepper.looks_ahead:  # so that its calls under way count if we are stopped
-                        place(index, group)
-                    if ended or report_is_due(index):
-                        yield stepper.report(group)
-                        reported[index], unreported[index] = time.perf_counter(), 0
-                    if not stepper.looks_ahead:
-                        place(index, group)
-            ready = []
-            while owners and not ready:
-                ready = [index for index in map(receive, evaluator.collect()) if index is not None]
-    except BaseException as error:
-        # The answers were paid for, so they are kept first, even if the caller has stopped us.
-        try:
-            evaluator.abandon(wait=not isinstance(error, KeyboardInterrupt))
-        finally:
-            for group in groups:
-                enter_last(stepper.report(group))
-                if any(order.called.any() for order in group.orders):
-                    order = group.order
-                    broken = order.missing > 0 or any(order.called[order.needed :])
-                    # A check may be what has raised, and failures may be the start of an outage.
-                    broken |= bool(order.errors) or (group.check is not None and not group.passed)
-                    told = stepper.following(group, [], broken)
-                    enter_last(stepper.report(told, broken))
-        raise
-
-
-def _seating(
-    calling: Calling, run_bytes: int, remembered: int, width: int | None, runs: int
-) -> tuple[int, list[int]]:
-    """The lanes of a group, and how many of them each group may use."""
-    if not (calling.batched or calling.pooled):
-        return 1, [1]  # outside counters rely on that order
-    width = min(
-        runs, width or int(np.clip(_STATE_BYTES // (run_bytes + remembered), 1, _MOST_TOGETHER))
-    )
-    # On an executor each run steps as soon as its own points are back.
-    grouped = calling.batched and width > 1 and _GROUP_LANES * run_bytes <= _GROUP_BYTES
-    lanes = _GROUP_LANES if grouped else 1
-    return lanes, [min(lanes, width - first) for first in range(0, width, lanes)]

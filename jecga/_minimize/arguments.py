@@ -1,14 +1,18 @@
 """The arguments of `differential_evolution`, in all the forms that it takes them."""
 
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from numbers import Integral
+from typing import Any
 
 import numpy as np
+from numpy.random import RandomState, default_rng
 
-from jecga import _checks
 from jecga._algorithms.numerics.sizes import default_population
-from jecga._checks import MAX_BUDGET, InputError, shown
+from jecga._checks import MAX_BUDGET, InputError, real_number, shown, whole_number
+from jecga._host.arrays import Point, Points
+from jecga._host.calls.attempts import Args, Function
 from jecga._user.bounds import UNSET, Box, as_numbers, checked_box, unzipped
 from jecga._user.signatures import refuse_unknown, signature_of
 
@@ -46,46 +50,43 @@ _AFTER_ARGS = """strategy maxiter popsize tol mutation recombination rng callbac
     atol updating workers constraints x0""".split()  # noqa: SIM905
 _SCIPY_POPSIZE, _FEWEST_MEMBERS = 15, 5
 _LARGEST_SEED = 2**62
+_SYNONYMS = {"func": "fun", "rng": "seed"}
+
+Given = dict[str, Any]  # arguments by their names
 
 
-def by_name(
-    function: Callable[..., Any],
-    positional: tuple[Any, ...],
-    keywords: dict[str, Any],
-    named: dict[str, Any],
-) -> dict[str, Any]:
-    """SciPy's arguments, however they were given. Warns of those that mean nothing here.
+def by_name(function: Function, positional: Args, keywords: Given, named: Given) -> Given:
+    """Return SciPy's arguments by name, however they were given. Warn of those that mean nothing.
 
     `named` has those that the `function` names itself, with None for any that was left out.
     """
-    unknown = sorted(keywords.keys() - _INSTEAD.keys() - set(_UNDERSTOOD))
-    refuse_unknown(function, unknown, _REFUSED, _UNDERSTOOD)
+    refuse_unknown(
+        function, sorted(keywords.keys() - {*_INSTEAD, *_UNDERSTOOD}), _REFUSED, _UNDERSTOOD
+    )
     if len(positional) > len(_AFTER_ARGS):
         raise InputError(
             "There are more arguments than SciPy takes by position: give them by name."
         )
-    given = {name: value for name, value in (keywords | named).items() if value is not None}
-    listed = dict(zip(_AFTER_ARGS, positional, strict=False))
-    if "func" in given:
-        listed["fun"] = given.pop("func")
-    if "seed" in given and "rng" in given.keys() | listed.keys():
-        raise InputError("The seed was given twice, as seed and as rng: keep one.")
-    if twice := sorted(listed.keys() & given.keys()):
-        raise InputError(f"{twice[0]} was given twice, by position or name: keep one.")
-    given |= {name: value for name, value in listed.items() if value is not None}
-    for name in sorted(given.keys() & _INSTEAD.keys()):
+    given: Given = {}
+    for name, value in *zip(_AFTER_ARGS, positional, strict=False), *(keywords | named).items():
+        if value is not None:
+            if (name := _SYNONYMS.get(name, name)) in given:
+                raise InputError(f"{name} was given twice, by position or by a name: keep one.")
+            given[name] = value
+    for name in sorted(given.keys() & _INSTEAD):
         if name != "init" or isinstance(given[name], str):
-            message = f"{name}= has no meaning here, and is ignored: {_INSTEAD[name]}."
-            warnings.warn(message, stacklevel=3)
-    if not callable(given.get("fun")):
-        raise InputError(f"fun={shown(given.get('fun'))} is not callable: give a function.")
-    if not callable(given.get("callback", print)):
-        raise InputError(f"callback={shown(given['callback'])} is not callable: give a function.")
+            warnings.warn(
+                f"{name}= has no meaning here, and is ignored: {_INSTEAD[name]}.", stacklevel=3
+            )
+            del given[name]
+    for name, value in ("fun", given.get("fun")), ("callback", given.get("callback", print)):
+        if not callable(value):
+            raise InputError(f"{name}={shown(value)} is not callable: give a function.")
     return given
 
 
-def checked_args(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
-    """SciPy unpacks anything. A `fun` that can only take `args` as one argument gets it whole."""
+def checked_args(fun: Function, args: Any) -> Args:
+    """Return `args` as a tuple. It is unpacked as by SciPy, unless `fun` needs it whole."""
     if isinstance(args, tuple | list | Iterator):
         return tuple(args)
     signature = signature_of(fun, wrapped=False)
@@ -99,24 +100,23 @@ def checked_args(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
     if args is None:
         return () if takes(0) else (None,)
     unpacks = isinstance(args, Collection) and not isinstance(args, str | Mapping)
-    if unpacks and getattr(args, "ndim", None) != 0 and takes(len(args)):
-        if not takes(1):
-            return tuple(args)
+    if not (unpacks and getattr(args, "ndim", True) and takes(len(args))):
+        return (args,)
+    if takes(1):
         raise InputError(
             "args is not a tuple, and fun could take it whole or unpacked: write args=(data,) or "
             "args=tuple(data) to say which you mean."
         )
-    return (args,)
+    return tuple(args)
 
 
 def checked_seed(seed: Any) -> int:
-    """From anything that `numpy.random.default_rng` takes."""
-    if isinstance(seed, np.random.Generator | np.random.RandomState) or seed is np.random:
-        return int(seed.random() * 2**53)
-    if np.isscalar(seed) and not (isinstance(seed, int | np.integer) and seed > _LARGEST_SEED):
-        return _checks.whole_number("seed", seed, 0, _LARGEST_SEED)
+    """Return a whole number as the seed for anything that `numpy.random.default_rng` takes."""
+    if np.isscalar(seed) and not (isinstance(seed, Integral) and seed > _LARGEST_SEED):
+        return whole_number("seed", seed, 0, _LARGEST_SEED)
     try:
-        return checked_seed(np.random.default_rng(seed))
+        draws = isinstance(seed, RandomState) or seed is np.random
+        return int((seed if draws else default_rng(seed)).random() * 2**53)
     except (TypeError, ValueError):
         raise InputError(
             f"seed={shown(seed)} is not a seed: give a whole number, or anything else that "
@@ -124,84 +124,66 @@ def checked_seed(seed: Any) -> int:
         ) from None
 
 
-class Search(NamedTuple):
-    box: Box
-    initial: np.ndarray | None
-    moved: Any  # which of those points had to be moved into the bounds
-    generation: int  # evaluations: the size of SciPy's population
-    budget: Any
+def checked_search(
+    bounds: Any, integrality: Any, budget: Any, given: Given
+) -> tuple[Box, Points | None, Any, int, Any]:
+    """Return where and how long to search, from SciPy's arguments.
 
-
-def checked_search(bounds: Any, integrality: Any, budget: Any, given: dict[str, Any]) -> Search:
-    lower, upper = _sides(bounds)
-    x0, init = (_points(name, given.get(name), len(lower)) for name in ("x0", "init"))
-    known = [points for points in (x0, init) if points is not None]
-    initial = given_points = np.vstack(known) if known else None
-    if init is not None:
-        initial = np.vstack([*known[:-1], init.clip(lower, upper)])
-    box = checked_box(lower, upper, None, _start(lower, upper, initial), _integer_mask(integrality))
-    if initial is not None:  # SciPy takes any number that rounds to an allowed integer
-        initial = np.where(
-            box.integer & (lower <= initial) & (initial <= upper),
-            initial.clip(box.lower, box.upper),
-            initial,
-        )
-    popsize = _checks.real_number("popsize", given.get("popsize", _SCIPY_POPSIZE), 0, above=True)
-    members = popsize * np.sum(lower < upper) if init is None else len(init)
-    generation = max(int(members), _FEWEST_MEMBERS)
-    if "maxiter" in given:
-        if budget is not None:
-            raise InputError("maxiter and budget both limit the evaluations: keep budget.")
-        generations = 1 + _checks.whole_number("maxiter", given["maxiter"], 0, 2**63)
-        least = max(default_population(len(lower)), sum(map(len, known)))
-        budget = min(max(generations * generation, least), MAX_BUDGET)
-    moved = initial is not None and (initial != given_points).any(axis=1)
-    return Search(box, initial, moved, generation, budget)
-
-
-def _sides(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    Those are the box; any starting points, and which of them had to be moved into it; the size of
+    SciPy's population, which is a generation's worth of evaluations; and the budget.
+    """
     lower, upper = unzipped(UNSET if bounds is None else bounds)
     if np.ndim(lower) == 0 and not hasattr(bounds, "lb"):
         raise InputError(
             f"bounds={shown(bounds)} looks like a point: give a list with a (min, max) pair for "
             f"each variable, such as [({lower}, {upper})], and any starting point as x0=."
         )
-    sides = as_numbers("lower", lower, -np.inf), as_numbers("upper", upper, np.inf)
-    return np.atleast_1d(sides[0]), np.atleast_1d(sides[1])
-
-
-def _points(name: str, given: Any, dim: int) -> np.ndarray | None:
-    if given is None or (name == "init" and isinstance(given, str)):
-        return None
-    try:
-        points = np.atleast_2d(np.asarray(given, float))
-    except (TypeError, ValueError):
-        points = np.empty(0)
-    if points.shape[1:] != (dim,) or not points.size:
-        raise InputError(
-            f"{name}={shown(given)} does not fit the bounds: give a point of {dim} numbers, "
-            "or rows of them."
-        )
-    return points
-
-
-def _start(lower: np.ndarray, upper: np.ndarray, initial: np.ndarray | None) -> Any:
-    """Around the starting points, where a bound is missing."""
-    if not (open_ended := np.isinf(lower) | np.isinf(upper)).any():
-        return None
-    if initial is None:
-        raise InputError(
-            f"Variable {open_ended.argmax()} lacks a bound: give it both, or give x0= with "
-            f"{len(lower)} values to search around."
-        )
-    centre = initial.mean(axis=0).clip(lower, upper)
-    reach = np.maximum(abs(centre), 1)
-    low, high = centre - reach, centre + reach
-    return np.where(np.isinf(lower), low, lower), np.where(np.isinf(upper), high, upper)
-
-
-def _integer_mask(integrality: Any) -> Any:
-    mask = np.asarray(False if integrality is None else integrality)
-    if mask.dtype.kind not in "biuf":
+    lower, upper = np.atleast_1d(
+        as_numbers("lower", lower, -np.inf), as_numbers("upper", upper, np.inf)
+    )
+    x0, init = (_points(name, given.get(name), len(lower)) for name in ("x0", "init"))
+    points = np.vstack([x0, init.clip(lower, upper)])
+    integer = np.squeeze(False if integrality is None else integrality)
+    if integer.dtype.kind not in "biuf":
         raise InputError(f"integrality={shown(integrality)}: give True or False for each variable.")
-    return mask.astype(bool).reshape(() if mask.size == 1 else mask.shape)
+    box = checked_box(lower, upper, None, _start(lower, upper, points), integer != 0)
+    # SciPy takes any number that rounds to an allowed integer.
+    roundable = box.integer & (lower <= points) & (points <= upper)
+    points = np.where(roundable, points.clip(box.lower, box.upper), points)
+    popsize = real_number("popsize", given.get("popsize", _SCIPY_POPSIZE), 0, above=True)
+    generation = max(len(init) or int(popsize * np.sum(lower < upper)), _FEWEST_MEMBERS)
+    if "maxiter" in given:
+        if budget is not None:
+            raise InputError("maxiter and budget both limit the evaluations: keep budget.")
+        most = generation * (1 + whole_number("maxiter", given["maxiter"], 0, 2**63))
+        budget = min(max(most, default_population(len(lower)), len(points)), MAX_BUDGET)
+    moved = (points != np.vstack([x0, init])).any(axis=1)
+    return box, points if len(points) else None, moved, generation, budget
+
+
+def _points(name: str, given: Any, dim: int) -> Points:
+    """Return the rows of points that were given as the argument `name`: none for None."""
+    if given is None:
+        return np.empty((0, dim))
+    with suppress(TypeError, ValueError):
+        points = np.array(given, float, ndmin=2)
+        if points.shape[1:] == (dim,) and points.size:
+            return points
+    raise InputError(
+        f"{name}={shown(given)} does not fit the bounds: give a point of {dim} numbers, or rows of "
+        "them."
+    )
+
+
+def _start(lower: Point, upper: Point, points: Points) -> Any:
+    """Return a range around the starting points where a bound is missing, or None if none is."""
+    if not (missing := np.isinf([lower, upper])).any():
+        return None
+    if not len(points):
+        raise InputError(
+            f"Variable {missing.any(axis=0).argmax()} lacks a bound: give it both, or give x0= "
+            f"with {len(lower)} values to search around."
+        )
+    centre = points.mean(axis=0).clip(lower, upper)
+    reach = np.maximum(abs(centre), 1)
+    return tuple(np.where(missing, [centre - reach, centre + reach], [lower, upper]))

@@ -1,74 +1,71 @@
 """SciPy's constraints as inequalities and equalities."""
 
-import contextlib
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import optimize, sparse
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from jecga._checks import InputError, shown
+from jecga._host.arrays import Points
 from jecga._host.calls.calling import Caller, Calling
 from jecga._host.calls.evaluator import filled_request, first_answer
-from jecga._minimize.compiled import Compiled
-from jecga._minimize.plain import PlainCall
-from jecga._user.bounds import Box, confined, ordinary_point
+from jecga._minimize.plain import UserFunction
+from jecga._user.bounds import Box, ordinary_point
 from jecga._user.modes import users_mode
 from jecga._user.tolerances import OTHER_MODE, TIGHT, agree, unit_for
-from jecga._user.values import check_constraint_kinds, constraint_array, given_numbers
+from jecga._user.values import check_constraint_kinds, constraint_array
 
-Points = Float[np.ndarray, "... D"]
 _SIZING_TRIES = 16
-_KINDS = optimize.NonlinearConstraint, optimize.LinearConstraint, optimize.Bounds
+
+Values = Float[np.ndarray, "*n M"]  # of constraints, at a point or at rows of them
+Wrap = Callable[..., UserFunction]  # takes a constraint's function and its args
 
 
 class _Ranged:
-    """lower <= values(x) <= upper. Equal ends make an equality."""
+    """One of SciPy's constraints, as `lower <= values(x) <= upper`. Equal ends make an equality."""
 
-    def __init__(self, given: Any, box: Box, vectorized: bool, compile: bool) -> None:
+    def __init__(self, given: Any, dim: int, vectorized: bool, wrap: Wrap) -> None:
         self.vectorized, self.is_dict, self.warned = vectorized, isinstance(given, Mapping), False
-        function, args = getattr(given, "fun", None), ()
+        self.function: Any = None
+        self.matrix: Any = None
         if self.is_dict and given.get("type") in ("eq", "ineq") and "fun" in given:
-            function, args = given["fun"], tuple(given.get("args", ()))
-            ends = 0, 0 if given["type"] == "eq" else np.inf
-        elif isinstance(given, _KINDS):
-            ends = given.lb, given.ub
-        else:
+            self.function = wrap(given["fun"], tuple(given.get("args", ())))
+            given = Bounds(0, 0 if given["type"] == "eq" else np.inf)
+        elif isinstance(given, NonlinearConstraint):
+            self.function = wrap(given.fun, ())
+        elif isinstance(given, LinearConstraint) and given.A.shape[1] == dim:
+            self.matrix = given.A.toarray() if sparse.issparse(given.A) else np.asarray(given.A)
+        elif not isinstance(given, Bounds):
             raise InputError(
-                f"constraints holds {shown(given)}: give SciPy's NonlinearConstraint, "
-                "LinearConstraint or Bounds, or a list of them."
+                f"constraints holds {shown(given)}: give SciPy's NonlinearConstraint, Bounds, or "
+                f"LinearConstraint with a column for each of the {dim} variables, or a list."
             )
-        self.lower, self.upper = np.broadcast_arrays(*(np.ravel(end).astype(float) for end in ends))
-        if not (self.lower <= self.upper).all():
-            raise InputError(
-                f"A constraint has lb={shown(ends[0])} and ub={shown(ends[1])}: give lb <= ub."
-            )
-        self.kept = np.ravel(getattr(given, "keep_feasible", False)).astype(bool)
-        self.plain: Callable[[Any], Any] = self._called
-        if function is None:
-            self.plain = _linear(given, len(box.lower))
-        else:
-            self.call = PlainCall(function, args)
-        self.searched = self.plain
-        if function is not None and compile:
-            self.searched = Compiled(function, args, box, vectorized, constraint=True)
+        self.given = given.lb, given.ub, given.keep_feasible
 
-    def sides(self, count: int) -> list[np.ndarray]:
-        """`lower`, `upper` and `kept`, for so many values."""
-        if not {len(self.lower), len(self.kept)} <= {1, count}:
-            raise InputError(
-                f"A constraint returns {count} values, and has {len(self.lower)} in lb and ub and "
-                f"{len(self.kept)} in keep_feasible: give one for each."
-            )
-        return [np.broadcast_to(side, count) for side in (self.lower, self.upper, self.kept)]
+    def sides(self, count: int) -> Float[np.ndarray, "3 M"]:
+        """Return the lower ends, the upper ends and `keep_feasible` for so many values."""
+        with suppress(ValueError):
+            sides = np.array([np.broadcast_to(np.ravel(side), count) for side in self.given], float)
+            if np.all(sides[0] <= sides[1]):
+                return sides
+        raise InputError(
+            f"A constraint returns {count} values, and its lb, ub and keep_feasible are "
+            f"{shown(self.given)}: give one of each, or one for each value, with lb <= ub."
+        )
 
-    def _called(self, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n m"]:
+    def __call__(self, points: Points) -> Values:
+        """Return a row of the constraint's values for each point."""
+        if not self.function:  # row by row, so that a point's rounding is its own
+            return points if self.matrix is None else np.array([self.matrix @ x for x in points])
         if not self.vectorized:
-            return np.array([self._numbers(self.call(point)).ravel() for point in points])
-        values = self._numbers(self.call(points.T))
+            return np.array([self._numbers(self.function(point)).ravel() for point in points])
+        values = self._numbers(self.function(points.T))
         if len(points) > 1 and values.shape[-1:] != (len(points),):
             raise InputError(
                 f"A constraint returned shape {values.shape} for {len(points)} points: with "
@@ -77,146 +74,110 @@ class _Ranged:
         return values.reshape(-1, len(points)).T
 
     def _numbers(self, returned: Any) -> np.ndarray:
+        """Return what the function gave as floats. Truths get a warning, or are refused."""
         values, types = constraint_array(returned)
-        if any(kind.kind == "b" for kind in types) and not self.warned:
-            self._mention_booleans()
-        check_constraint_kinds("A constraint", returned, [k for k in types if k.kind != "b"])
-        return values.astype(float)
-
-    def _mention_booleans(self) -> None:
-        said = "A constraint returned True or False, which count as 1 and 0"
-        remedy = "Return numbers, which show the way to feasibility: for a >= b, a - b with lb=0."
-        if self.is_dict or ((self.lower <= 0) & (self.upper >= 1)).all():
-            raise InputError(f"{said}, so its limits do not mean that it holds. {remedy}")
-        warnings.warn(f"{said}. {remedy}", stacklevel=2)
-        self.warned = True
-
-
-def _linear(given: Any, dim: int) -> Callable[[Points], Points]:
-    if isinstance(given, optimize.Bounds):
-        return np.asarray
-    matrix = np.asarray(given.A.toarray() if sparse.issparse(given.A) else given.A, float)
-    if matrix.shape[1] != dim:
-        raise InputError(
-            f"A LinearConstraint has a matrix of shape {matrix.shape}: it needs a column for each "
-            f"of the {dim} variables."
-        )
-    # Row by row, so that a point's rounding does not depend on its company.
-    return lambda points: np.array([matrix @ point for point in points])
-
-
-def _check_repeatable(caller: Caller, point: Points, parts: list[np.ndarray]) -> None:
-    """Refuse constraints that give other values when they are called again, in the user's mode."""
-    again = parts
-    with contextlib.suppress(Exception), jax.enable_x64(users_mode()):
-        again = first_answer(caller, [point])[1]
-    for one, other in zip(parts, again, strict=True):
-        if one.shape == other.shape and not agree(one, other, 1, OTHER_MODE).all():
-            raise InputError(
-                f"A constraint gave {shown(one[0])} and then {shown(other[0])} at one point, so x "
-                "would meet it only by luck. noise=True is for fun alone: give the constraint's "
-                "random numbers the same seed in each call, and any from JAX a dtype too."
+        numbers = [kind for kind in types if kind.kind != "b"]
+        check_constraint_kinds("A constraint", returned, numbers)
+        if numbers != types and not self.warned:
+            said = "A constraint returned True or False, which count as 1 and 0"
+            remedy = (
+                "Return numbers, which show the way to feasibility: for a >= b, a - b with lb=0."
             )
+            if self.is_dict or (np.max(self.given[0]) <= 0 and np.min(self.given[1]) >= 1):
+                raise InputError(f"{said}, so its limits do not mean that it holds. {remedy}")
+            warnings.warn(f"{said}. {remedy}", stacklevel=2)
+            self.warned = True
+        return values.astype(float)
 
 
 class Constraints:
-    """All of a call's, with their values side by side. Each is called once for a point."""
+    """All of a call's constraints, as the *limits* of a `Problem`: inequalities, then equalities.
+
+    Each is called once for a point. Their sizes are those at the first trial point that works.
+    """
 
     def __init__(
-        self, given: Any, box: Box, vectorized: bool, compile: bool, calling: Calling
+        self, given: Any, box: Box, vectorized: bool, wrap: Wrap, calling: Calling
     ) -> None:
-        given = [] if given is None else given
         listed = given if isinstance(given, list | tuple | np.ndarray) else [given]
-        self.each = [_Ranged(constraint, box, vectorized, compile) for constraint in listed]
-        self.plain, point, first = False, ordinary_point(box), []  # `plain`: not compiled, for now
+        self.each = [_Ranged(each, len(box.lower), vectorized, wrap) for each in listed]
         # Only a timeout is worth starting a worker for the few calls before the search.
-        self.calling = calling if calling.timeout else calling._replace(workers=0)
-        if self.each:
-            others = np.random.default_rng(1).uniform(
-                box.start_lower, box.start_upper, (_SIZING_TRIES, len(point))
+        self.calling = calling if calling.timeout and self.each else calling._replace(workers=0)
+        trials = [ordinary_point(box, seed) for seed in range(_SIZING_TRIES)]
+        point, first = first_answer(caller := Caller(self._parts, (), self.calling), trials)
+        self.counts, values = [part.size for part in first], _joined(first, 1)
+        with suppress(Exception), jax.enable_x64(users_mode()):
+            # Compiling keeps a function's draws as they are.
+            if not any(each.function and each.function.compiled for each in self.each):
+                first = first_answer(caller, [point])[1]
+        again = _joined(first, 1)
+        if again.shape == values.shape and not agree(values, again, 1, OTHER_MODE).all():
+            raise InputError(
+                f"The constraints gave {shown(values[0])} and then {shown(again[0])} at one point, "
+                "so x would meet them only by luck. noise=True is for fun alone: give their random "
+                "numbers the same seed in each call, and any from JAX a dtype too."
             )
-            caller = Caller(self._parts, (), self.calling)
-            point, parts = first_answer(caller, [point, *confined(others, box)])
-            first = [part[0] for part in parts]
-            if not compile:  # which keeps a function's draws as they are
-                _check_repeatable(caller, point, parts)
-        self.counts = [len(values) for values in first]
-        sides = [each.sides(count) for each, count in zip(self.each, self.counts, strict=True)]
-        self.lower, self.upper, kept = (
-            np.concatenate([[], *(s[i] for s in sides)]) for i in range(3)
-        )
-        values, self.equal = np.concatenate([[], *first]), self.lower == self.upper
-        self.kept = kept.astype(bool) & ~self.equal  # as in SciPy
+        lower, upper, kept = _joined([*map(_Ranged.sides, self.each, self.counts)], 3)
+        equal, ends = lower == upper, np.array([lower, upper, lower])
+        # Each limit is (value - end) / unit, for one of these three sides of one value.
+        side, self.index = chosen = np.nonzero([*np.isfinite(ends[:2]) & ~equal, equal])
         # A target of 0 says nothing of the size. Any other must stay above the terms' rounding.
-        size = np.fmax(abs(self.lower), abs(values) * np.where(self.lower == 0, 1, TIGHT))
-        self.unit = unit_for(np.where(self.equal, size, 0))
-        self.below, self.above = (~self.equal & np.isfinite(e) for e in (self.lower, self.upper))
-        self._last = point.tobytes(), values[None]
+        size = np.fmax(abs(lower), abs(values[0]) * np.where(lower == 0, 1, TIGHT))
+        self.ends, self.units = ends[chosen], np.choose(side, [-1, 1, unit_for(size[self.index])])
+        self.equal = side == 2
+        self.kept = (kept[self.index] > 0) & ~self.equal  # as in SciPy
+        self._last = point.tobytes(), values
 
-    def __bool__(self) -> bool:
-        return bool(len(self.lower))
+    def __len__(self) -> int:
+        """Return the number of limits."""
+        return len(self.index)
 
-    def as_keywords(self) -> dict[str, Any]:
-        """For a `Problem`."""
-        both = {"inequalities": self._inequalities, "equalities": self._equalities}
-        return {**both, "tolerance": TIGHT} if self else {}
+    def inequalities(self, points: Points) -> Values:
+        """Return the limits that must be at most 0."""
+        return self.limits(points)[..., ~self.equal]
 
-    def answers(self, points: Float[np.ndarray, "n D"], values: Any) -> Any:
-        """Known values of `fun`, each followed by those of the problem's constraints there."""
-        if not self or np.size(values) != len(points):
-            return values
-        return np.column_stack([given_numbers("initial_values", values).ravel(), self.at(points)])
+    def equalities(self, points: Points) -> Values:
+        """Return the limits that must be within `TIGHT` of 0."""
+        return self.limits(points)[..., self.equal]
 
-    def at(self, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n C"]:
-        """Return the problem's inequalities and equalities at these points, outside any run."""
-        count = int(self.below.sum() + self.above.sum() + self.equal.sum())
-        return filled_request(Caller(self._both, (), self.calling), points, (count,)).values
-
-    def broken(self, points: Points) -> tuple[Any, Any]:
-        """Tell by new calls which points are infeasible, and which break a `keep_feasible`."""
-        self._last = b"", self._last[1]  # a repeat of a point is to be a fresh call
-        outside = self.excess(self._both(points)) > 0
-        return outside.any(axis=-1), (outside & self.kept).any(axis=-1)
-
-    def barred(self, answer: Float[np.ndarray, " 1+C"]) -> bool:
-        """Tell whether a point with this value and these constraints breaks a `keep_feasible`."""
-        return bool(np.any(self.excess(answer[1:])[self.kept] > 0))
-
-    def excess(self, limits: Float[np.ndarray, "... C"]) -> Float[np.ndarray, "... M"]:
-        """Return by how much each of the user's values lies outside its range: infinity for NaN."""
-        limits = np.where(np.isnan(limits), np.inf, limits)
-        below, above, equal = np.split(limits, np.cumsum([self.below.sum(), self.above.sum()]), -1)
-        excess = np.zeros((*limits.shape[:-1], len(self.lower)))
-        excess[..., self.below] = below.clip(0)
-        excess[..., self.above] = np.maximum(excess[..., self.above], above)
-        excess[..., self.equal] = np.where(
-            abs(equal) > TIGHT, abs(equal) * self.unit[self.equal], 0
-        )
-        return excess
-
-    def _both(self, points: Points) -> Float[np.ndarray, "... C"]:
-        return np.concatenate([self._inequalities(points), self._equalities(points)], axis=-1)
-
-    def _inequalities(self, points: Points) -> Float[np.ndarray, "... I"]:
-        values, below, above = self._values(points), self.below, self.above
-        parts = self.lower[below] - values[..., below], values[..., above] - self.upper[above]
-        return np.concatenate(parts, axis=-1)
-
-    def _equalities(self, points: Points) -> Float[np.ndarray, "... E"]:
-        equal = self.equal
-        return (self._values(points)[..., equal] - self.lower[equal]) / self.unit[equal]
-
-    def _parts(self, points: Points) -> list[Float[np.ndarray, "n m"]]:
-        rows = np.atleast_2d(points)
-        return [(each.plain if self.plain else each.searched)(rows) for each in self.each]
-
-    def _values(self, points: Points) -> Float[np.ndarray, "... M"]:
-        if (key := points.tobytes()) != self._last[0]:
+    def limits(self, points: Points, fresh: bool = False) -> Values:
+        """Return all limits. The last points' are used again, unless they must be `fresh`."""
+        if fresh or points.tobytes() != self._last[0]:
             parts = self._parts(points)
             if (counts := [part.shape[1] for part in parts]) != self.counts:
                 raise InputError(
                     f"The constraints returned {counts} values for a point, and {self.counts} "
                     "before: each must always return as many."
                 )
-            self._last = key, np.concatenate(parts, axis=1)
-        return self._last[1].reshape(*points.shape[:-1], -1)
+            self._last = points.tobytes(), np.hstack(parts)
+        limits = (self._last[1][:, self.index] - self.ends) / self.units
+        return limits if points.ndim == 2 else limits[0]
+
+    def at(self, points: Points) -> Values:
+        """Return the limits at these points outside any run, under its timeout and `on_error`."""
+        return filled_request(Caller(self.limits, (), self.calling), points, (len(self),)).values
+
+    def broken(self, points: Points) -> tuple[Any, Any]:
+        """Return the `verdicts` on these points, by new calls, since they may be checks."""
+        return self.verdicts(self.limits(points, fresh=True) if self else points[:, :0])
+
+    def verdicts(self, limits: Values) -> tuple[Any, Any]:
+        """Tell which points are infeasible, and which break a constraint with `keep_feasible`."""
+        outside = self.excess(limits) > 0
+        return outside.any(axis=-1), outside[..., self.kept].any(axis=-1)
+
+    def excess(self, limits: Values) -> Values:
+        """Return by how much each limit is broken, in its constraint's units: infinity for NaN."""
+        excess = np.where(
+            self.equal, (abs(limits) > TIGHT) * abs(limits * self.units), limits.clip(0)
+        )
+        return np.where(np.isnan(limits), np.inf, excess)
+
+    def _parts(self, points: Points) -> list[Values]:
+        """Call each constraint at a point or at rows of them, and return its rows of values."""
+        return [each(np.atleast_2d(points)) for each in self.each]
+
+
+def _joined(parts: list[np.ndarray], rows: int) -> np.ndarray:
+    """Return tables of so many rows side by side, even if there are none."""
+    return np.hstack([np.empty((rows, 0)), *parts])

@@ -114,7 +114,7 @@ def test_a_private_log_stays_private(edit, tmp_path):
 
 
 @pytest.mark.parametrize("dialect", FOREIGN)
-def test_another_dialect_is_refused_at_the_start_and_set_aside_later(dialect, tmp_path):
+def test_another_dialect_is_refused_at_the_start_and_left_alone_later(dialect, tmp_path):
     with (journal := opened(log := tmp_path / "log.csv")):
         write(journal, range(5))
         resave(log, **FOREIGN[dialect])
@@ -123,9 +123,9 @@ def test_another_dialect_is_refused_at_the_start_and_set_aside_later(dialect, tm
             opened(log)
         with pytest.warns(UserWarning, match=r"log-2\.csv"):
             write(journal, range(5, 12))
-    assert (tmp_path / "log-2.csv").read_bytes() == saved
-    np.testing.assert_array_equal(read(log)[0], POINTS)
-    np.testing.assert_allclose(read(tmp_path / "log-2.csv")[0], POINTS[:5], 1e-14)
+    assert log.read_bytes() == saved
+    np.testing.assert_array_equal(read(tmp_path / "log-2.csv")[0], POINTS)
+    np.testing.assert_allclose(read(log)[0], POINTS[:5], 1e-14)
 
 
 @pytest.mark.parametrize("edit", EDITS)
@@ -231,10 +231,10 @@ def test_a_log_that_stays_unwritable_costs_no_result(tmp_path, monkeypatch, quic
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     calls, log = [], tmp_path / "log.csv"
     problem = jecga.Problem.from_python(objective, -1, 1, dim=2)
-    with pytest.raises(OSError, match="71 rows") as caught, pytest.warns(UserWarning):
+    with pytest.raises(OSError, match="100 rows") as caught, pytest.warns(UserWarning):
         jecga.run_batch(problem, [0], algorithm=small("sod"), budget=100, log=log)
     assert caught.value.partial_result.best_fitness[0] == min(x @ x for x in calls)
-    np.testing.assert_array_equal(read(next(tmp_path.glob("*-log.csv")))[0], calls[29:])
+    np.testing.assert_array_equal(read(next(tmp_path.glob("*-log.csv")))[0], calls)
 
 
 def test_what_cannot_be_a_log_is_refused(tmp_path):

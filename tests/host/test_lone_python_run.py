@@ -112,7 +112,7 @@ def test_an_interrupt_on_any_line_loses_no_call():
     def on_call(frame, *_):
         return on_line if Path(frame.f_code.co_filename).name in files else None
 
-    files, tried, before = {"groups.py", "hosted.py"}, set(), sys.gettrace()
+    files, tried, before = {"groups.py", "exchange.py"}, set(), sys.gettrace()
     whole = run(Ripples())
     while True:
         objective = Ripples()

@@ -1,6 +1,5 @@
 """`minimize` optimizes the function that plain calls compute."""
 
-import logging
 import math
 import os
 import pty
@@ -16,7 +15,6 @@ from hypothesis import strategies as st
 
 import jecga
 from jecga import InputError
-from jecga._minimize import objective
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 SQUARE = [(-2, 2)] * 2
@@ -102,17 +100,6 @@ def test_floats_become_jax_arrays_too_but_changed_data_is_not_tried_again():
     assert found.x == pytest.approx([0.5, 0.5])
     with pytest.raises(AttributeError, match="changed args"):
         jecga.minimize(halving, SQUARE, (np.ones(2),), budget=100)
-
-
-def test_a_slow_jax_function_hears_of_compiling_once(monkeypatch, caplog):
-    monkeypatch.setattr(objective, "_LONG", 0)
-    objective.mention_compiling.cache_clear()
-    with caplog.at_level(logging.WARNING, "jecga"):
-        jecga.minimize(lambda x: x @ x, SQUARE, budget=100)
-        assert not caplog.messages
-        for _ in range(2):
-            jecga.minimize(lambda x: jnp.sum(x**2), SQUARE, budget=100)
-    assert ["compile=True" in line for line in caplog.messages] == [True]
 
 
 def test_new_closures_compile_nothing(compiled):

@@ -21,12 +21,13 @@ _reseeded: set[tuple[int, int]] = set()  # processes, with how many modules they
 
 
 def jax_has_started() -> bool:
-    """JAX has no public way to ask. Without its own, we know only whether we have started it."""
+    """Tell whether JAX has started its devices. Without its internals, only our starts count."""
     bridge = sys.modules.get("jax._src.xla_bridge") if _internals.ON else None
     return bool(getattr(bridge, "_backends", _state["started"]))
 
 
 def note_start_of_jax() -> None:
+    """Remember that we are about to start JAX's devices."""
     _state["started"] = True
 
 
@@ -35,6 +36,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def check_not_stranded() -> None:
+    """Refuse to use JAX in a process that was forked after JAX had started, where it would hang."""
     if _state["stranded"]:
         raise InputError(
             "This process was forked from one that had already used JAX, so JAX would hang here. "
@@ -62,11 +64,14 @@ def guarded(function: Callable[..., Any], executor: Any) -> Callable[..., Any]:
 
 
 def _forks(executor: Any) -> bool:
+    """Tell whether an executor makes its processes by forking."""
     context = getattr(executor, "_mp_context", None)
     return context is not None and context.get_start_method() == "fork"
 
 
 class _Guarded:
+    """A function whose copies reseed their generators, and refuse JAX where it would hang."""
+
     def __init__(self, function: Callable[..., Any], forks: bool) -> None:
         from jecga._host.workers.pickling import generators_in
 
@@ -75,6 +80,7 @@ class _Guarded:
         self.generators = generators_in(function)
 
     def __call__(self, *arguments: Any) -> Any:
+        """Call the function, in whichever process this copy is."""
         if (os.getpid(), id(self)) != self.home:
             self._reseed(arguments)
         if self.forks and _state["stranded"] and not _state["guarded"]:
@@ -86,6 +92,7 @@ class _Guarded:
         return self.function(*arguments)
 
     def _reseed(self, arguments: tuple[Any, ...]) -> None:
+        """Reseed the copied generators, and in a process that is new to us all of its own."""
         from jecga._host.workers import generators, pickling
 
         copies = self.generators + pickling.generators_in(arguments)
@@ -99,6 +106,7 @@ class _Guarded:
 
 
 def _refuse(*_: Any, **__: Any) -> None:
+    """Raise the error for a use of JAX in a forked worker."""
     raise InputError(
         "The objective uses JAX in a worker that was forked after JAX had started, where it would "
         f"hang. {_REMEDY} Or give the function to jecga.Problem, which needs no pool."

@@ -1,11 +1,12 @@
 """The columns of a log or a journal, and the cells that a point has in them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from jecga._host.logs.labels import as_text, labels_by_content, labels_by_place
+from jecga._host.arrays import Mask, Point
+from jecga._host.logs.labels import as_text, labels_of
 from jecga._store import files
 from jecga._user.naming import Naming
 from jecga._user.variables import Items
@@ -14,56 +15,51 @@ FIRST, LAST = ["run", "seed", "evaluation"], ["seconds", "error"]
 
 
 class Columns:
-    def __init__(
-        self, naming: Naming | None, integer: Bool[np.ndarray, " D"], counts: tuple[int, int]
-    ) -> None:
-        """`counts` are those of the inequalities and the equalities."""
-        self.naming, self.integer, dim = naming, integer.tolist(), len(integer)
+    """The columns for a problem with so many `counts` of inequalities and equalities."""
+
+    def __init__(self, naming: Naming | None, integer: Mask, counts: tuple[int, int]) -> None:
+        self.naming, self.integer = naming, integer.tolist()
         self.answers = ["value"]
         for role, count in zip(("inequality", "equality"), counts, strict=True):
             self.answers += [f"{role}_{number}" for number in range(count)]
-        names = [f"x{i}" for i in range(dim)] if naming is None else naming.names
+        names = naming.names if naming else [f"x{i}" for i in range(len(integer))]
         own = [*FIRST, *self.answers, *LAST]
-        self.variables = files.distinct(own, list(map(as_text, names)))[len(own) :]
+        self.variables = files.distinct(own, [*map(as_text, names)])[len(own) :]
         self.header = [*FIRST, *self.variables, *self.answers, *LAST]
+        self.logarithmic = naming.logarithmic if naming else np.zeros_like(integer)
         self.rounded = integer.copy()  # also the integers whose coordinates are logarithms
-        self.choices: dict[int, list[object]] = {}  # the items, by their variable's place
-        for _, kind, at in [] if naming is None else naming.leaves:
+        self.labels: dict[int, dict[str, str]] = {}  # by a choice's place: see `labels_of`
+        for _, kind, place in naming.leaves if naming else ():
             if isinstance(kind, Items):
-                self.choices[at.start] = kind.items
+                self.labels[place.start] = labels_of(kind.items)
             else:
-                self.rounded[at] = kind.rounded
-        self.labels = {place: labels_by_place(items) for place, items in self.choices.items()}
-        self.logarithmic = [] if naming is None else np.flatnonzero(naming.logarithmic).tolist()
+                self.rounded[place] = kind.rounded
 
-    def cells(self, point: Float[np.ndarray, " D"]) -> tuple[str, ...]:
+    def cells(self, point: Point) -> tuple[str, ...]:
         """Return the values that the objective gets, with all digits, as a journal has them."""
-        point = point.astype(float)
-        values = point.tolist() if self.naming is None else self.naming.flat_values(point)
+        values = self.naming.flat_values(point.astype(float)) if self.naming else point.tolist()
         return tuple(
-            self.labels[place][round(point[place])]
+            [*self.labels[place]][round(point[place])]
             if place in self.labels
-            else repr(round(value) if whole else value)
-            for place, (value, whole) in enumerate(zip(values, self.integer, strict=True))
+            else repr(round(value) if self.integer[place] else value)
+            for place, value in enumerate(values)
         )
 
-    def log_labels(self) -> dict[int, dict[str, str]]:
-        """For each choice's place, map the labels of a journal to those of a log."""
-        return {
-            place: dict(zip(self.labels[place], labels_by_content(items), strict=True))
-            for place, items in self.choices.items()
-        }
+    def for_log(self, row: list[Any]) -> list[Any]:
+        """Give a journal's row the labels that a log has, in place, and return it."""
+        for place, labels in self.labels.items():
+            row[len(FIRST) + place] = labels[row[len(FIRST) + place]]
+        return row
 
-    def point(self, cells: Sequence[str]) -> Float[np.ndarray, " D"]:
-        """Undo `cells`. Raises ValueError for cells that no point has."""
+    def point(self, cells: Sequence[str]) -> Point:
+        """Return the point that has these `cells`, or raise ValueError if none has."""
         values = [
-            self.labels[place].index(cell) if place in self.labels else float(cell)
+            [*self.labels[place]].index(cell) if place in self.labels else float(cell)
             for place, cell in enumerate(cells)
         ]
         return self.coordinates(np.array(values, float))
 
-    def coordinates(self, values: Float[np.ndarray, "... D"]) -> Float[np.ndarray, "... D"]:
-        """Take the logarithms of those values that are searched by them, in place."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            values[..., self.logarithmic] = np.log10(values[..., self.logarithmic])
-        return values
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """Return the variables' values with logarithms for those that are searched by them."""
+        with np.errstate(all="ignore"):
+            return np.where(self.logarithmic, np.log10(values), values)

@@ -5,19 +5,21 @@ and those that the journal has are answered from it. The user's log only gets co
 since other batches may write there too.
 """
 
+import collections
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from jecga._checks import InputError
-from jecga._host.logs.columns import FIRST, Columns
+from jecga._host.arrays import Answer, PerRun, Point
+from jecga._host.logs.columns import Columns
 from jecga._host.logs.log_file import LogFile, cells_of, line_of
 
 SHORTEST_OUTAGE = 10  # failures in a row
-_VERSION = 1
+_TITLE = ["jecga.calls", "version 1"]
 _WORTH_A_SYNC = 1  # seconds of a call
 
 
@@ -26,8 +28,8 @@ class Entry(NamedTuple):
 
     run: int
     number: int
-    cells: tuple[str, ...]
-    values: Float[np.ndarray, " C"]
+    cells: tuple[str, ...]  # those of the point
+    values: Answer
     error: str
 
 
@@ -40,16 +42,18 @@ class Journal:
     def __init__(self) -> None:
         self._log: LogFile | None = None
         self._file: LogFile | None = None
-        self._replies: dict[tuple[int, tuple[str, ...]], list[Entry]] = {}
+        self._replies: dict[Any, list[Entry]] = collections.defaultdict(list)
 
     def __enter__(self) -> None:
-        """Nothing is written until a call has ended."""
+        """Do nothing, since nothing is written until a call has ended."""
 
     def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
-        if self._file is not None:
-            self._file.append(b"")
+        """Write the rows that were held back. If an error is under way, it tells of a failure."""
+        with suppress(OSError):
+            if self._file:
+                self._file.write()
         try:
-            if self._log is not None:
+            if self._log:
                 self._log.finish()
         except OSError as failure:
             if error is None:
@@ -59,26 +63,28 @@ class Journal:
 
     @property
     def is_written(self) -> bool:
-        return self._log is not None or self._file is not None
+        """Whether there is a log or a journal."""
+        return bool(self._log or self._file)
 
-    def open_log(self, path: Path, columns: Columns, seeds: Int[np.ndarray, " R"]) -> None:
-        """Refuse a file that cannot take the rows of these runs. The path must be absolute."""
-        self._columns, self._seeds = columns, seeds
-        self._log = LogFile("log", path, [columns.header])
-        self._labels = columns.log_labels()
+    def open_log(self, path: Path, columns: Columns, seeds: PerRun) -> None:
+        """Take the user's log by its absolute path, or refuse it if it cannot take our rows."""
+        self._columns, self._seeds, self._log = columns, seeds, LogFile("log", path, columns.header)
 
-    def open(self, path: Path, columns: Columns, seeds: Int[np.ndarray, " R"]) -> list[Entry]:
-        """Return the entries of a checkpoint's journal. They count only after `resume`."""
-        self._columns, self._seeds = columns, seeds
-        if self._log is not None and self._log.path.resolve() == path.resolve():
+    def open(self, path: Path, columns: Columns, seeds: PerRun) -> list[Entry]:
+        """Take a checkpoint's journal, and return its entries. They count only after `resume`."""
+        if self._log and self._log.path.resolve() == path.resolve():
             raise InputError(f"log={path} is the checkpoint's own file: give it another name.")
-        heading = ["jecga.calls", f"version {_VERSION}"], columns.header
-        self._file = LogFile("checkpoint", path, heading)
-        return [entry for entry in map(self._entry, self._file.lines()) if entry is not None]
+        self._columns, self._seeds = columns, seeds
+        self._file = LogFile("checkpoint", path, _TITLE, columns.header)
+        self._for_log, entries = [], []
+        for cells in map(cells_of, self._file.lines()):
+            with suppress(ValueError):  # the line is damaged, and its call is made again
+                entries.append(self._entry(cells))
+                if self._log:
+                    self._for_log.append(line_of(columns.for_log(cells)))
+        return entries
 
-    def resume(
-        self, entries: Sequence[Entry], spent: Int[np.ndarray, " R"], skips: bool
-    ) -> list[Entry]:
+    def resume(self, entries: Sequence[Entry], spent: PerRun, skips: bool) -> list[Entry]:
         """Prepare to answer runs whose stored states have `spent` so many evaluations.
 
         Returns the failures that stand. Later ones are tried again, since their cause may have been
@@ -96,58 +102,38 @@ class Journal:
         standing = [entry for call, entry in tries if call not in retried]
         for entry in standing:
             if entry.number > spent[entry.run]:
-                self._replies.setdefault((entry.run, entry.cells), []).append(entry)
-        if self._log is not None and self._file is not None and entries:
-            lines = (line for line in self._file.lines() if self._entry(line))
-            self._log.restore(b"".join(self._for_log(cells_of(line)) for line in lines))
+                self._replies[entry.run, entry.cells].append(entry)
+        if self._log:
+            self._log.restore(self._for_log)
         return [entry for entry in standing if entry.error]
 
-    def recalled(self, run: int, point: Float[np.ndarray, " D"]) -> Entry | None:
+    def recalled(self, run: int, point: Point) -> Entry | None:
         """Return the run's next stored call at this point, if any. Each is given out once."""
-        if not self._replies or (key := (run, self._columns.cells(point))) not in self._replies:
-            return None
-        entry = self._replies[key].pop(0)
-        if not self._replies[key]:
-            del self._replies[key]
-        return entry
+        replies = self._replies and self._replies.get((run, self._columns.cells(point)))
+        return replies.pop(0) if replies else None
 
     def write(
-        self,
-        run: int,
-        number: int,
-        point: Float[np.ndarray, " D"],
-        values: Float[np.ndarray, "..."],
-        seconds: float,
-        error: str = "",
+        self, run: int, number: int, point: Point, values: Answer, seconds: float, error: str = ""
     ) -> None:
         """Add a call that has ended. `number` counts the run's evaluations from 1.
 
         `error` is empty unless the call failed, and must have gone through `as_text`.
         """
-        if not self.is_written:
-            return
-        answers = ("" if error else repr(value) for value in np.ravel(values).tolist())
-        cells = self._columns.cells(point)
-        row = [run, self._seeds[run], number, *cells, *answers, f"{seconds:.6g}", error]
-        if self._file is not None:
-            self._file.append(line_of(row), sync=seconds > _WORTH_A_SYNC)
-        if self._log is not None:
-            self._log.append(self._for_log(row), sync=seconds > _WORTH_A_SYNC)
+        if self.is_written:
+            answers = ("" if error else repr(value) for value in np.ravel(values).tolist())
+            cells, sync = self._columns.cells(point), seconds > _WORTH_A_SYNC
+            row = [run, self._seeds[run], number, *cells, *answers, f"{seconds:.6g}", error]
+            if self._file:
+                self._file.append(line_of(row), sync=sync)
+            if self._log:
+                self._log.append(line_of(self._columns.for_log(row)), sync=sync)
 
-    def _for_log(self, row: list[Any]) -> bytes:
-        for place, labels in self._labels.items():
-            row[len(FIRST) + place] = labels[row[len(FIRST) + place]]
-        return line_of(row)
-
-    def _entry(self, line: bytes) -> Entry | None:
-        """None for a damaged line, whose call is then made again."""
-        cells, dim = cells_of(line), len(self._columns.variables)
-        try:
-            run, _, number, *rest, _, error = cells
-            values = np.array([float(cell or "nan") for cell in rest[dim:]])
-            entry = Entry(int(run), int(number), tuple(rest[:dim]), values, error)
-            self._columns.point(entry.cells)
-        except ValueError:
-            return None
-        whole = len(cells) == len(self._columns.header) and 0 <= entry.run < len(self._seeds)
-        return entry if whole else None
+    def _entry(self, cells: list[str]) -> Entry:
+        """Return the entry that a line has, or raise ValueError if it is damaged."""
+        run, _, number, *rest, _, error = cells
+        dim = len(self._columns.variables)
+        self._columns.point(point := tuple(rest[:dim]))
+        if len(cells) != len(self._columns.header) or int(run) not in range(len(self._seeds)):
+            raise ValueError
+        values = np.array([float(cell or "nan") for cell in rest[dim:]])
+        return Entry(int(run), int(number), point, values, error)

@@ -1,77 +1,82 @@
 """A CSV file that grows by whole lines, and gets its rows back if another program removes them."""
 
 import collections
-import contextlib
 import csv
 import io
 import itertools
 import os
 import re
 import tempfile
+import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
+from contextlib import suppress
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from jecga._checks import InputError, shown
 from jecga._store import files
-from jecga._user.tables import is_number, parse_number
 
 _MOST_BYTES = 1 << 27  # of the rows that are remembered after they have been written
-# A lone carriage return, or a byte that is no UTF-8, unless a kill cut a line's last letter in two.
-_FOREIGN = re.compile("\r(?!\n)|[\udc80-\udcff][^\udc80-\udcff\r\n]")
+_FOREIGN = re.compile(
+    r"(?m)\r(?!\n)"  # a lone carriage return
+    r"|[\udc80-\udcff][^\udc80-\udcff\r\n]"  # no UTF-8, unless a kill cut a last letter in two
+    r'|,"(0,\d+|\d+,(\d\d?|\d{4,}|\d+[eE][-+]\d+))",[^,\n]*$'  # seconds with a decimal comma
+)
 _TAIL = 200  # bytes, by which the end of the last write is known again
+_RETRY_SECONDS = 1  # after a write has failed, since the next must read the whole file
 
 
 def line_of(cells: Iterable[Any]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(cells)
+    """Return the line of CSV that has these cells."""
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(cells)
     return text.getvalue().encode()
 
 
 def cells_of(line: bytes) -> list[str]:
-    """The cells of one line, or none if it is not CSV."""
-    try:
-        return next(csv.reader([line.decode("utf-8-sig", errors="replace")]), [])
-    except csv.Error:
-        return []
+    """Return the cells of one line, or none if it is not CSV."""
+    with suppress(csv.Error):
+        return next(csv.reader([line.decode("utf-8-sig", "replace")]), [])
+    return []
 
 
 class LogFile:
-    """Nothing is written before `append`, so a request that is refused leaves the file as it is.
+    """A file that begins with the rows `heading`, and that was given as the argument `name`.
 
-    The file is opened for each row, since its name may by then be that of another file.
+    Nothing is written before `append`, so a batch that is refused leaves the file as it is. The
+    file is opened for each row, since its name may by then be that of another file.
     """
 
-    def __init__(self, name: str, path: Path, heading: Sequence[Sequence[str]]) -> None:
-        self.path, self.heading = path, heading
-        self._start = b"".join(map(line_of, heading))
-        self._rows, self._written = bytearray(), 0  # this batch's, and how many bytes are written
-        self._tail: tuple[int, bytes] | None = None  # where the last write ended, and with what
-        self._begun, self._warned, self._mode = False, False, 0o666
+    def __init__(self, name: str, path: Path, *heading: list[str]) -> None:
+        self.path, self._heading, self._start = path, heading, b"".join(map(line_of, heading))
+        self._rows: list[bytes] = []  # this batch's
+        self._sent = 0  # so many of them have been written, or may have been
+        self._tail = 0, b""  # where the last write ended, and with what, if all went well
+        self._retry_at, self._mode = 0.0, 0o666
         files.check_writable(name, path, in_place=True)
         if fault := self._fault(self._content()):
             raise InputError(f"{path} {fault}. It was left as it is: name another.")
 
     def lines(self) -> list[bytes]:
-        """The whole lines after the heading."""
-        lines = self._content().splitlines(keepends=True)[len(self.heading) :]
-        return [line for line in lines if line.endswith(b"\n")]
+        """Return the whole lines after the heading."""
+        return re.findall(b".*\n", self._content())[len(self._heading) :]
 
-    def restore(self, lines: bytes) -> None:
-        """Append those of an earlier process's lines that the file lacks."""
-        self._rows[:0], self._written, self._tail = lines, self._written + len(lines), None
-        self.append(b"")
+    def restore(self, lines: list[bytes]) -> None:
+        """Append those of an earlier process's lines that the file lacks, before any of ours."""
+        self._rows, self._sent = lines, len(lines)
+        self.append()
 
-    def append(self, line: bytes, sync: bool = False) -> None:
-        """What cannot be written now, as on a full disk, is tried again with the next line."""
-        self._rows += line
+    def append(self, *lines: bytes, sync: bool = False) -> None:
+        """Write the lines. What cannot be written now, as on a full disk, is tried again later."""
+        self._rows += lines
         try:
-            self._write(sync)
+            if time.time() > self._retry_at:
+                self.write(sync)
         except OSError as error:
-            if not self._warned:
-                self._warned = True
+            warned, self._retry_at = self._retry_at, time.time() + _RETRY_SECONDS
+            if not warned:
                 warnings.warn(
                     f"{self.path} could not be written: {error!r}. The runs go on, and its rows "
                     "are kept in memory until it can.",
@@ -81,165 +86,123 @@ class LogFile:
     def finish(self) -> None:
         """Raise OSError unless the file has all rows. The error's `rows` has those it lacks."""
         try:
-            self._write(False)
+            self.write()
         except OSError as cause:
-            if not (count := self._rows.count(b"\n", self._written)):
-                return
-            rows = self._start + self._rows[self._written :]
-            where = _rescued(rows)
-            error = OSError(f"{self.path} could not take {count:,} rows ({cause}): {where}.")
-            vars(error)["rows"] = rows.decode()
-            raise error from cause
+            with suppress(OSError):
+                self._mend()
+            if missing := self._rows[self._sent :]:
+                rows = b"".join([self._start, *missing])
+                error = OSError(
+                    f"{self.path} could not take {len(missing):,} rows ({cause}): {_rescued(rows)}."
+                )
+                vars(error)["rows"] = rows.decode()
+                raise error from cause
 
-    def _write(self, sync: bool) -> None:
-        done = not self._rows or (self._tail and self._appended(*self._tail, sync))
-        if not done and not self._appended(*self._mended(), sync):
-            raise OSError("another program is changing it")
-        if self._written > _MOST_BYTES:
-            forgotten = self._rows.index(b"\n", self._written - _MOST_BYTES // 2) + 1
-            del self._rows[:forgotten]
-            self._written -= forgotten
+    def write(self, sync: bool = False) -> None:
+        """Write the rows that the file lacks, and with `sync` wait until they are on the disk."""
+        (end, tail), self._tail = self._tail, (0, b"")  # also if Ctrl-C comes now
+        if self._rows and not (end and self.path.exists() and self._appended(b"", end, tail, sync)):
+            self._appended(self._mend(), 0, b"", sync)
+        if self._rows and self._sent * len(self._rows[-1]) > _MOST_BYTES:
+            del self._rows[: self._sent // 2]
+            self._sent = len(self._rows)
 
-    def _appended(self, end: int, tail: bytes, sync: bool) -> bool:
-        """Write the waiting rows, unless the file no longer has `tail` just before `end`."""
-        try:
-            file = io.FileIO(self.path, "a+", opener=self._opener)
-        except FileNotFoundError:
-            return False
-        with file:
+    def _appended(self, prefix: bytes, end: int, tail: bytes, sync: bool) -> bool:
+        """Tell whether the file has `tail` before `end`. If so, write `prefix` and the new rows."""
+        with open(self.path, "a+b", opener=partial(os.open, mode=self._mode)) as file:
             file.seek(end - len(tail))
             if file.read(len(tail)) != tail:
                 return False
-            # If Ctrl-C comes now, the next write looks which of the rows have arrived.
-            start = done = self._written
-            self._written, self._tail = len(self._rows), None
-            try:
-                while done < len(self._rows):
-                    done += file.write(self._rows[done : done + (1 << 16)])
-            except OSError:
-                self._written = max(start, self._rows.rfind(b"\n", start, done) + 1)
-                if done > self._written:
-                    file.truncate(file.tell() - (done - self._written))
-                if self._written == start:
-                    self._tail = end, tail
-                raise
-            last = bytes(self._rows[max(start, done - _TAIL) :])
-            self._tail = (file.tell(), last) if last else (end, tail)
+            data, self._sent = b"".join([prefix, *self._rows[self._sent :]]), len(self._rows)
+            file.write(data)
+            file.flush()
             if sync:
                 os.fsync(file.fileno())
+            self._tail = (file.tell(), data[-_TAIL:]) if data else (end, tail)
         return True
 
-    def _mended(self) -> tuple[int, bytes]:
-        """Make the file fit to append to, queue the rows that it lacks, and return how it ends."""
-        self._tail, content = None, self._content()
-        with contextlib.suppress(FileNotFoundError):  # a successor is as private as this file
-            self._mode = self.path.stat().st_mode & 0o666
-        if fault := self._fault(content):
-            names = (self.path.with_stem(f"{self.path.stem}-{n}") for n in itertools.count(2))
-            spare, content = next(name for name in names if not os.path.lexists(name)), b""
-            said = f"{self.path} was changed during the runs, and now {fault}."
-            if self._begun:
-                self.path.rename(spare)
-                said += f" That file is now {spare}, and the rows of these runs are written anew."
-            else:  # another batch may have been first, and would take the name back
-                self.path, said = spare, f"{said} The rows go to {spare}."
-            warnings.warn(said, stacklevel=2)
-        self._begun = True
-        lines, ending = content.splitlines(keepends=True), b""
-        if len(lines) < len(self.heading) or self._start.startswith(content):
-            lines, ending = [], self._start
-        elif not content.endswith(b"\n"):  # a kill has cut its last row, or an editor left it so
-            if lines[-1][:1].isdigit() and len(cells_of(lines[-1])) < len(cells_of(lines[-2])):
-                lines.pop()
-            else:
-                ending = b"\n"
-        ours = bytes(self._rows[: self._written]).splitlines(keepends=True)
-        found, missing = (b"".join(part) for part in _found_and_missing(ours, lines))
-        self._rows[: self._written], self._written = found + missing, len(found)
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        with open(self.path, "ab", opener=self._opener) as file:
-            if (size := sum(map(len, lines))) < len(content):
-                file.truncate(size)
-            file.write(ending)
-        return size + len(ending), (b"".join(lines[-1:]) + ending)[-_TAIL:]
+    def _mend(self) -> bytes:
+        """Mark the rows that the file lacks as unsent, and return what must be written before them.
 
-    def _opener(self, path: str, flags: int) -> int:
-        return os.open(path, flags, self._mode)
+        A row that was cut short is removed, and a file that is no longer a log gets a successor.
+        """
+        content = self._content()
+        fault = self._fault(content)
+        lines = [] if fault or self._start.startswith(content) else content.splitlines(True)
+        # A kill may have cut its last row, but an editor may only have left out the line end.
+        unended = len(lines) > 1 and re.fullmatch(rb"\d.*", lines[-1])
+        if unended and len(cells_of(lines[-1])) < len(cells_of(lines[-2])):
+            lines.pop()
+        found, missing = _found_and_missing(self._rows[: self._sent], lines)
+        self._rows[: self._sent], self._sent = found + missing, len(found)
+        if self.path.is_file():
+            self._mode = self.path.stat().st_mode & 0o666  # a successor is as private as this file
+        if fault:
+            old, names = self.path, (f"{self.path.stem}-{n}" for n in itertools.count(2))
+            self.path = next(itertools.filterfalse(os.path.lexists, map(old.with_stem, names)))
+            warnings.warn(
+                f"{old} was changed during the runs, and now {fault}. It is left as it is, and all "
+                f"rows of these runs go to {self.path}.",
+                stacklevel=2,
+            )
+        elif (size := sum(map(len, lines))) < len(content):
+            os.truncate(self.path, size)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        return b"\n" * (not lines[-1].endswith(b"\n")) if lines else self._start
 
     def _content(self) -> bytes:
+        """Return all that the file holds, which is nothing if it is not there."""
         return self.path.read_bytes() if self.path.is_file() else b""
 
-    def _fault(self, content: bytes) -> str | None:
-        """Why rows cannot be appended to a file with this content, if they cannot."""
-        if self._start.startswith(content):
-            return None
-        # A journal is never saved by hand, and a damaged line of it is merely passed over.
-        if len(self.heading) == 1 and _FOREIGN.search(content.decode(errors="surrogateescape")):
-            return "is not CSV in UTF-8 with Unix or Windows line ends, as a log is"
-        for row, line in zip(self.heading, io.BytesIO(content), strict=False):
-            if (found := cells_of(line))[: len(row)] != list(row):
+    def _fault(self, content: bytes) -> str:
+        """Say why rows cannot be appended to a file with this content, or return "" if they can."""
+        for row, line in zip(self._heading, io.BytesIO(content), strict=False):
+            if (found := cells_of(line))[: len(row)] != row and not self._start.startswith(content):
                 return (
-                    "is not a log of this problem, with commas between its columns: it begins with "
-                    f"{shown(found)}, and not with {shown(list(row))}"
+                    "is not a log of this problem in UTF-8, with commas between its columns: it "
+                    f"begins with {shown(found)}, and not with {shown(row)}"
                 )
-        width = len(self.heading[-1])  # the last value and the seconds come before the error
-        quoted = (line for line in io.BytesIO(content) if b'"' in line)
-        rows = (cells_of(line)[width - 3 : width - 1] for line in quoted)
-        if any(is_number(c) and parse_number(c, ".") is None for cells in rows for c in cells):
-            return "has decimal commas, where a log has decimal points"
-        return None
+        # A journal is never saved by hand, and a damaged line of it is merely passed over.
+        if len(self._heading) == 1 and _FOREIGN.search(content.decode(errors="surrogateescape")):
+            return "is not in UTF-8 with decimal points and Unix or Windows line ends, as a log is"
+        return ""
 
 
 def _rescued(rows: bytes) -> str:
     """Put the rows among the temporary files, which may be on another disk, and say where."""
-    with contextlib.suppress(OSError):
+    with suppress(OSError):
         handle, name = tempfile.mkstemp("-log.csv")
-        try:
+        with suppress(OSError):
             with open(handle, "wb") as file:
                 file.write(rows)
             return f"they are in {name}"
-        except OSError:
-            os.unlink(name)
+        os.unlink(name)
     return "this exception's `rows` has them as text"
 
 
 def _found_and_missing(ours: list[bytes], lines: list[bytes]) -> tuple[list[bytes], list[bytes]]:
     """Split our rows by whether a file's lines have them, exactly or as a spreadsheet saves."""
-    spare = collections.Counter(line.rstrip() for line in lines if ours)
-    found, others, missing = list[bytes](), list[bytes](), list[bytes]()
+    theirs, found, missing = collections.defaultdict(list), list[bytes](), list[bytes]()
+    for cells in map(cells_of, lines if ours else ()):
+        theirs[_call_of(cells)].append(cells)
     for row in ours:
-        spare[row.rstrip()] -= 1
-        (found if spare[row.rstrip()] >= 0 else others).append(row)
-    resaved = collections.defaultdict(list)
-    for cells in map(cells_of, spare.elements() if others else ()):
-        resaved[_call_of(cells)].append(cells)
-    for row in others:
-        alike = resaved[_call_of(cells := cells_of(row))]
+        alike = theirs[_call_of(cells := cells_of(row))]
         if same := next((each for each in alike if all(map(_may_show, each, cells))), None):
             alike.remove(same)
         (found if same else missing).append(row)
     return found, missing
 
 
-def _call_of(cells: list[str]) -> tuple[Any, ...]:
-    """The run and the number of the evaluation."""
-    return tuple(max(_readings(cell), default=None) for cell in cells[:3:2])
+def _call_of(cells: list[str]) -> str:
+    """Return a row's run and evaluation as one text, whatever format of numbers it was saved in."""
+    return re.sub(r",|\.0*\b", "", " ".join(cells[:3:2]))
 
 
 def _may_show(cell: str, ours: str) -> bool:
-    """Whether a cell may be ours after rounding. Text, often changed, is not compared."""
-    if not cell or not ours:
-        return cell == ours or (cell or ours) == "nan"
-    pairs = list(itertools.product(_readings(cell), _readings(ours)))
-    return not pairs or any(
-        abs(seen - true) <= max(Decimal(5).scaleb(int(seen.as_tuple()[2]) - 1), abs(true) / 10**14)
-        for seen, true in pairs
-    )
-
-
-def _readings(cell: str) -> Iterator[Decimal]:
-    """The finite numbers that a cell may show, if a comma is a decimal mark or is not."""
-    for text in {cell.replace(",", "."), cell.replace(",", "")}:
-        with contextlib.suppress(ArithmeticError):
-            if (number := Decimal(text)).is_finite() and abs(number.adjusted()) < 400:
-                yield number
+    """Tell whether a cell may be ours after rounding. Text, often changed, is not compared."""
+    with suppress(ArithmeticError, TypeError):  # it is no finite number
+        if cell != ours:
+            seen, true = Decimal(cell.replace(",", "")), Decimal(ours)
+            last_digit = Decimal(10) ** seen.as_tuple().exponent  # type: ignore[operator]
+            return abs(seen - true) <= max(last_digit / 2, abs(true) / 10**14)
+    return bool(cell) == bool(ours) or ours == "nan"

@@ -5,84 +5,71 @@ that can be pickled of their globals and class attributes is replaced by this pr
 A script is not run again, so what the function uses of it is sent by value.
 """
 
-import contextlib
+import copy
 import functools
-import importlib
 import io
 import marshal
 import mmap
+import operator
 import pickle
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from importlib import import_module
 from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 from cloudpickle import (
-    list_registry_pickle_by_value,
     register_pickle_by_value,
-    unregister_pickle_by_value,
 )
 from numpy.lib.array_utils import byte_bounds
 
-from jecga._host.calls.attempts import Call
-from jecga._host.workers.pickling import Pickler
-from jecga._host.workers.surroundings import Surroundings
+from jecga._host.calls.attempts import Deferred
+from jecga._host.workers.pickling import Pickler, Unpickler
+from jecga._host.workers.surroundings import SCRIPT, Surroundings
 
 _METHODS = FunctionType, staticmethod, classmethod, property
 _OF_FUNCTIONS = *functools.WRAPPER_ASSIGNMENTS, "__defaults__", "__kwdefaults__", "__dict__"
 _CACHED = type(functools.cache(int))
 _MOST_VIEWED = 2**26  # bytes; a view of a larger array is sent as a copy of its own part
-_loading: list[str | int | None] = [None]  # in a worker: a module's name, or the id of a global
 
 
 class Snapshot:
-    """Its `message` is for `restored`. Both sides then have the objects in `shared`.
+    """A value as a `message` for `restored`. Both sides then have the objects in `shared`."""
 
-    `failures` holds what workers could not load. Such a module is sent by value, as a script is,
-    and such a global stays as importing makes it.
-    """
-
-    def __init__(
-        self, value: Any, surroundings: Surroundings, failures: frozenset[str | int] = frozenset()
-    ) -> None:
-        self.value, self.surroundings, self.failures = value, surroundings, failures
-        self.sources = surroundings.sources
+    def __init__(self, value: Any) -> None:
+        self.surroundings = Surroundings()
+        self.sources = self.surroundings.sources
         self.reached: list[str] = []  # the modules whose globals are sent
         self.enclosing: list[str] = []  # the modules of closures, which need not be imported
-        self.words: set[str] = set()  # of the user's code that is reached
+        self.imports_by_name = False  # the user's code calls `import_module`
         self.kept: dict[int, tuple[Any, list[Any]]] = {}  # objects, and where a worker has its own
         self.imports: list[Any] = []
-        self.patches: list[Call] = []
-        with contextlib.ExitStack() as stack:
-            for name in (self.sources.keys() & sys.modules.keys()) - {"__main__"}:
-                if not self.is_imported(name):
-                    self.sources[name] = self.sources[name]._replace(text=None)
-                    if name not in list_registry_pickle_by_value():
-                        register_pickle_by_value(module := sys.modules[name])
-                        stack.callback(unregister_pickle_by_value, module)
-            self._explore()
+        self.patches: list[Deferred] = []
+        if sys.modules["__main__"].__name__ == "__mp_main__":  # a pool has spawned this process
+            register_pickle_by_value(sys.modules["__main__"])
+        self._explore(value)
 
     def reach(self, name: str) -> None:
+        """Have the globals of a module and of its packages sent, if it is one of the user's."""
         if name in self.sources and name not in self.reached:
             self.reach(name.rpartition(".")[0])
             self.reached.append(name)
 
-    def is_imported(self, name: str) -> bool:
-        """Tell whether this is a module of the user's that a worker can import for itself."""
-        source, package = self.sources.get(name), name.rpartition(".")[0]
-        runs = source is not None and source.text is not None and name not in self.failures
-        return runs and (package not in self.sources or self.is_imported(package))
+    def is_users(self, name: Any) -> bool:
+        """Tell whether a module of this name is the user's script, or another of the user's."""
+        return name in self.sources or name in SCRIPT
 
-    def _explore(self) -> None:
+    def _explore(self, value: Any) -> None:
         """Pickle the value again and again, until that reaches no further module."""
         done = 0
         while True:
             pickle.dump(self.surroundings, file := io.BytesIO())
             try:
                 pickler = _Pickler(self, file)
-                pickler.dump((self.imports, self.patches, Call(_begin, None), self.value))
+                pickler.dump((self.imports, self.patches, value))
                 pickler.dump((shared := list(pickler.shared), list(pickler.definitions)))
                 if done == len(self.reached):
                     self.message, self.shared = file.getvalue(), shared
@@ -93,15 +80,13 @@ class Snapshot:
                 if done == len(self.reached):
                     raise
             while done < len(self.reached):
-                module = sys.modules[name := self.reached[done]]
-                self.imports += Call(_begin, name), module
-                self._note(module, self.is_imported(name))
+                self._note(sys.modules[self.reached[done]], defined=True)
                 done += 1
 
-    def _note(self, holder: Any, imported: bool = True) -> None:
-        """Note what to set in a worker's own copy of a module, class or object."""
-        entries, values, kept = dict(_entries(holder)), [], {}
-        needed = set() if imported else set(self.words)  # whether or not they can be sent
+    def _note(self, holder: Any, defined: bool = False) -> None:
+        """Note what to set in a worker's own object, or in a module or class `defined` there."""
+        self.imports += [holder] * defined
+        entries, values, kept = dict(_entries(holder)), {}, {}
         for name, value in entries.items():
             if _is_machinery(holder, name, value):
                 continue
@@ -109,28 +94,28 @@ class Snapshot:
                 kept[name] = value
                 if type(holder) is ModuleType:
                     self.kept[id(value)][1].append((holder, name))
-            elif name in needed or self._can_send(value):
-                values.append((Call(_begin, id(value)), name, value))
-                if imported and _is_defined_in(holder, value):
-                    self.imports.append(value)
-                    self._note(value)
-            elif imported:
+            elif self._can_send(value):
+                values[name] = value
+                if _is_defined_in(holder, value):
+                    self._note(value, defined=True)
+            else:
                 kept[name], self.kept[id(value)] = value, (value, [(holder, name)])
-                if self._has_parts(value) and id(value) not in self.failures:
+                if self._has_parts(value):
                     self._note(value)
-        self.patches.append(Call(_patch, holder, values, kept, list(entries)))
+        self.patches.append(Deferred(_patch, holder, values, kept, list(entries)))
 
     def _has_parts(self, value: Any) -> bool:
         """Tell whether a worker's own copy may be changed entry by entry, unlike a library's."""
         if isinstance(value, dict):
             return all(isinstance(key, str | int) for key in value)
-        users = type(value).__module__ in self.sources and not _is_resource(value)
+        users = self.is_users(type(value).__module__) and not _is_resource(value)
         return users or isinstance(value, list | tuple | SimpleNamespace | Namespace)
 
     def _can_send(self, value: Any) -> bool:
-        with contextlib.suppress(Exception):
+        """Tell whether a copy of the value would work in another process."""
+        with suppress(Exception):
             _Cautious(self).dump(value)
-            return type(value) is not object and id(value) not in self.failures  # or a sentinel
+            return type(value) is not object  # a sentinel must stay itself
         return False
 
 
@@ -138,28 +123,27 @@ def restored(message: bytes, stream: int) -> tuple[Any, list[Any]]:
     """Make this worker like the parent, and return a snapshot's value and its shared objects."""
     surroundings = pickle.load(file := io.BytesIO(message))
     surroundings.install(stream)
-    unpickler = _Unpickler(file)
-    try:
-        (*_, value), (shared, _) = unpickler.load(), unpickler.load()
-    except Exception as error:
-        vars(error)["while_loading"] = _loading[0]
-        raise
+    unpickler = Unpickler(file, _own_object)
+    (*_, value), (shared, _) = unpickler.load(), unpickler.load()
     surroundings.finish()
     return value, shared
 
 
 class _Pickler(Pickler):
-    """It tells the snapshot which modules it meets, and binds functions to a worker's modules."""
+    """A pickler that reports the modules that it meets, and binds functions to a worker's own."""
 
     def __init__(self, snapshot: Snapshot, file: io.BytesIO | None = None) -> None:
         super().__init__(file)
         self.snapshot = snapshot
         self.shared: list[Any] = []
-        self.definitions: list[Call] = []
+        self.definitions: list[Deferred] = []
 
     def persistent_id(self, value: Any) -> Any:
-        """Unlike `reducer_override`, this is asked about strings, dicts and lists too."""
-        if type(value) is str and "import_module" in self.snapshot.words and value != "__main__":
+        """Return where a worker has its own copy of the value, if it keeps that one.
+
+        Unlike `reducer_override`, this is asked about strings too, which may name modules.
+        """
+        if type(value) is str and self.snapshot.imports_by_name:
             self.snapshot.reach(value)
         if (kept := self.snapshot.kept.get(id(value))) is None:
             return None
@@ -167,15 +151,16 @@ class _Pickler(Pickler):
         return type(value).__name__, kept[1]
 
     def reducer_override(self, value: Any) -> Any:
+        """Pickle modules, code, cells and views so that they keep their ties in a worker."""
         snapshot, kind = self.snapshot, type(value)
         if kind is ModuleType and value.__name__ in snapshot.sources:
             snapshot.reach(value.__name__)
-            return importlib.import_module, (value.__name__,)
+            return import_module, (value.__name__,)
         if kind is CodeType:  # cloudpickle would drop the file's name, which tracebacks show
             return marshal.loads, (marshal.dumps(value),)
         if kind is CellType:
-            with contextlib.suppress(ValueError):  # it is empty
-                return _cell, (), {"cell_contents": value.cell_contents}, None, None, _assign
+            with suppress(ValueError):  # it is empty
+                return kind, (), {"cell_contents": value.cell_contents}, None, None, _assign
         if kind is np.memmap and isinstance(value.base, mmap.mmap) and value.mode != "c":
             mode, order = "r" if value.mode == "r" else "r+", "F" if np.isfortran(value) else "C"
             return kind, (value.filename, value.dtype, mode, value.offset, value.shape, order)
@@ -188,52 +173,58 @@ class _Pickler(Pickler):
         return super().reducer_override(value)
 
     def _definition(self, value: Any) -> Any:
+        """Return how to pickle a function or a class, and reach the module that it is from."""
         snapshot, home = self.snapshot, value.__module__
         name = getattr(value, "__qualname__", "<>")
-        if home in snapshot.sources:
+        if snapshot.is_users(home):
             self.shared.append(value)
-            if not snapshot.is_imported(home):
-                if vars(sys.modules[home]).get(name) is value:  # its own pool looks it up by name
-                    self.definitions.append(Call(_define, home, name, value))
-            elif "<" not in name:
+            if home in SCRIPT and vars(sys.modules[home]).get(name) is value:
+                # The function's own pool looks it up by its name.
+                self.definitions.append(
+                    Deferred(setattr, Deferred(import_module, home), name, value)
+                )
+            if "<" not in name:
                 snapshot.reach(home)
             if type(value) is _CACHED:
-                return _cached, (value.__wrapped__, value.cache_parameters())
-        if type(value) is FunctionType:
-            home = value.__globals__.get("__name__")
-            if home in snapshot.sources:
-                return self._function(value, home)
+                cache = Deferred(functools.lru_cache, *value.cache_parameters().values())
+                return operator.call, (cache, value.__wrapped__)
+        if type(value) is FunctionType and snapshot.is_users(
+            home := value.__globals__.get("__name__")
+        ):
+            return self._function(value, home)
         return super().reducer_override(value)
 
-    def _function(self, function: FunctionType, home: str) -> Any:
-        snapshot, code = self.snapshot, function.__code__
-        snapshot.words |= (words := set(_words(code)))
+    def _function(self, function: FunctionType, home: Any) -> Any:
+        """Return how to pickle a user's function: by its code, with the globals of a worker."""
+        snapshot, words = self.snapshot, {*_words(function.__code__)}
+        snapshot.imports_by_name |= "import_module" in words
         for name in snapshot.sources:  # it may import them
-            if name.rpartition(".")[2] in words and name != "__main__":
+            if name.rpartition(".")[2] in words:
                 snapshot.reach(name)
         if function.__globals__ is vars(sys.modules[home]):
-            names = Call(_globals, home)
-            if not snapshot.is_imported(home):
-                self.globals_ref.setdefault(id(function.__globals__), names)
-            elif home in snapshot.reached:
+            names = Deferred(vars, Deferred(import_module, home))
+            if home in snapshot.reached:
                 state = {name: getattr(function, name) for name in _OF_FUNCTIONS}
-                return _function, (code, names, function.__closure__), state, None, None, _assign
-            else:
-                snapshot.enclosing.append(home)
+                arguments = function.__code__, names, None, None, function.__closure__
+                return FunctionType, arguments, state, None, None, _assign
+            if home in SCRIPT:
+                self.globals_ref.setdefault(id(function.__globals__), names)
+            snapshot.enclosing.append(home)
         return super().reducer_override(function)
 
 
 class _Cautious(_Pickler):
-    """It also refuses what would be pickled, but would not work or load in another process."""
+    """A pickler that also refuses what would not work or load in another process."""
 
     def reducer_override(self, value: Any) -> Any:
-        if not isinstance(value, type):
-            if _is_resource(value):
-                raise pickle.PicklingError
-            kind: Any = type(value)
-            if kind.__module__ in self.snapshot.sources and hasattr(kind, "__getattr__"):
-                # As unpickling does. A `__getattr__` may fail on an object that is still empty.
-                hasattr(kind.__new__(kind), "__setstate__")
+        """Raise for a resource, and for an object that cannot be put together again."""
+        kind = type(value)
+        if _is_resource(value):
+            raise pickle.PicklingError
+        # An exception's `__init__` may not take its args, nor a `__getattr__` an empty object.
+        proxy = self.snapshot.is_users(kind.__module__) and hasattr(kind, "__getattr__")
+        if proxy or issubclass(kind, BaseException):
+            copy.copy(value)
         return super().reducer_override(value)
 
 
@@ -245,6 +236,7 @@ def _is_resource(value: Any) -> bool:
 
 
 def _is_small_view(array: np.ndarray) -> bool:
+    """Tell whether an array is a view of one that is small enough to be sent whole."""
     base = array.base
     if type(base) is not np.ndarray or not array.size or base.dtype.kind not in "biufc":
         return False
@@ -283,9 +275,10 @@ def _words(code: CodeType) -> Iterator[str]:
 
 
 def _entries(holder: Any) -> Mapping[Any, Any]:
+    """Return the items of a container, or the attributes of anything else."""
     if isinstance(holder, list | tuple):  # its items can be changed, but not replaced
         return dict(enumerate(holder))
-    with contextlib.suppress(TypeError):
+    with suppress(TypeError):
         return holder if isinstance(holder, dict) else vars(holder)
     return {}
 
@@ -293,21 +286,15 @@ def _entries(holder: Any) -> Mapping[Any, Any]:
 # The rest runs in a worker, while it unpickles.
 
 
-def _begin(part: str | int | None) -> None:
-    _loading[0] = part
+def _own_object(kept: tuple[str, list[Any]]) -> Any:
+    """Return this worker's object of that type from one of those places, or else None."""
+    kind, places = kept
+    found = (_entries(holder).get(name) for holder, name in places)
+    return next((each for each in found if type(each).__name__ == kind), None)
 
 
-class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, kept: tuple[str, list[Any]]) -> Any:
-        """Return this worker's object of that type from one of those places, or else None."""
-        kind, places = kept
-        found = (_entries(holder).get(name) for holder, name in places)
-        return next((each for each in found if type(each).__name__ == kind), None)
-
-
-def _patch(holder: Any, sent: list[Any], kept: dict[Any, Any], names: list[Any]) -> None:
+def _patch(holder: Any, values: dict[Any, Any], kept: dict[Any, Any], names: list[Any]) -> None:
     """Set the entries of a module, class or object, and remove those that are not in `names`."""
-    values = {name: value for _, name, value in sent}
     values |= {name: value for name, value in kept.items() if value is not None}
     own: Any = _entries(holder)
     extra = [n for n in own.keys() - set(names) if not _is_machinery(holder, n, own[n])]
@@ -322,25 +309,6 @@ def _patch(holder: Any, sent: list[Any], kept: dict[Any, Any], names: list[Any])
 
 
 def _assign(holder: Any, values: dict[str, Any]) -> None:
+    """Set these attributes of the holder."""
     for name, value in values.items():
         setattr(holder, name, value)
-
-
-def _globals(module: str) -> dict[str, Any]:
-    return vars(importlib.import_module(module))
-
-
-def _define(module: str, name: str, value: Any) -> None:
-    _globals(module)[name] = value
-
-
-def _function(code: CodeType, names: dict[str, Any], cells: Any) -> FunctionType:
-    return FunctionType(code, names, closure=cells)
-
-
-def _cell() -> CellType:
-    return CellType()
-
-
-def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    return functools.lru_cache(**options)(function)

@@ -1,12 +1,13 @@
 """What a function depends on besides its data: the process's settings, and where its code is."""
 
 import contextlib
-import importlib.util
 import multiprocessing
 import os
 import sys
 import warnings
+from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, NamedTuple
@@ -29,17 +30,16 @@ _JAX_SETTINGS = (
     "jax_disable_jit",
     "jax_platforms",
 )
-_SCRIPT = "__main__", "__mp_main__"  # the second in a process that a pool has spawned
+SCRIPT = "__main__", "__mp_main__"  # the second in a process that a pool has spawned
 _LIBRARIES = Path(contextlib.__file__).parent, Path(__file__).parents[2]
 
 
 class Source(NamedTuple):
     """A module of the user's, as it is on disk when the workers start."""
 
-    name: str | None  # to import it by, which `python -m` gives a script too
-    file: str | None
+    file: str
     folders: list[str] | None  # of a package
-    text: bytes | None  # None if a worker must not run it, and gets its contents by value
+    text: bytes | None  # None if a worker cannot run it
 
 
 class Surroundings:
@@ -52,28 +52,27 @@ class Surroundings:
         # By name, or a worker would import the library of each category.
         filters: Any = warnings.filters
         self.filters = [(f[2].__module__, f[2].__name__, f[:2], f[3:]) for f in filters]
-        self.random_states = GLOBAL[0].get_state(legacy=False), GLOBAL[1].getstate()
+        self.random_states = _random_states()
         jax = sys.modules.get("jax")
         self.jax = {name: jax.config.values.get(name) for name in _JAX_SETTINGS} if jax else {}
         self.jax = {name: getattr(v, "value", v) for name, v in self.jax.items() if v is not None}
         # By JAX's default, the first worker to use a GPU would take three quarters of its memory.
         self.environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ}
         self.environment |= {name.upper(): str(value) for name, value in self.jax.items()}
-        self.sources: dict[str, Source] = {}
-        for name, module in sys.modules.copy().items():
-            if type(module) is ModuleType and (name in _SCRIPT or _is_users(vars(module), name)):
-                self.sources[name] = _source(vars(module), name)
+        modules = {name: m for name, m in sys.modules.copy().items() if type(m) is ModuleType}
+        script = vars(sys.modules["__main__"])
+        self.script = script.get("__file__"), getattr(script.get("__spec__"), "name", None)
+        specs = {name: vars(m).get("__spec__") for name, m in modules.items() if name not in SCRIPT}
+        self.sources = {name: _source(spec) for name, spec in specs.items() if _is_users(spec)}
 
     def install(self, stream: int) -> None:
         """Make this worker import the user's modules from the sources that it was sent."""
         script = sys.modules["__main__"] = sys.modules["__mp_main__"] = ModuleType("__main__")
-        name, file, *_ = self.sources["__main__"]
-        # A pool that spawns finds the script by these.
-        vars(script).update({"__spec__": name and ModuleSpec(name, None)})
-        vars(script).update({"__file__": file} if file else {})
-        self.stream, self.serving = stream, False
+        # A pool that spawns finds the script by its file, or by the name that `python -m` gave.
+        script.__file__, name = self.script
+        script.__spec__ = name and ModuleSpec(name, None)
+        self.stream, self.serving, sys.argv[:] = stream, False, self.argv
         sys.meta_path.insert(sys.meta_path.index(PathFinder), self)
-        sys.argv[:] = self.argv
 
     def finish(self) -> None:
         """Adopt the settings, which importing the user's modules may have changed, and reseed."""
@@ -95,24 +94,31 @@ class Surroundings:
         self.serving = True
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        """Return how to import a module of the user's, or None for any other."""
         if (source := self.sources.get(name)) is None:
-            spec = PathFinder.find_spec(name, path)
-            if spec is None or not _is_users({"__file__": spec.origin, "__spec__": spec}, name):
+            if not _is_users(spec := PathFinder.find_spec(name, path)):
                 return None
-            file = str(spec.origin)
-            source = Source(name, file, spec.submodule_search_locations, Path(file).read_bytes())
-        loader = _Loader(name, source, self)
-        return importlib.util.spec_from_file_location(
-            name, loader.path, loader=loader, submodule_search_locations=source.folders
+            source = _source(spec)
+        if source.text is None:
+            raise ImportError(
+                f"{source.file} cannot be read, or starts the batch as it is imported: move that "
+                "into a function, or under if __name__ == '__main__'."
+            )
+        loader = _Loader(name, source.file)
+        loader.text, loader.surroundings = source.text, self
+        return spec_from_file_location(
+            name, source.file, loader=loader, submodule_search_locations=source.folders
         )
 
 
 class _Loader(SourceFileLoader):
-    def __init__(self, name: str, source: Source, surroundings: Surroundings) -> None:
-        super().__init__(name, source.file or name)
-        self.text, self.surroundings = source.text or b"", surroundings
+    """Imports a module of the user's from the text that a worker was sent."""
+
+    text: bytes
+    surroundings: Surroundings
 
     def get_code(self, name: str) -> CodeType:
+        """Return the module's code, whatever its file holds by now."""
         return compile(self.text, self.path, "exec", dont_inherit=True)
 
     def exec_module(self, module: ModuleType) -> None:
@@ -120,33 +126,36 @@ class _Loader(SourceFileLoader):
         if not self.surroundings.serving:
             return super().exec_module(module)
         old = {id(each): each for each in all_generators()}
-        states = repr(GLOBAL[0].get_state(legacy=False)), GLOBAL[1].getstate()
+        states = repr(_random_states())
         self.surroundings.serving = False  # its own imports may draw data from those generators
         try:
             super().exec_module(module)
         finally:
             self.surroundings.serving = True
         new = [each for each in all_generators() if id(each) not in old]
-        if states != (repr(GLOBAL[0].get_state(legacy=False)), GLOBAL[1].getstate()):
+        if states != repr(_random_states()):
             new += np.random.get_bit_generator(), *GLOBAL  # type: ignore[attr-defined]
         reseed(new, self.surroundings.stream)
 
 
-def _source(names: dict[str, Any], name: str) -> Source:
-    spec, file, text = names.get("__spec__"), names.get("__file__"), None
-    # A script, or a module that is still being imported, would start workers of its own.
-    if file and name not in _SCRIPT and not getattr(spec, "_initializing", False):
-        with contextlib.suppress(OSError):
-            text = Path(file).read_bytes()
-    folders = list(names["__path__"]) if "__path__" in names else None
-    return Source(spec and spec.name, file, folders, text)
+def _random_states() -> tuple[Any, Any]:
+    """Return the states of the generators behind `numpy.random` and `random`."""
+    return GLOBAL[0].get_state(legacy=False), GLOBAL[1].getstate()
 
 
-def _is_users(names: dict[str, Any], name: str) -> bool:
-    """Tell from a module's names whether it is Python code that is in no installed library."""
-    if not isinstance(file := names.get("__file__"), str):
-        return names.get("__spec__") is None and "." not in name and not name.startswith("_")
+def _source(spec: Any) -> Source:
+    """Return the source of the module that has this spec."""
+    text, folders = None, spec.submodule_search_locations
+    with suppress(OSError):
+        # A module that is still being imported would start workers of its own.
+        text = None if getattr(spec, "_initializing", False) else Path(spec.origin).read_bytes()
+    return Source(spec.origin, folders, text)
+
+
+def _is_users(spec: Any) -> bool:
+    """Tell from a module's spec, or None, whether it is Python code in no installed library."""
+    file = str(getattr(spec, "origin", ""))
     if not file.endswith(".py") or "site-packages" in file or "dist-packages" in file:
         return False
-    library = name.partition(".")[0] in ("numpy", "scipy", "jax")
+    library = spec.name.partition(".")[0] in ("numpy", "scipy", "jax")
     return not (library or any(map(Path(file).is_relative_to, _LIBRARIES)))
