@@ -40,12 +40,22 @@ DESCRIPTIONS |= {name: description for name, (description, _) in _RECIPES.items(
 
 
 def preset(name: str, /, **settings: Any) -> Algorithm:
-    """The frozen settings of a named algorithm, to pass as `algorithm=`.
+    """Return the frozen settings of a named algorithm, to pass as `algorithm=`.
 
-    Any setting can be changed by name, and any part swapped:
+    Args:
+        name: `"auto"`, or one of the papers' algorithms: `"sod"`, `"fhh"`, `"fwh"`, `"ev-fhh"`,
+            `"dev-fhh"`, `"ev-sod"`, `"dev-sod"`, `"simple"`, `"mixture"` or `"discrete"`.
+        **settings: Settings to change, or parts to swap, by name. `.settings()` lists them.
 
-    >>> preset("sod", population_size=400, local_search=None).settings()["gamma"]
-    0.5
+    Returns:
+        The algorithm. It can be hashed, compared, and changed further by `.replace(...)`.
+
+    Raises:
+        InputError: If the name or a setting is unknown, or a value is out of its range.
+
+    Example:
+        >>> preset("sod", population_size=400, local_search=None).settings()["gamma"]
+        0.5
     """
     name = _checks.one_of("algorithm", name, DESCRIPTIONS)
     if name == "auto":
@@ -54,6 +64,7 @@ def preset(name: str, /, **settings: Any) -> Algorithm:
 
 
 def as_algorithm(algorithm: Any) -> Algorithm:
+    """Return the algorithm that a user gave, either by its preset's name or as itself."""
     if isinstance(algorithm, str):
         return preset(algorithm)
     if not isinstance(algorithm, Algorithm):
@@ -65,7 +76,7 @@ def as_algorithm(algorithm: Any) -> Algorithm:
 
 
 def plain_settings(algorithm: Algorithm) -> dict[str, Any]:
-    """The settings as JSON values, with each part given by its class's name."""
+    """Return an algorithm's settings as JSON values, with each part given by its class's name."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, tuple):

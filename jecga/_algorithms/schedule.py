@@ -9,13 +9,17 @@ _LEAST_LOCAL = 1e-12
 
 
 class Schedule(Part):
-    """The shares are weights to start from; a share of 0 turns its searches off.
+    """The weights with which `auto`'s searches start.
 
-    A search that is the only one able to work is never off.
+    A share of 0 turns its searches off, unless one of them is the only search that can work.
 
-    A search that improves the best point gains weight, the more the further `leader_bonus` is above
-    1. The larger `abandon` is, the sooner an evolution strategy is given up whose values are close
-    together and far from the best.
+    Attributes:
+        local_share: The weight of the descents and of MA-ES with its usual population.
+        mixing_share: The weight of mixing, and among many variables of coordinate jumps.
+        global_share: The weight of the searches with large populations.
+        leader_bonus: How much weight a search gains by improving the best point. At 1 it is none.
+        abandon: The larger it is, the sooner an evolution strategy is given up whose values are
+            close together and far from the best.
     """
 
     local_share: float = number(0.15, 0, 1, above=True)
@@ -26,5 +30,5 @@ class Schedule(Part):
 
     @property
     def local(self) -> Float[Array, ""]:
-        """`local_share`, kept from underflowing: its searches are those that are always there."""
+        """The local share, kept from underflowing, since its searches must always be there."""
         return jnp.maximum(self.local_share, _LEAST_LOCAL)

@@ -7,22 +7,24 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-_POINTS_PER_TERM, _MOST_POINTS = 3, 128  # a fit costs their cube
-_LINEAR, _REACH = 10, 2  # a weight beside the quadratic's 1, and the Matérn's length
+from jecga._algorithms.numerics.kernel_solve import kernel_solve
+
+MOST_POINTS = 128  # a fit costs their cube
+_LINEAR = 10  # the weight of the linear terms, beside the quadratic's 1
 # A value is trusted to a share of its height above the best, as no objective is quite quadratic.
 _DOUBT, _LEAST_HEIGHT = 1e-3, 0.1
 
 
-def points_for(dim: int, fewest: int = 40) -> int:
-    """How many are worth keeping for a fit."""
-    return int(np.clip(_POINTS_PER_TERM * (dim + 1) * (dim + 2) // 2, fewest, _MOST_POINTS))
+def points_for(dim: int) -> int:
+    """Return how many points are worth keeping for a fit: about three for each coefficient."""
+    return min(3 * (max(dim, 4) + 1) * (max(dim, 4) + 2) // 2, MOST_POINTS)
 
 
 class Regression(NamedTuple):
+    """A fitted model, as a weight for each of its points."""
+
     points: Float[Array, "M D"]
     weights: Float[Array, " M"]
     floor: Float[Array, ""]
@@ -40,21 +42,25 @@ class Regression(NamedTuple):
         diagonal: float,
         matern: float,
     ) -> "Regression":
-        """A value of NaN is not known. `usual` is the height above the best of a good point."""
-        known, floor = ~jnp.isnan(values), jnp.nanmin(values)
-        heights, points = jnp.where(known, values - floor, 0), jnp.where(known[:, None], points, 0)
+        """Fit the model to these values, of which NaN stands for one that is not known.
+
+        `usual` is the height above the best value that a good point has.
+        """
+        floor = jnp.nanmin(values)
+        heights, points = values - floor, jnp.where(jnp.isnan(values)[:, None], 0, points)
         blank = cls(points, heights, floor, groups, diagonal, matern)
-        kernel = blank._kernel(points) * (known[:, None] & known)
         doubt = _DOUBT * (_LEAST_HEIGHT + jnp.where(heights > 0, heights / usual, 0)) ** 2
-        doubt += len(known) * jnp.finfo(kernel.dtype).eps * jnp.diag(kernel)  # covers its rounding
-        factor = lax.linalg.cholesky(kernel + jnp.diag(doubt), symmetrize_input=False)
-        return blank._replace(weights=cho_solve((factor, True), heights))
+        return blank._replace(weights=kernel_solve(blank._kernel(points), doubt, heights)[1])
 
     def at(self, points: Float[Array, "N D"]) -> Float[Array, " N"]:
+        """Return the model's predictions at these points."""
         return self.floor + self._kernel(points) @ self.weights
 
     def newton_steps(self, dampings: Float[np.ndarray, " K"]) -> Float[Array, "K D"]:
-        """From the origin, on the quadratic, with negative curvatures taken as positive."""
+        """Return a damped Newton step from the origin on the quadratic, for each damping.
+
+        Negative curvatures are taken as positive.
+        """
         squares, linked = self.weights @ self.points**2, self.groups[:, None] == self.groups
         hessian = linked * ((self.weights[:, None] * self.points).T @ self.points)
         hessian += jnp.diag(squares.sum() + self.diagonal * squares)
@@ -64,6 +70,8 @@ class Regression(NamedTuple):
         return -(gradient / (curvatures + damping)) @ axes.T
 
     def _kernel(self, a: Float[Array, "N D"]) -> Float[Array, "N M"]:
+        """Return the kernel between these points and the model's own."""
+
         def pairs(points: Array) -> Array:
             linked = self.groups[:, None] == self.groups
             return (points[:, :, None] * points[:, None] * linked).reshape(len(points), -1)
@@ -72,7 +80,6 @@ class Regression(NamedTuple):
         products, a_squares, b_squares = a @ b.T, jnp.sum(a**2, axis=1), jnp.sum(b**2, axis=1)
         # Whitening has made the bowl nearly round, so that shape has a term of its own.
         quadratic = pairs(a) @ pairs(b).T + jnp.outer(a_squares, b_squares)
-        if self.diagonal:
-            quadratic += self.diagonal * a**2 @ (b**2).T
-        apart = jnp.sqrt(3 * jnp.maximum(a_squares[:, None] + b_squares - 2 * products, 0)) / _REACH
+        quadratic += self.diagonal * a**2 @ (b**2).T
+        apart = jnp.sqrt(0.75 * jnp.maximum(a_squares[:, None] + b_squares - 2 * products, 0))
         return _LINEAR * (1 + products) + quadratic + self.matern * (1 + apart) * jnp.exp(-apart)

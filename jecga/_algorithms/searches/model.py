@@ -15,6 +15,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jecga._algorithms.numerics.kernel_solve import Archive
 from jecga._algorithms.numerics.passes import usable
 from jecga._algorithms.numerics.regression import Regression, points_for
 from jecga._algorithms.protocol import Search, Status, Step
@@ -23,17 +24,15 @@ from jecga._kernels import draw
 from jecga._kernels.index import take
 from jecga.parts import Evaluated, Space
 
-MOST_VARIABLES = 20  # with more, the points that it keeps say too little
+_MOST_VARIABLES = 20  # with more, the points that it keeps say too little
 _ELITE = 4  # points for each variable, whose covariance is the metric
-_SHRINKAGE = 0.35  # of that towards its diagonal
-_ROUNDNESS = 0.5  # and so much of a sphere is added while there are few points
+_SHRINKAGE = 0.4  # of that towards its diagonal, and towards a sphere while there are few points
 _INTEGER_DEVIATION = 0.3  # the least, in whole steps
-_DIAGONAL, _MATERN = 5, 1  # weights of the model's terms
-_CANDIDATES, _SPREAD, _TOWARDS_THE_MEAN = 40, 0.4, 0.4  # `_SPREAD`: of the logarithm of their reach
-_NEWTON_SHARE, _TRUSTED = 0.4, 2  # of the points; and how far such a step may go, in reaches
+_SPREAD = 0.4  # of the logarithm of a proposal's reach
+_NEWTON_SHARE = 0.4  # of the points
+_DIAGONAL = 5  # the weight of the model's squares of single variables
+_CANDIDATES = 40
 _DAMPINGS = np.r_[0, 10 ** np.arange(-6, 2, 0.5)]  # of the Hessian's largest eigenvalue
-_JITTER = 1.2  # of a Newton step's length, at most: the same step may be under way already
-_NEW_CHOICE = 0.5  # of a candidate's choices, on average, are drawn anew
 _GAIN = 1e-9  # relative
 # Its share of the steps while it is young and the run gains; later; and while nothing is gained.
 _SHARES = 1.0, 0.2, 0.05
@@ -41,23 +40,25 @@ _YOUTH, _PATIENCE = 30, 10  # points for each variable
 
 
 class ModelSearch(Search[Step]):
-    points: Float[Array, "M D"]  # best first
-    values: Float[Array, " M"]  # NaN where there is none
+    """The best points so far, and how long the best has stood."""
+
+    archive: Archive
     told: Int[Array, ""]
     idle: Int[Array, ""]  # points since the best was beaten
 
     @classmethod
     def applies(cls, step: Step) -> bool:
         """Under constraints the fitness is only a ranking, which no model would fit."""
-        return not step.constrained and step.space.dim <= MOST_VARIABLES
+        return not step.constrained and step.space.dim <= _MOST_VARIABLES
 
     @classmethod
     def init(cls, step: Step) -> Self:
-        kept, zero = points_for(step.space.dim), jnp.int32(0)
-        return cls(jnp.zeros((kept, step.space.dim)), jnp.full(kept, jnp.nan, float), zero, zero)
+        return cls(
+            Archive.empty(points_for(step.space.dim), step.space), jnp.int32(0), jnp.int32(0)
+        )
 
     def able(self, context: Step) -> Bool[Array, ""]:
-        return ~context.task.noisy & ~jnp.isnan(self.values[context.space.dim + 1])
+        return ~context.task.noisy & ~jnp.isnan(self.archive.fitness[context.space.dim + 1])
 
     def share(self, step: Step) -> Float[Array, ""]:
         """Return its share of the steps. It is the best search at first, but stays in one basin."""
@@ -66,7 +67,7 @@ class ModelSearch(Search[Step]):
         return self.able(step) * jnp.where(gaining, jnp.where(young, *_SHARES[:2]), _SHARES[2])
 
     def ask(self, context: Step) -> tuple[Float[Array, "N D"], int]:
-        """Random points, until it is able."""
+        """It asks for random points until it is able."""
         (key, other_key), space = draw.split(context.key), context.space
         model = self._fitted(space)
         points = jax.vmap(lambda key: model.proposal(key, context))(draw.split(key, context.rows))
@@ -74,78 +75,81 @@ class ModelSearch(Search[Step]):
         return jnp.where(sound, points, anywhere(other_key, context.rows, space)), context.rows
 
     def tell(self, batch: Evaluated, context: Step) -> tuple[Self, Status]:
-        again = _among(batch.points, self.points)
-        values = jnp.append(self.values, jnp.where(again, jnp.nan, usable(batch.fitness)))
-        best, count = jnp.argsort(values)[: len(self.values)], batch.counted.sum(dtype=np.int32)
-        gained = ~(self.values[0] - values[best[0]] <= _GAIN * abs(self.values[0]))
-        points, idle = jnp.vstack([self.points, batch.points])[best], ~gained * (self.idle + count)
-        return type(self)(points, values[best], self.told + count, idle), Status(False)
+        archive, best = (
+            self.archive.added(batch.points, usable(batch.fitness)),
+            self.archive.fitness[0],
+        )
+        gained, count = ~(best - archive.fitness[0] <= _GAIN * abs(best)), len(batch.points)
+        return type(self)(archive, self.told + count, ~gained * (self.idle + count)), Status(False)
 
     def _fitted(self, space: Space) -> "_Model":
-        dim, known = space.dim, jnp.sum(~jnp.isnan(self.values))
+        """Fit the model around the best point, in the metric of the covariance of the very best."""
+        (points, values), dim = self.archive, space.dim
+        known, rank = jnp.sum(~jnp.isnan(values)), lax.iota(np.int32, len(values))
         elite = jnp.clip(known // 2, 3, _ELITE * dim)
-        rank = lax.iota(np.int32, len(self.values))
         weights = jnp.log((elite + 0.5) / rank.clip(1)).clip(0) * (rank > 0)
-        offsets = jnp.where(rank[:, None] < known, self.points - self.points[0], 0) / space.scale
+        offsets = jnp.where(rank[:, None] < known, points - points[0], 0) / space.scale
         weights /= weights.sum()
         covariance = (weights[:, None] * offsets).T @ offsets
         variances, youth = jnp.diag(covariance), jnp.minimum(_ELITE * dim / self.told.clip(1), 1)
-        added = _SHRINKAGE * variances + _ROUNDNESS * youth**2 * variances.mean()
-        added += jnp.finfo(added.dtype).eps ** 2
+        added = (
+            _SHRINKAGE * (variances + youth**2 * variances.mean())
+            + jnp.finfo(weights.dtype).eps ** 2
+        )
         if space.integer is not None:
             added += space.integer * (_INTEGER_DEVIATION / space.scale) ** 2
         factor = jnp.linalg.cholesky((1 - _SHRINKAGE) * covariance + jnp.diag(added))
         whitened = solve_triangular(factor, offsets.T, lower=True).T / dim**0.5
-        usual = take(self.values, elite // 2) - self.values[0]
+        usual = take(values, elite // 2) - values[0]
         regression = Regression.fitted(
-            whitened, self.values, usual, jnp.zeros(dim, np.int32), _DIAGONAL, _MATERN
+            whitened, values, usual, jnp.zeros(dim, np.int32), _DIAGONAL, 1
         )
-        return _Model(regression, self.points, factor, weights @ offsets)
+        return _Model(regression, self.archive, factor, weights @ offsets)
 
 
 class _Model(NamedTuple):
-    """Offsets are from the best point, in units of the range."""
+    """A fitted model and its metric. Offsets are from the best point, in units of the range."""
 
     regression: Regression
-    points: Float[Array, "M D"]
+    archive: Archive
     factor: Float[Array, "D D"]
     mean: Float[Array, " D"]  # the offset of that of the elite
 
     def proposal(self, key: PRNGKeyArray, step: Step) -> Float[Array, " D"]:
+        """Return one new point: a damped Newton step, or the best of some random candidates."""
         (kind_key, normal_key, choice_key), space = draw.split(key, 3), step.space
         kind, jitter = draw.uniform(kind_key, (2,))
         normal = draw.normal_rows(normal_key, lax.iota(np.int32, _CANDIDATES + 2), space.dim)
         reach, directions = jnp.exp(_SPREAD * normal[0, 0]), normal[1:] @ self.factor.T
-        candidates = self._at(_TOWARDS_THE_MEAN * self.mean + reach * directions[1:], space)
+        candidates = self._at(self.mean / 2 + reach * directions[1:], space)
         if (unordered := step.task.unordered) is not None:
             drawn, share = draw.uniform(choice_key, (2, *candidates.shape))
-            anew = unordered & (drawn * unordered.sum() < _NEW_CHOICE)
+            anew = unordered & (drawn * unordered.sum() < 1 / 2)
             candidates = jnp.where(anew, space.frame_lower + share * space.width, candidates)
 
         steps = self.regression.newton_steps(_DAMPINGS)
-        trusted = jnp.linalg.norm(steps, axis=1, keepdims=True) < _TRUSTED * reach
+        trusted = jnp.linalg.norm(steps, axis=1, keepdims=True) < 2 * reach
         lowest = self._lowest(
             self._at(trusted * steps @ self.factor.T * space.dim**0.5, space), space
         )
+        # It is jittered, since the same step may be under way already.
         length = jnp.linalg.norm(self._whitened(lowest[None], space))
-        newton = space.confine(lowest + _JITTER * jitter**3 * length * directions[0] * space.width)
-        is_new = ~_among(newton[None], self.points)[0]
+        newton = space.confine(lowest + jitter**3 * length * directions[0] * space.width)
+        is_new = ~self.archive.holds(newton[None])[0]
         return jnp.where((kind < _NEWTON_SHARE) & is_new, newton, self._lowest(candidates, space))
 
     def _at(self, offsets: Float[Array, "N D"], space: Space) -> Float[Array, "N D"]:
-        return self.points[0] + offsets * space.width
+        """Return the points at these offsets."""
+        return self.archive.points[0] + offsets * space.width
 
     def _whitened(self, points: Float[Array, "N D"], space: Space) -> Float[Array, "N D"]:
-        offsets = (points - self.points[0]) / space.scale
+        """Return the points' offsets in the model's metric."""
+        offsets = (points - self.archive.points[0]) / space.scale
         return solve_triangular(self.factor, offsets.T, lower=True).T / space.dim**0.5
 
     def _lowest(self, candidates: Float[Array, "N D"], space: Space) -> Float[Array, " D"]:
-        """Of those that have not been evaluated."""
+        """Return the candidate with the lowest prediction, of those not yet evaluated."""
         candidates = space.confine(candidates)
         predicted = self.regression.at(self._whitened(candidates, space))
-        ruled_out = _among(candidates, self.points) | jnp.isnan(predicted)
+        ruled_out = self.archive.holds(candidates) | jnp.isnan(predicted)
         return take(candidates, jnp.argmin(jnp.where(ruled_out, jnp.inf, predicted)))
-
-
-def _among(points: Float[Array, "N D"], others: Float[Array, "M D"]) -> Bool[Array, " N"]:
-    return jnp.all(points[:, None] == others, axis=2).any(axis=1)
