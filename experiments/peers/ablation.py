@@ -1,19 +1,17 @@
 """What `auto` loses without each of its arms and ingredients.
 
-    python experiments/peers/ablation.py [few] [unsolved] [pair] [scarce] [many]
+    python experiments/peers/ablation.py [few] [scarce] [many]
 
-`few` counts successes on few variables, and `unsolved` compares errors where successes are rare.
-`pair` does that for two arms that can stand in for each other. `scarce` gives median errors where
-a run has few restarts, and `many` gives them past 100 variables. No setting turns off a single
-arm, so this uses private names.
+`few` counts successes on few variables. `scarce` gives median errors where a run has few restarts,
+and `many` gives them past 100 variables. No setting turns off a single arm, so this uses private
+names.
 """
 
 import dataclasses
 import sys
 
 import numpy as np
-from scipy.stats import mannwhitneyu
-from suites import SUITES, TARGET, make_problem
+from suites import make_problem
 
 import jecga
 from jecga import problems
@@ -27,33 +25,29 @@ from jecga.parts._settings import count
 
 WHOLE = "nothing"
 SETTINGS = {
-    "the probes": {"probe_share": 0},
-    "the trend and all global arms": {"global_share": 0},
+    "the groups": {"probe_share": 0},
     "abandoning": {"abandon": 0},
     "credit": {"leader_bonus": 1},
 }
 
 
 class Leaving(Schedule):
-    """The arms to leave out are the bits of a traced number, so all variants share a program."""
+    """The arm to leave out is a traced number, so all variants share a program."""
 
-    left_out: int = count(0, 0, 2**16, traced=True)
-
-    def keeps(self, place):
-        return (self.left_out >> place) & 1 == 0
+    left_out: int = count(-1, -1, 100, traced=True)
 
 
 def optional_arm(place, arm):
     def plan(now):
         usual = arm.plan(now)
-        return usual._replace(weight=usual.weight * now.step.schedule.keeps(place))
+        return usual._replace(weight=usual.weight * (now.step.schedule.left_out != place))
 
     return arm._replace(plan=plan)
 
 
 def optional_sliced_arm(place, arm):
     def weight(context, stalled):
-        return arm.weight(context, stalled) * context.schedule.keeps(place)
+        return arm.weight(context, stalled) * (context.schedule.left_out != place)
 
     return arm._replace(weight=weight)
 
@@ -71,19 +65,18 @@ class LargeAblated(LargeAuto):
 
 def without(name, kind):
     places = {arm.name: place for place, arm in enumerate(kind.scheduler.arms)}
-    arms = [] if name in (WHOLE, *SETTINGS) else name.split(" and ")
-    schedule = Leaving(left_out=sum(1 << places[arm] for arm in arms))
-    algorithm = dataclasses.replace(kind(), schedule=schedule)
-    return algorithm.replace(**SETTINGS.get(name, {}))
+    schedule = Leaving(left_out=-1 if name in (WHOLE, *SETTINGS) else places[name])
+    return dataclasses.replace(kind(), schedule=schedule).replace(**SETTINGS.get(name, {}))
 
 
 def few(runs=30):
     tested = {f"2005 F{number}": problems.cec2005(number) for number in (9, 10, 11, 13)}
     tested |= {f"2017 F{n}": make_problem(f"cec2017/f{n}", 10, 0) for n in (6, 12)}
     tested["RDP"] = problems.rdp(30, shuffle=2026)
-    arms = "BFGS", "BFGS hop", "local CMA-ES", "global CMA-ES", "CMA-ES hop", "IPOP-CMA-ES"
+    descents = "BFGS", "BFGS refinement", "BFGS hop"
+    others = "local MA-ES", "MA-ES hop", "IPOP-MA-ES", "response surface", "mixing"
     yield "without", *tested, "total"
-    for name in WHOLE, *arms, "mixing", *SETTINGS:
+    for name in WHOLE, *descents, *others, *SETTINGS:
         algorithm = without(name, Ablated)
         results = (
             jecga.run_batch(problem, range(runs), algorithm=algorithm, target=problem.accuracy)
@@ -91,38 +84,6 @@ def few(runs=30):
         )
         wins = [np.sum(result.status == "target") for result in results]
         yield name, *wins, sum(wins)
-
-
-def chances_of_worse(suite, arms, runs=12, first=0):
-    """The chance that a run without the arm ends worse than one with it; ties count half."""
-    names, dim, _ = SUITES[suite]
-    options = {"budget": SUITES[suite].budget, "target": TARGET}
-    chances = []
-    for problem in (make_problem(name, dim, 0) for name in names[first:]):
-        whole, *others = (
-            jecga.run_batch(problem, range(runs), algorithm=without(arm, Ablated), **options)
-            .error.clip(TARGET)
-            .astype(np.float32)  # the same local optimum is a tie
-            for arm in (WHOLE, *arms)
-        )
-        chances.append([mannwhitneyu(other, whole).statistic / runs**2 for other in others])
-    means, errors = np.mean(chances, 0), np.std(chances, 0, ddof=1) / len(chances) ** 0.5
-    return suite, *(f"{m:.2f} ± {e:.2f}" for m, e in zip(means, errors, strict=True))
-
-
-def unsolved():
-    arms = "BFGS", "global CMA-ES", "CMA-ES hop"
-    yield "without", *arms
-    yield chances_of_worse("bbob5-short", arms)
-    yield chances_of_worse("cec2017", arms, first=9)
-
-
-def pair():
-    arms = "global CMA-ES", "CMA-ES hop", "global CMA-ES and CMA-ES hop"
-    yield "without", *arms
-    for suite in "cec2020", "cec2022", "cec10", "bbob5", "esa":
-        yield chances_of_worse(suite, arms)
-    yield chances_of_worse("bbob20", arms, runs=6)
 
 
 def medians(tested, names, kind):
@@ -144,7 +105,7 @@ def scarce():
     for number, dim in (10, 50), (21, 50), (26, 50), (10, 100):
         problem = make_problem(f"cec2017/f{number}", dim, 0)
         tested[f"CEC 2017 F{number}, D = {dim}"] = problem, 3000 * dim, 3
-    return medians(tested, (WHOLE, "L-SHADE", "CMA-ES hop"), Ablated)
+    return medians(tested, (WHOLE, "L-SHADE", "MA-ES hop"), Ablated)
 
 
 def many(dim=200):
@@ -178,12 +139,12 @@ def many(dim=200):
     tested = {name: (shifted(objective), 1000 * dim, 3) for name, objective in objectives.items()}
     tested["squared running sums"] = shifted(lambda z: np.sum(z.cumsum(1) ** 2, 1)), 250 * dim, 3
     tested["140-unit dispatch"] = problems.get("dispatch140"), 100_000, 3
-    names = [arm.name for arm in SLICED_ARMS if arm.name != "transfers"]  # that is for integers
+    names = [arm.name for arm in SLICED_ARMS[2:-2]]  # the others set up, or are for constraints
     return medians(tested, (WHOLE, *names), LargeAblated)
 
 
 if __name__ == "__main__":
-    tables = {"few": few, "unsolved": unsolved, "pair": pair, "scarce": scarce, "many": many}
+    tables = {"few": few, "scarce": scarce, "many": many}
     for table in sys.argv[1:] or tables:
         for number, row in enumerate(tables[table]()):
             print("|", " | ".join(map(str, row)), "|", flush=True)
