@@ -69,7 +69,7 @@ class Context(Step):
     state: Any  # the whole portfolio's
 
     @property
-    def probes(self) -> Any:
+    def grouping(self) -> Any:
         """The state of the search that learns which variables interact."""
         raise NotImplementedError
 
@@ -86,7 +86,7 @@ class Context(Step):
     @property
     def groups(self) -> Int[Array, " D"]:
         """For each variable, the lowest one of its group. Until that is known, all are 0."""
-        return self.probes.groups * self.probes.finished
+        return self.grouping.groups * self.grouping.finished
 
     @property
     def spent(self) -> Int[Array, ""]:

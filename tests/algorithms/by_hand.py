@@ -34,7 +34,7 @@ def context_of(problem, budget=None, precision="float64", **changes):
 
 def with_groups(context, groups):
     """The same context once these groups have been learned."""
-    known = context.probes._replace(groups=jnp.int32(groups), quiet_left=jnp.int32(0))
+    known = context.grouping._replace(groups=jnp.int32(groups), quiet_left=jnp.int32(0))
     searches = context.state.searches | {type(known).__name__: known}
     return dataclasses.replace(context, state=context.state._replace(searches=searches))
 

@@ -1,4 +1,4 @@
-"""The quadratics of `auto`: the trend. And its logarithmic scales."""
+"""The quadratics of `auto`: the response surface. And its logarithmic scales."""
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ from support import bowl, space
 
 import jecga
 from jecga._algorithms.numerics import scales
-from jecga._algorithms.searches.trend import Trend
+from jecga._algorithms.searches.response_surface import ResponseSurface
 from jecga._kernels.small import solve
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
@@ -22,30 +22,30 @@ def test_solve():
     assert np.isnan(solve(np.diag([1.0, 2, -1, 1, 1]), vector)).all()
 
 
-def trend_of(objective, lower, upper, groups):
+def surface_of(objective, lower, upper, groups):
     context = with_groups(context_of(bowl(lower, upper, 4), 10**6), groups)
-    random, trend = np.random.default_rng(0), Trend.init(context)
-    tell = jax.jit(lambda trend, batch: trend.tell(batch, context)[0])
-    while not trend.over:
-        trend = tell(trend, answered(objective, random.uniform(lower, upper, (48, 4)), 48))
-    return trend
+    random, surface = np.random.default_rng(0), ResponseSurface.init(context)
+    tell = jax.jit(lambda surface, batch: surface.tell(batch, context)[0])
+    while not surface.over:
+        surface = tell(surface, answered(objective, random.uniform(lower, upper, (48, 4)), 48))
+    return surface
 
 
-def test_the_trend_sees_through_ripples_and_failures():
+def test_the_surface_sees_through_ripples_and_failures():
     rotation, centre = ortho_group.rvs(3, random_state=0), np.array([3, -2, 1])
 
     def objective(x):
         z = rotation @ (x[:3] - centre)
         return np.inf if x[0] * 1e3 % 1 < 0.1 else 1e6 + np.sum(z**2 - 3 * np.cos(2 * np.pi * z))
 
-    trend = trend_of(objective, [-5, -5, -5, 2], [5, 5, 5, 2], [0, 0, 0, 3])
-    np.testing.assert_allclose(trend.lowest, [*centre, 2], atol=0.3)
+    surface = surface_of(objective, [-5, -5, -5, 2], [5, 5, 5, 2], [0, 0, 0, 3])
+    np.testing.assert_allclose(surface.lowest, [*centre, 2], atol=0.3)
 
 
-def test_the_trend_ends_early_without_a_bowl():
-    trend = trend_of(lambda x: x[0] ** 2 - x[1] ** 2, -1, 1, [0, 0, 0, 0])
-    assert np.isnan(trend.lowest).all()
-    assert trend.told == 4 * 48  # the first look is after 12 points for each of 15 terms
+def test_the_surface_ends_early_without_a_bowl():
+    surface = surface_of(lambda x: x[0] ** 2 - x[1] ** 2, -1, 1, [0, 0, 0, 0])
+    assert np.isnan(surface.lowest).all()
+    assert surface.told == 4 * 48  # the first look is after 12 points for each of 15 terms
 
 
 def test_scales_by_hand():

@@ -25,7 +25,7 @@ from jecga._algorithms.searches.ma_es.search import MaEs
 from jecga._algorithms.searches.ma_es.surrogate import SurrogateMaEs
 from jecga._algorithms.searches.sqp import SqpSearch
 from jecga._algorithms.searches.transfers import Transfers
-from jecga._algorithms.searches.trend import Trend
+from jecga._algorithms.searches.response_surface import ResponseSurface
 
 
 class ArmContext(NamedTuple):
@@ -100,7 +100,7 @@ def descent(now: ArmContext) -> Plan:
 
 
 def refinement(now: ArmContext) -> Plan:
-    """Plan a descent from a best point that another search has found, or from the trend's."""
+    """Plan a descent from a best point that another search has found, or from a suggested one."""
     weight, yes = now.rough * now.local_share, True
     return Plan(weight, step=0.001, at_best=yes, hinted=yes, local=yes, patient=yes)
 
@@ -183,7 +183,7 @@ ARMS = (
     Arm("MA-ES under noise", MaEs, noisy_strategy),
     Arm("local MA-ES", MaEs, local_strategy, _FILL),
     Arm("MA-ES with a surrogate", SurrogateMaEs, local_strategy),
-    Arm("response surface", Trend, lambda now: Plan(now.global_share), credit=0, scaled=False),
+    Arm("response surface", ResponseSurface, lambda now: Plan(now.global_share), credit=0, scaled=False),
     Arm("MA-ES hop", MaEs, strategy_hop, _FILL, credit=0.5),
     Arm("IPOP-MA-ES", MaEs, ipop, 2 * _FILL),
     Arm("mixing", Mixing, mixing, 2 * _FILL),

@@ -37,9 +37,9 @@ class Portfolio(Algorithm):
         return self
 
     def learned(self, state: State) -> Learned:
-        """Under constraints the probes see only a ranking, so their groups are not reported."""
-        (probes,) = (own for own in state.searches.values() if isinstance(own, Grouping))
-        labels, measured = probes.reported_groups()
+        """Under constraints the grouping sees only a ranking, so its groups are not reported."""
+        (grouping,) = (own for own in state.searches.values() if isinstance(own, Grouping))
+        labels, measured = grouping.reported_groups()
         if state.queue is not None:
             labels, measured = labels[:, 0], measured[:, 0] & (state.queue.ranking is None)
         groups = steady_groups(labels, measured, np.asarray(state.generations))

@@ -22,7 +22,7 @@ from jecga._algorithms.searches.differential.mixing import Mixing
 from jecga._algorithms.searches.ma_es.search import MaEs
 from jecga._algorithms.searches.sqp import SqpSearch
 from jecga._algorithms.searches.transfers import Transfers
-from jecga._algorithms.searches.trend import Trend
+from jecga._algorithms.searches.response_surface import ResponseSurface
 from jecga._kernels import draw
 from jecga._kernels.index import take
 from jecga.parts import Evaluated, Space
@@ -149,7 +149,7 @@ class RestartScheduler(Scheduler):
         came_back = status.returned | ~beats(slots.incumbent_fitness, slots.best)
         reach = jnp.where(came_back, _FURTHER, _NEARER) * old.reach
         best = jnp.where(ended, slots.best, jnp.inf)
-        surface = ended & self.using(Trend)
+        surface = ended & self.using(ResponseSurface)
         hint = jnp.where(jnp.any(ended & slots.hinted), jnp.nan, old.hint)
         lowest = jnp.where(surface[:, None], status.suggestion, 0).sum(axis=0)
         accounts = Accounts(

@@ -72,8 +72,8 @@ class SliceScheduler(Scheduler):
     def ranked(self, state: State, step: Step) -> tuple[State, Float[Array, " A"]]:
         """What has been spent since the last call is owed to all arms, by their weights."""
         accounts, value, schedule = state.shared, step.history.best_fitness, step.schedule
-        context, probes = self.context(state, state.slots, step), self.using(BisectionGrouping)
-        able = self.able(context) & accounts.grouped & ~probes
+        context, grouping = self.context(state, state.slots, step), self.using(BisectionGrouping)
+        able = self.able(context) & accounts.grouped & ~grouping
         able &= ~step.task.noisy | self.column("with_noise")
         rate = accounts.rate * able
         stalled = ~(rate.max() * step.space.dim > _NEGLIGIBLE * abs(value))
@@ -88,7 +88,7 @@ class SliceScheduler(Scheduler):
         most = 2 * max(slice_length(step), step.parallel)  # so that no arm hoards its share
         untried = (accounts.spent < slice_length(step)) & self.column("local")
         urgency = jnp.where(weights > 0, -credit - 2 * most * untried, jnp.inf)
-        probing = probes & ~context.probes.finished & has_a_start(step)
+        probing = grouping & ~context.grouping.finished & has_a_start(step)
         state = state._replace(shared=accounts._replace(credit=credit.clip(-most, most)))
         return state, jnp.where(probing, -jnp.inf, urgency)
 
@@ -154,8 +154,8 @@ class SliceScheduler(Scheduler):
 
     def _grouped(self, state: State, step: Step) -> State:
         """Return the state with the groups cut into blocks, and every search prepared for them."""
-        probes, best = state.of(BisectionGrouping), step.history.best_point
-        blocks = Blocks.of(probes.groups, probes.blocks, step.space)
+        grouping, best = state.of(BisectionGrouping), step.history.best_point
+        blocks = Blocks.of(grouping.groups, grouping.blocks, step.space)
         accounts = state.shared._replace(incumbent=best, blocks=blocks, grouped=jnp.array(True))
         state = state._replace(shared=accounts)
         context = self.context(state, self.begun(state, jnp.int32(0), step.key, step), step)

@@ -56,7 +56,7 @@ class RestartContext(Context):
     slot: Restart
 
     @property
-    def probes(self) -> PairwiseGrouping:
+    def grouping(self) -> PairwiseGrouping:
         return self.state.of(PairwiseGrouping)
 
     @property
@@ -103,7 +103,7 @@ class BlockContext(Context):
     """
 
     @property
-    def probes(self) -> BisectionGrouping:
+    def grouping(self) -> BisectionGrouping:
         return self.state.of(BisectionGrouping)
 
     @property

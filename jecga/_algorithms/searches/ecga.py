@@ -1,7 +1,7 @@
 """The papers' ECGA (Harik, 1999), where every variable has only a few values.
 
 It learns its own groups from the ranks of a population, so it finds those that a root or any other
-rising function hides from the probes. A generation replaces the whole of the last. Each
+rising function hides from differential grouping. A generation replaces the whole of the last. Each
 restart has twice the population of the one before, so that no size has to be chosen.
 """
 

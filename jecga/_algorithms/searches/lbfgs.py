@@ -55,7 +55,7 @@ class Lbfgs(Search[BlockContext]):
         return self.base.variables.any()
 
     def start(self, start: Start, context: BlockContext) -> Self:
-        value, rounding = context.incumbent_fitness, context.probes.round.rounding.relative
+        value, rounding = context.incumbent_fitness, context.grouping.round.rounding.relative
         curvature = self.pairs.curvature(abs(value))
         difference = balanced_difference(value, rounding, curvature)
         base = self.base.following(start.point, FORWARD, value, known=True)

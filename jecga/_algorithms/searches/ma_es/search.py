@@ -28,7 +28,7 @@ from jecga.parts import Evaluated
 
 T = TypeVar("T")
 
-UNGROUPED_EVERY = 3  # so many restarts, one ignores the groups: the probes may have missed a link
+UNGROUPED_EVERY = 3  # so many restarts, one ignores the groups: the grouping may have missed a link
 _ABANDON = 20  # times `abandon`: the share of its gap to the best that a spread must exceed
 # Small populations are noisy, so these generations grow by a `patience` of 10 D / size.
 _PATIENCE, _STAGNANT = 10, 35

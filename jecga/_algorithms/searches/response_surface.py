@@ -26,7 +26,7 @@ _DEVIATION = 12**-0.5  # of a uniform share
 _SQUARE_VARIANCE = 0.8  # of the square of a uniform variable whose own variance is 1
 
 
-class Trend(Search[Context]):
+class ResponseSurface(Search[Context]):
     """The quadratic's coefficients. When it is done, it suggests its lowest point."""
 
     mean: Float[Array, ""]
@@ -48,7 +48,7 @@ class Trend(Search[Context]):
     def able(self, context: Context) -> Bool[Array, ""]:
         """It runs once, when the groups are known, and if a descent can refine its suggestion."""
         useful = ~context.task.noisy & movable(context.space).any() & (_length(context) > 0)
-        return ~self.over & context.probes.finished & useful
+        return ~self.over & context.grouping.finished & useful
 
     def ask(self, context: Context) -> tuple[Float[Array, "N D"], int]:
         return anywhere(context.key, context.rows, context.space), context.rows
@@ -60,11 +60,11 @@ class Trend(Search[Context]):
         points = jnp.where(unit > 0, (batch.points - centre) / unit, 0)
         fitted = self._corrected(points, batch.fitness, context.groups, unit > 0)
 
-        def look(trend: Self) -> Self:
+        def look(surface: Self) -> Self:
             fixed = jnp.eye(space.dim) * (unit == 0)
-            lowest = centre - unit * solve(trend.quadratic + fixed, trend.linear) / 2
-            over = (trend.told >= length) | ~jnp.isfinite(lowest).all()
-            return trend._replace(lowest=lowest, over=over)
+            lowest = centre - unit * solve(surface.quadratic + fixed, surface.linear) / 2
+            over = (surface.told >= length) | ~jnp.isfinite(lowest).all()
+            return surface._replace(lowest=lowest, over=over)
 
         due = (self.told < _FIRST_LOOK * length) & (fitted.told >= _FIRST_LOOK * length)
         told = when(due | (fitted.told >= length), look, fitted)
