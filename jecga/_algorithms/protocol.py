@@ -5,10 +5,11 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, dataclass_
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jecga._algorithms.schedule import Schedule
 from jecga._kernels.draw import KeyFn
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Points, Scalar
 from jecga._run.history import RunHistory
 from jecga._run.task import Task
 from jecga.parts import Evaluated, Space
@@ -55,7 +56,7 @@ class Step:
         return self.task.repaired is not None
 
     @property
-    def left(self) -> Int[Array, ""]:
+    def left(self) -> IntScalar:
         """The evaluations that remain of the budget."""
         return self.task.budget - self.history.evaluations
 
@@ -64,7 +65,7 @@ class Step:
 class Context(Step):
     """What a search is told under either scheduler. Each scheduler has a subclass."""
 
-    active: Bool[Array, ""]  # under `vmap`, runs that are in other searches come along
+    active: BoolScalar  # under `vmap`, runs that are in other searches come along
     slot: Any  # the scheduler's record of the search's turn
     state: Any  # the whole portfolio's
 
@@ -74,12 +75,12 @@ class Context(Step):
         raise NotImplementedError
 
     @property
-    def incumbent(self) -> Float[Array, " D"]:
+    def incumbent(self) -> Point:
         """The best point that the search knows of, on the scales that it sees."""
         raise NotImplementedError
 
     @property
-    def incumbent_fitness(self) -> Float[Array, ""]:
+    def incumbent_fitness(self) -> Scalar:
         """The fitness that the search has to beat."""
         return self.slot.incumbent_fitness
 
@@ -89,12 +90,12 @@ class Context(Step):
         return self.grouping.groups * self.grouping.finished
 
     @property
-    def spent(self) -> Int[Array, ""]:
+    def spent(self) -> IntScalar:
         """The evaluations that the search has had in this turn."""
         return self.slot.spent
 
     @property
-    def local(self) -> Bool[Array, ""]:
+    def local(self) -> BoolScalar:
         """Whether the search is to refine, and not to explore."""
         return self.slot.local
 
@@ -102,20 +103,20 @@ class Context(Step):
 class Start(NamedTuple):
     """How the scheduler would have a search start. One that only resumes may ignore it."""
 
-    point: Float[Array, " D"]  # it need not have been evaluated
-    step: Float[Array, ""]  # as a share of `space.width`
-    population: Int[Array, ""]
-    budget: Float[Array, ""]  # the evaluations that it is owed
+    point: Point  # it need not have been evaluated
+    step: Scalar  # as a share of `space.width`
+    population: IntScalar
+    budget: Scalar  # the evaluations that it is owed
 
 
 class Status(NamedTuple):
     """A search's report on one step."""
 
-    done: Bool[Array, ""] | bool  # it needs another `start` before it can ask again
-    iterated: Bool[Array, ""] | bool = True  # the step counts as a generation in the result
-    returned: Bool[Array, ""] | bool = False  # it gave up, since it was only finding the incumbent
+    done: BoolScalar | bool  # it needs another `start` before it can ask again
+    iterated: BoolScalar | bool = True  # the step counts as a generation in the result
+    returned: BoolScalar | bool = False  # it gave up, since it was only finding the incumbent
     # Values that it expects to beat the incumbent's, and NaN for the other variables.
-    suggestion: Float[Array, " D"] | float = float("nan")
+    suggestion: Point | float = float("nan")
 
     def as_arrays(self, dim: int) -> "Status":
         """Return the same report with the shapes and types that all searches' reports share."""
@@ -150,7 +151,7 @@ class Search(Generic[C]):
         """Return the search's state before its first `start`."""
         raise NotImplementedError
 
-    def able(self, context: C) -> Bool[Array, ""] | bool:
+    def able(self, context: C) -> BoolScalar | bool:
         """Return whether the search could do anything if it were started now."""
         return True
 
@@ -162,7 +163,7 @@ class Search(Generic[C]):
         """Return the search restarted or resumed. This is called at the start of each turn."""
         return self
 
-    def ask(self, context: C) -> tuple[Float[Array, "N D"], Int[Array, ""] | int]:
+    def ask(self, context: C) -> tuple[Points, IntScalar | int]:
         """Return up to `context.rows` points, and how many of the first are to be evaluated."""
         raise NotImplementedError
 

@@ -1,8 +1,8 @@
 """The settings by which `auto` shares its budget."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
+from jecga._kernels.shapes import Scalar
 from jecga.parts._settings import Part, number
 
 _LEAST_LOCAL = 1e-12
@@ -29,6 +29,6 @@ class Schedule(Part):
     abandon: float = number(0.01, 0, 1)
 
     @property
-    def local(self) -> Float[Array, ""]:
+    def local(self) -> Scalar:
         """The local share, kept from underflowing, since its searches must always be there."""
         return jnp.maximum(self.local_share, _LEAST_LOCAL)

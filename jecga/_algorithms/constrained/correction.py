@@ -9,11 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
 from jecga._kernels.control import pick
 from jecga._kernels.index import listed, running_total, take
-from jecga._kernels.shapes import IntScalar, Points
+from jecga._kernels.shapes import IntScalar, Mask, Points
 from jecga._run.algorithm import Proposal
 from jecga.parts import Evaluated, Space
 
@@ -25,7 +24,7 @@ class Correction(NamedTuple):
 
     rounds: IntScalar  # 0 between proposals
     batch: Evaluated  # the best version of each so far
-    busy: Bool[Array, " N"]
+    busy: Mask
     latest: Points
     newton: Points  # its step from there
     following: Points

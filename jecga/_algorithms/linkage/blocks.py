@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jecga._algorithms.numerics.sizes import LARGEST_BLOCK
-from jecga._kernels.index import add_at, put, take
+from jecga._kernels.index import add_at, iota, put, take
 from jecga._kernels.shapes import BoolScalar, IntScalar, Labels
 from jecga.parts import Space
 
@@ -37,7 +36,7 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, groups: Labels, blocks: Labels, space: Space) -> "Blocks":
         """Take the `blocks` that grouping has found, and cut the rest of each group into chunks."""
-        index, group_size = lax.iota(np.int32, space.dim), sizes_of(groups)
+        index, group_size = iota(space.dim), sizes_of(groups)
         placed, movable = sizes_of(blocks) > 1, space.lower < space.upper
         block = jnp.where(placed, blocks, _chunks(jnp.where(placed, -1, groups)))
         order, size = jnp.argsort(block).astype(np.int32), sizes_of(block)
@@ -53,13 +52,13 @@ class Blocks(NamedTuple):
 
     def members(self, name: IntScalar, capacity: int) -> tuple[Array, Array]:
         """Return a block's variables, padded to `capacity`, and which of those are not padding."""
-        slot = lax.iota(np.int32, capacity)
+        slot = iota(capacity)
         places = jnp.minimum(take(self.first, name) + slot, len(self.order) - 1)
         return take(self.order, places), slot < take(self.size, name)
 
 
 def _chunks(groups: Labels) -> Int[Array, " D"]:
     """Return labels that cut each group into runs of neighbours, which often belong together."""
-    index, order = lax.iota(np.int32, len(groups)), jnp.argsort(groups).astype(np.int32)
+    index, order = iota(len(groups)), jnp.argsort(groups).astype(np.int32)
     start = jnp.searchsorted(groups[order], groups[order])
     return put(order, order, order[index - (index - start) % _CHUNK])

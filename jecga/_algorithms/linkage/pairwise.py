@@ -8,7 +8,6 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jecga._algorithms.linkage.grouping import Grouping, far_apart, quiet_rounds
@@ -16,7 +15,7 @@ from jecga._algorithms.linkage.sweep import changed_in_tests, joined, links_in, 
 from jecga._algorithms.numerics.passes import entered
 from jecga._algorithms.protocol import Context, Status, Step
 from jecga._kernels.control import when
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
 from jecga._kernels.shapes import BoolScalar, IntScalar, Labels, Points
 from jecga.parts import Evaluated
 
@@ -32,7 +31,7 @@ class PairwiseGrouping(Grouping):
     @classmethod
     def init(cls, step: Step) -> Self:
         task, space, cost = step.task, step.space, sweep_cost(step.space.dim)
-        allowance, alone = jnp.int32(step.probe_share * task.budget), lax.iota(np.int32, space.dim)
+        allowance, alone = jnp.int32(step.probe_share * task.budget), iota(space.dim)
         sweeps = ~task.noisy & (allowance >= cost) & (space.dim > 1)
         shared = alone * sweeps, jnp.array(space.dim == 1), allowance, sweeps * quiet_rounds(space)
         given = 0 if step.parallel else task.given  # with `parallel` they are spare rows
@@ -45,8 +44,8 @@ class PairwiseGrouping(Grouping):
     def ask(self, context: Context) -> tuple[Points, IntScalar]:
         """Ask for starting points or tests, or for no rows if there is nothing to do."""
         task, total, dim = context.task, len(self.values), context.space.dim
-        tests = jnp.clip(self.test + lax.iota(np.int32, context.rows), 0, total - 1)
-        changed = take(changed_in_tests(dim).T, tests)[..., None] == 1 + lax.iota(np.int32, dim)
+        tests = jnp.clip(self.test + iota(context.rows), 0, total - 1)
+        changed = take(changed_in_tests(dim).T, tests)[..., None] == 1 + iota(dim)
         points = jnp.where(changed.any(axis=1), self.ends[1], self.ends[0])
         stop = total * ((self.test >= 0) & (self.quiet_left > 0))
         wanted = jnp.minimum(stop - self.test, context.rows)

@@ -23,7 +23,7 @@ from jecga._algorithms.numerics.sizes import ROWS
 from jecga._algorithms.protocol import Step
 from jecga._algorithms.ranges import movable
 from jecga._kernels.control import when, when_cheap
-from jecga._kernels.index import listed, running_total, take
+from jecga._kernels.index import iota, listed, running_total, take
 from jecga._kernels.shapes import BoolScalar, IntScalar, Labels, Point, Points, Values
 
 _ALONE, _TOGETHER, _HALVING = range(3)
@@ -54,7 +54,7 @@ class Round(NamedTuple):
         cls, ends: Float[Array, "2 D"], groups: Array, last: "Round | None" = None
     ) -> "Round":
         """Begin a round between two points. Only the first one looks for an outer function."""
-        index, none = lax.iota(np.int32, len(groups)), jnp.zeros_like(ends)
+        index, none = iota(len(groups)), jnp.zeros_like(ends)
         places = running_total(groups == index) - 1
         return cls(
             ends,
@@ -79,7 +79,7 @@ class Round(NamedTuple):
     def ask(self, step: Step) -> Points:
         """Return the points of the next step."""
         (base, other), space = self.ends, step.space
-        tests = jnp.clip(self.told + lax.iota(np.int32, ROWS), 0, space.dim - 1)
+        tests = jnp.clip(self.told + iota(ROWS), 0, space.dim - 1)
         own = take(listed(self.tested), tests)[:, None]
         moved = (self.place < take(self._middle, own)) | (self.place == own)
         moved = when_cheap(self.told == _FITTING, lambda _: transform_tests(step.key, space), moved)
@@ -116,7 +116,7 @@ class Round(NamedTuple):
 
     def _sorted(self) -> "Round":
         """Order the row by the groups' effects alone, and begin to measure them together."""
-        index = lax.iota(np.int32, len(self.place))
+        index = iota(len(self.place))
         alone = jnp.where(self.tested, self.values - self.rounding.value, jnp.nan)
         order = jnp.argsort(abs(alone))  # stable, with NaN last
         return self._replace(
@@ -129,7 +129,7 @@ class Round(NamedTuple):
 
     def _narrowed(self) -> "Round":
         """Halve the brackets after a pass, and drop the links that rounding can explain."""
-        index, first = lax.iota(np.int32, len(self.place)), self.stage == _TOGETHER
+        index, first = iota(len(self.place)), self.stage == _TOGETHER
         values = take(self.values, (running_total(self.tested) - 1).clip(0))
         before = jnp.where(first, jnp.append(self.rounding.value, values[:-1]), self.before)
         effect = values - take(before, self._middle)

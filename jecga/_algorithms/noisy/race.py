@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jecga._algorithms.numerics.passes import usable
 from jecga._kernels.control import when
-from jecga._kernels.index import take
-from jecga._kernels.shapes import IntScalar, Points
+from jecga._kernels.index import iota, take
+from jecga._kernels.shapes import Indices, IntScalar, Points
 from jecga.parts import Evaluated
 
 _LAST_ROUND = 3  # it has one in so many repeats, and the other rounds have equal parts of the rest
@@ -63,9 +62,9 @@ class Race(NamedTuple):
         )
         return when((race.left <= race.round_end) & (race.rivals > 1), Race._halved, race)
 
-    def _turns(self, rows: int) -> Int[Array, " N"]:
+    def _turns(self, rows: int) -> Indices:
         """Return the candidate that each of the next rows repeats."""
-        return (lax.iota(np.int32, rows) - self.left) % self.rivals
+        return (iota(rows) - self.left) % self.rivals
 
     def _halved(self) -> "Race":
         """Drop the worse half. The winner begins the last round with no repeats."""

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jecga._kernels.shapes import Point, Scalar
 from jecga.parts import Space
 
 COLLAPSED = 1e-12  # of the range: points that are all this close have converged
@@ -27,7 +28,7 @@ def fold(position: Float[Array, "... D"], space: Space) -> Float[Array, "... D"]
     return space.frame_lower + (position + (low**2 - high**2) / (4 * _MARGIN)) * space.width
 
 
-def unfold(point: Float[Array, " D"], space: Space) -> Float[Array, " D"]:
+def unfold(point: Point, space: Space) -> Point:
     """Return a position that `fold` maps to this point."""
     share = (point - space.frame_lower) / space.scale
     low, high = (2 * jnp.sqrt(_MARGIN * side.clip(0)) - _MARGIN for side in (share, 1 - share))
@@ -35,12 +36,12 @@ def unfold(point: Float[Array, " D"], space: Space) -> Float[Array, " D"]:
     return jnp.where(jnp.isfinite(space.lower) & (share < _MARGIN), low, share)
 
 
-def in_ranges(step: Array | float, space: Space) -> Float[Array, ""]:
+def in_ranges(step: Array | float, space: Space) -> Scalar:
     """Return a step that is given as a share of the start range as a share of the whole range."""
     return step * jnp.max((space.start_upper - space.start_lower) / space.scale)
 
 
-def useful_deviation(deviation: Float[Array, " D"], space: Space) -> Float[Array, " D"]:
+def useful_deviation(deviation: Point, space: Space) -> Point:
     """Return the deviations, limited so that they neither swamp the bounds nor freeze integers."""
     bounded = jnp.isfinite(space.upper - space.lower)
     allowed = jnp.where(bounded, deviation.clip(0, _WIDEST), deviation)

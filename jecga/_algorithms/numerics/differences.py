@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jecga._algorithms.numerics.passes import entered
-from jecga._kernels.index import running_total, take
-from jecga._kernels.shapes import IntScalar, Point, Scalar
+from jecga._kernels.index import iota, running_total, take
+from jecga._kernels.shapes import IntScalar, Mask, Point, Scalar
 from jecga.parts import Space
 
 VALUE, FORWARD, CENTRAL = range(3)  # the `sides` of a point on which each variable is moved
@@ -72,12 +72,12 @@ class Measurement(NamedTuple):
 
     def ask(self, space: Space, rows: int) -> tuple[Float[Array, "rows D"], IntScalar]:
         """Return the points of the next tests, and how many of them are wanted."""
-        tests = self.told + lax.iota(np.int32, rows)[:, None]
+        tests = self.told + iota(rows)[:, None]
         (up, down), (up_test, down_test) = self._neighbours(space), self._tests()
         moved = jnp.where(tests == up_test, up, jnp.where(tests == down_test, down, self.point))
         return jnp.where(self.variables, moved, self.point), jnp.minimum(self.left, rows)
 
-    def tell(self, values: Float[Array, "N ..."], counted: Bool[Array, " N"]) -> "Measurement":
+    def tell(self, values: Float[Array, "N ..."], counted: Mask) -> "Measurement":
         """Enter the values of the points that `ask` gave, as far as those were `counted`."""
         count = counted.sum(dtype=np.int32)
         table = entered(self.values, self.told, values, count)

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jecga._algorithms.numerics.kernel_solve import kernel_solve
+from jecga._kernels.shapes import Points, Values
 
 # The medians of a length and of the noise's variance, and the deviation of the latter's logarithm.
 # The priors are log-normal, and all their other numbers are 1.
@@ -56,7 +57,7 @@ class GaussianProcess(NamedTuple):
         means, deviations = prior(len(self.unordered))
         return likelihood(self.hyperparameters) - (self.hyperparameters - means) / deviations**2
 
-    def at(self, points: Float[Array, "N D"]) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+    def at(self, points: Points) -> tuple[Values, Values]:
         """Return the mean and the standard deviation that the process predicts at these points."""
         kernel = self._kernel(points, self.hyperparameters) * self.known
         variance = jnp.exp(self.hyperparameters[-2]) - jnp.sum((kernel @ self.whitening.T) ** 2, 1)
@@ -67,7 +68,7 @@ class GaussianProcess(NamedTuple):
         noise = jnp.exp(hyperparameters[-1]) + _LEAST_NOISE * jnp.exp(hyperparameters[-2])
         return self._kernel(self.points, hyperparameters) + noise * jnp.eye(len(self.known))
 
-    def _kernel(self, points: Float[Array, "N D"], hyperparameters: Array) -> Float[Array, "N M"]:
+    def _kernel(self, points: Points, hyperparameters: Array) -> Float[Array, "N M"]:
         """Return the kernel between these points and the process's own."""
         gaps = points.T[:, :, None] - self.points.T[:, None]
         squares = jnp.where(self.unordered[:, None, None], (gaps != 0) / 4, gaps**2)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from jecga._kernels.shapes import Mask, Points, Values
 from jecga.parts import Space
 
 
@@ -21,11 +22,11 @@ class Archive(NamedTuple):
         """Return an archive with room for so many points."""
         return cls(jnp.tile(space.start_lower, (rows, 1)), jnp.full(rows, jnp.nan, float))
 
-    def holds(self, points: Float[Array, "N D"]) -> Bool[Array, " N"]:
+    def holds(self, points: Points) -> Mask:
         """Return which of these points are in the archive."""
         return jnp.any(~jnp.isnan(self.fitness) & jnp.all(points[:, None] == self.points, 2), 1)
 
-    def added(self, points: Float[Array, "N D"], fitness: Float[Array, " N"]) -> "Archive":
+    def added(self, points: Points, fitness: Values) -> "Archive":
         """Return the archive with those of these points that are new and good enough."""
         fitness = jnp.append(self.fitness, jnp.where(self.holds(points), jnp.nan, fitness))
         best = jnp.argsort(fitness)[: len(self.fitness)]

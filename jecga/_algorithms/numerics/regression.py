@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jecga._algorithms.numerics.kernel_solve import kernel_solve
+from jecga._kernels.shapes import Points, Scalar, Values
 
 MOST_POINTS = 128  # a fit costs their cube
 _LINEAR = 10  # the weight of the linear terms, beside the quadratic's 1
@@ -27,7 +28,7 @@ class Regression(NamedTuple):
 
     points: Float[Array, "M D"]
     weights: Float[Array, " M"]
-    floor: Float[Array, ""]
+    floor: Scalar
     groups: Int[Array, " D"]
     diagonal: float  # a further weight of the squares of single variables
     matern: float
@@ -37,7 +38,7 @@ class Regression(NamedTuple):
         cls,
         points: Float[Array, "M D"],
         values: Float[Array, " M"],
-        usual: Float[Array, ""],
+        usual: Scalar,
         groups: Int[Array, " D"],
         diagonal: float,
         matern: float,
@@ -52,7 +53,7 @@ class Regression(NamedTuple):
         doubt = _DOUBT * (_LEAST_HEIGHT + jnp.where(heights > 0, heights / usual, 0)) ** 2
         return blank._replace(weights=kernel_solve(blank._kernel(points), doubt, heights)[1])
 
-    def at(self, points: Float[Array, "N D"]) -> Float[Array, " N"]:
+    def at(self, points: Points) -> Values:
         """Return the model's predictions at these points."""
         return self.floor + self._kernel(points) @ self.weights
 
@@ -69,7 +70,7 @@ class Regression(NamedTuple):
         damping = dampings.astype(gradient.dtype)[:, None] * curvatures.max()
         return -(gradient / (curvatures + damping)) @ axes.T
 
-    def _kernel(self, a: Float[Array, "N D"]) -> Float[Array, "N M"]:
+    def _kernel(self, a: Points) -> Float[Array, "N M"]:
         """Return the kernel between these points and the model's own."""
 
         def pairs(points: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jecga._kernels.control import when
+from jecga._kernels.shapes import Point
 from jecga.parts import Space
 
 _WIDE = 1e3  # the ratio of the bounds: below it, a linear scale serves every decade
@@ -22,7 +23,7 @@ def spans_decades(space: Space) -> Bool[Array, " D"]:
     return wide if space.integer is None else wide & ~space.integer
 
 
-def in_low_decades(point: Float[Array, " D"], space: Space) -> Bool[Array, " D"]:
+def in_low_decades(point: Point, space: Space) -> Bool[Array, " D"]:
     """Return which of a point's variables are too small beside their bounds for a linear scale."""
     return abs(point) < _TOP * jnp.maximum(abs(space.lower), abs(space.upper))
 
@@ -47,6 +48,6 @@ def straightened(points: Float[Array, "... D"], logs: Bool[Array, " D"], space: 
     return when(logs.any(), straighten, points)
 
 
-def _log_ratio(space: Space) -> Float[Array, " D"]:
+def _log_ratio(space: Space) -> Point:
     """Return the logarithm of the ratio of each variable's bounds."""
     return jnp.log(jnp.divide(space.upper, space.lower))

@@ -4,9 +4,10 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from jecga._algorithms.protocol import Step
+from jecga._kernels.shapes import IntScalar, Scalar
 
 _SMALL_BUDGET = 200  # evaluations for each variable
 _AMPLE_BUDGET = 500  # times D^2
@@ -42,7 +43,7 @@ def slowness(dim: int) -> float:
     return max(dim / USUAL_DIM, 1)
 
 
-def scarcity(step: Step) -> Float[Array, ""]:
+def scarcity(step: Step) -> Scalar:
     """Return a factor from 1 to 2, which is above 1 if many variables leave only a few restarts."""
     dim, budget = step.space.dim, step.task.budget.astype(float)
     return jnp.clip(_AMPLE_BUDGET * dim**2 / budget, 1, min(slowness(dim), 2))
@@ -53,11 +54,11 @@ def generations_to_converge(dim: int) -> int:
     return 40 + 8 * dim
 
 
-def multiple_of(size: int, rows: Array) -> Int[Array, ""]:
+def multiple_of(size: int, rows: Array) -> IntScalar:
     """Round `rows` down to a multiple of `size`, but not to 0."""
     return jnp.maximum(rows.astype(np.int32) // size, 1) * size
 
 
-def whole_tiles(rows: Array) -> Int[Array, ""]:
+def whole_tiles(rows: Array) -> IntScalar:
     """Round `rows` up to a multiple of the smallest tile of many variables."""
     return -(-rows // TILES[0]) * TILES[0]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jecga._algorithms.linkage.pairwise import PairwiseGrouping
 from jecga._algorithms.numerics.bounds import NEAR_STEP, WIDE_STEP
@@ -23,9 +23,10 @@ from jecga._algorithms.searches.differential.shade import Shade
 from jecga._algorithms.searches.ecga import GENERATIONS, DiscreteEcga
 from jecga._algorithms.searches.ma_es.search import MaEs
 from jecga._algorithms.searches.ma_es.surrogate import SurrogateMaEs
+from jecga._algorithms.searches.response_surface import ResponseSurface
 from jecga._algorithms.searches.sqp import SqpSearch
 from jecga._algorithms.searches.transfers import Transfers
-from jecga._algorithms.searches.response_surface import ResponseSurface
+from jecga._kernels.shapes import BoolScalar, Scalar
 
 
 class ArmContext(NamedTuple):
@@ -35,10 +36,10 @@ class ArmContext(NamedTuple):
     restarts: Int[Array, "*A"]  # that it has had
     reach: Float[Array, "*A"]  # of its next basin hop, as a share of the start range
     chances: Float[Array, "2 *A"]  # uniform random numbers
-    rough: Bool[Array, ""]  # there is a promising point from which no descent has run
+    rough: BoolScalar  # there is a promising point from which no descent has run
 
     @property
-    def local_share(self) -> Float[Array, ""]:
+    def local_share(self) -> Scalar:
         """The weight of the local arms."""
         return self.step.schedule.local
 
@@ -48,7 +49,7 @@ class ArmContext(NamedTuple):
         return self.step.schedule.global_share * (not self.step.small_budget)
 
     @property
-    def lateness(self) -> Float[Array, ""]:
+    def lateness(self) -> Scalar:
         """A factor that grows over the run, for hops, which need a good point to start from."""
         return jnp.sqrt(self.step.history.evaluations / self.step.task.budget)
 
@@ -183,7 +184,13 @@ ARMS = (
     Arm("MA-ES under noise", MaEs, noisy_strategy),
     Arm("local MA-ES", MaEs, local_strategy, _FILL),
     Arm("MA-ES with a surrogate", SurrogateMaEs, local_strategy),
-    Arm("response surface", ResponseSurface, lambda now: Plan(now.global_share), credit=0, scaled=False),
+    Arm(
+        "response surface",
+        ResponseSurface,
+        lambda now: Plan(now.global_share),
+        credit=0,
+        scaled=False,
+    ),
     Arm("MA-ES hop", MaEs, strategy_hop, _FILL, credit=0.5),
     Arm("IPOP-MA-ES", MaEs, ipop, 2 * _FILL),
     Arm("mixing", Mixing, mixing, 2 * _FILL),

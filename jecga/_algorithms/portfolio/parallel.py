@@ -10,8 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jecga._algorithms.constrained.feasibility import FeasibilityRanking, raw_answers
 from jecga._algorithms.numerics.sizes import LARGEST_BLOCK, default_population, is_small
@@ -28,6 +27,8 @@ from jecga._algorithms.ranges import anywhere
 from jecga._algorithms.searches.model import ModelSearch
 from jecga._kernels import draw
 from jecga._kernels.control import straight_line, when
+from jecga._kernels.index import iota
+from jecga._kernels.shapes import BoolScalar
 from jecga._kernels.target import for_gpu
 from jecga._run.algorithm import Phase, Proposal, check_budget
 from jecga._run.history import RunHistory, new_history
@@ -45,7 +46,7 @@ class Queue(NamedTuple):
 
     rows: Dealt
     table: Table
-    last_step: Bool[Array, ""]  # the next one, which takes the whole queue
+    last_step: BoolScalar  # the next one, which takes the whole queue
     ranking: FeasibilityRanking | None
     model: ModelSearch | None  # which needs no slot, since it waits for nothing
 
@@ -97,7 +98,7 @@ class ParallelAuto(Portfolio):
         rows = Dealt(
             task.with_given(anywhere(spare_key, self._queued, space)),
             jnp.full(self._queued, len(guess), np.int32),
-            len(table.points) + lax.iota(np.int32, self._queued),
+            len(table.points) + iota(self._queued),
         )
         point = space.confine(space.start_lower)
         ranking = task.limits and FeasibilityRanking.blank(len(task.limits.upper), point)
@@ -112,7 +113,7 @@ class ParallelAuto(Portfolio):
     def extended(self, state: State, task: Task, history: RunHistory) -> State:
         return _changed(state, last_step=jnp.array(False))
 
-    def ending(self, state: State, due: Bool[Array, ""]) -> tuple[State, Bool[Array, ""]]:
+    def ending(self, state: State, due: BoolScalar) -> tuple[State, BoolScalar]:
         """A staggered run ends with a step of its whole queue, whose calls may be under way."""
         if not self._staggered:
             return state, due

@@ -20,11 +20,12 @@ from jecga._algorithms.searches.bfgs import Bfgs
 from jecga._algorithms.searches.contexts import Restart, RestartContext, beats
 from jecga._algorithms.searches.differential.mixing import Mixing
 from jecga._algorithms.searches.ma_es.search import MaEs
+from jecga._algorithms.searches.response_surface import ResponseSurface
 from jecga._algorithms.searches.sqp import SqpSearch
 from jecga._algorithms.searches.transfers import Transfers
-from jecga._algorithms.searches.response_surface import ResponseSurface
 from jecga._kernels import draw
 from jecga._kernels.index import take
+from jecga._kernels.shapes import IntScalar, Point, Points, Scalar
 from jecga.parts import Evaluated, Space
 
 _BONUS = 4.5  # for all the credit, and each unit of `leader_bonus` above 1
@@ -43,9 +44,9 @@ class Accounts(NamedTuple):
     owed: Float[Array, " A"]  # the evaluations that remain of its share of the whole budget
     credit: Float[Array, " A"]  # for improving the best point; it fades as others do
     reach: Float[Array, " A"]  # of its basin hops
-    descended: Float[Array, ""]  # the best fitness at which a descent has ended
-    converged: Float[Array, ""]  # likewise for an evolution strategy
-    hint: Float[Array, " D"]  # the response surface's lowest point until it is refined, or NaN
+    descended: Scalar  # the best fitness at which a descent has ended
+    converged: Scalar  # likewise for an evolution strategy
+    hint: Point  # the response surface's lowest point until it is refined, or NaN
 
     def shares(self, weights: Float[Array, " A"], step: Step) -> Float[Array, " A"]:
         """Return the arms' shares of the budget, for these weights and the credit they earned."""
@@ -90,7 +91,7 @@ class RestartScheduler(Scheduler):
         accounts = accounts._replace(owed=shares * step.task.budget - accounts.spent)
         return state._replace(shared=accounts), jnp.where(shares > 0, due, jnp.inf)
 
-    def begun(self, state: State, arm: Int[Array, ""], key: PRNGKeyArray, step: Step) -> Restart:
+    def begun(self, state: State, arm: IntScalar, key: PRNGKeyArray, step: Step) -> Restart:
         accounts, space, history = state.shared, step.space, step.history
         own_key, chance_key, point_key, hop_key = draw.split(key, 4)
         plan = self._plan(accounts, arm, draw.uniform(chance_key, (3,)), step)
@@ -125,9 +126,7 @@ class RestartScheduler(Scheduler):
             hinted,
         )
 
-    def outward(
-        self, slot: Restart, points: Float[Array, "N D"], step: Step
-    ) -> Float[Array, "N D"]:
+    def outward(self, slot: Restart, points: Points, step: Step) -> Points:
         return scales.bent(points, slot.logs, step.space)
 
     def inward(self, slot: Restart, batch: Evaluated, step: Step) -> tuple[Restart, Evaluated]:
@@ -189,9 +188,7 @@ class RestartScheduler(Scheduler):
         return Plan._make(map(selected, zip(*(kind.plan(now) for kind in kinds), strict=True)))
 
 
-def _hopped(
-    key: PRNGKeyArray, point: Float[Array, " D"], reach: Float[Array, ""], space: Space
-) -> Float[Array, " D"]:
+def _hopped(key: PRNGKeyArray, point: Point, reach: Scalar, space: Space) -> Point:
     """Return a random point about `reach` of the range away, in all variables or in a few."""
     choice_key, step_key = draw.split(key)
     shares = draw.uniform(choice_key, (1 + space.dim,))

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jecga._algorithms.protocol import Context, Search, Status, Step
 from jecga._kernels import draw
 from jecga._kernels.control import zeros_like_result
+from jecga._kernels.shapes import BoolScalar, IntScalar, Points
 from jecga.parts import Evaluated
 
 S = TypeVar("S", bound=Search[Any])
@@ -26,8 +27,8 @@ S = TypeVar("S", bound=Search[Any])
 class State(NamedTuple):
     """The state of one run of `auto`."""
 
-    phase: Int[Array, ""]
-    generations: Int[Array, ""]
+    phase: IntScalar
+    generations: IntScalar
     searches: dict[str, Any]  # by the name of their class; with `parallel`, one for each slot
     shared: Any  # the scheduler's accounts of all arms
     slots: Any = None  # the scheduler's record of each slot's turn
@@ -105,11 +106,11 @@ class Scheduler:
         """Return the state and each arm's urgency. The lowest comes first, and infinity never."""
         raise NotImplementedError
 
-    def begun(self, state: State, arm: Int[Array, ""], key: PRNGKeyArray, step: Step) -> Any:
+    def begun(self, state: State, arm: IntScalar, key: PRNGKeyArray, step: Step) -> Any:
         """Return the record of a new turn of an arm, which says how its search is to start."""
         raise NotImplementedError
 
-    def outward(self, slot: Any, points: Float[Array, "N D"], step: Step) -> Float[Array, "N D"]:
+    def outward(self, slot: Any, points: Points, step: Step) -> Points:
         """Return the points that the objective gets, for those that a slot's search asks for."""
         return points
 
@@ -119,7 +120,7 @@ class Scheduler:
 
     def noted(
         self, slot: Any, batch: Evaluated, status: Status, step: Step
-    ) -> tuple[Any, Bool[Array, ""]]:
+    ) -> tuple[Any, BoolScalar]:
         """Return the slot after its search has been told a batch, and whether its turn is over."""
         key_data = draw.bits(draw.key_of(slot.key_data), (2,), draw.UNUSED + 1)
         return slot._replace(key_data=key_data), jnp.asarray(status.done)

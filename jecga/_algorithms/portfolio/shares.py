@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from jecga._algorithms.linkage.bisection import BisectionGrouping
 from jecga._algorithms.protocol import Search
@@ -17,10 +17,11 @@ from jecga._algorithms.searches.ma_es.lm_ma_es import LmMaEs
 from jecga._algorithms.searches.ma_es.restarts import BlockRestarts
 from jecga._algorithms.searches.sqp import SqpSearch
 from jecga._algorithms.searches.transfers import Transfers
+from jecga._kernels.shapes import BoolScalar
 
 _TRIAL = 0.1  # of its share: what an arm gets without gains, to show whether it would have some
 
-Stalled = Bool[Array, ""]  # no arm is gaining much
+Stalled = BoolScalar  # no arm is gaining much
 
 
 class SlicedArm(NamedTuple):

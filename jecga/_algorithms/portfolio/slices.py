@@ -27,6 +27,7 @@ from jecga._kernels import draw
 from jecga._kernels.control import when, zeros_like_result
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point
 from jecga.parts import Evaluated
 
 _SHORTEST_SLICE = 5 * ROWS  # otherwise a slice has one evaluation for each variable
@@ -42,9 +43,9 @@ class Accounts(NamedTuple):
     spent: Int[Array, " A"]
     rate: Float[Array, " A"]  # of gain, for each evaluation
     credit: Float[Array, " A"]  # the evaluations that it is owed
-    incumbent: Float[Array, " D"]
+    incumbent: Point
     blocks: Blocks
-    grouped: Bool[Array, ""]  # the groups are known, and the searches prepared for them
+    grouped: BoolScalar  # the groups are known, and the searches prepared for them
 
 
 class SliceScheduler(Scheduler):
@@ -92,7 +93,7 @@ class SliceScheduler(Scheduler):
         state = state._replace(shared=accounts._replace(credit=credit.clip(-most, most)))
         return state, jnp.where(probing, -jnp.inf, urgency)
 
-    def begun(self, state: State, arm: Int[Array, ""], key: PRNGKeyArray, step: Step) -> TimeSlice:
+    def begun(self, state: State, arm: IntScalar, key: PRNGKeyArray, step: Step) -> TimeSlice:
         """The merged incumbent has no value yet, so only an arm that evaluates it starts there."""
         history, zero = step.history, jnp.zeros(())
         suggests, local = take(self.column("suggests"), arm), take(self.column("local"), arm)
@@ -105,7 +106,7 @@ class SliceScheduler(Scheduler):
 
     def noted(
         self, slot: TimeSlice, batch: Evaluated, status: Status, step: Step
-    ) -> tuple[TimeSlice, Bool[Array, ""]]:
+    ) -> tuple[TimeSlice, BoolScalar]:
         """Beside other slots, one that suggests has its changes merged after every iteration."""
         suggests, least = take(self.column("suggests"), slot.arm), batch.fitness.min()
         best = take(batch.points, argmin(batch.fitness))

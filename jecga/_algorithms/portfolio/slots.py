@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jecga._algorithms.portfolio.scheduler import Scheduler, State
 from jecga._algorithms.portfolio.table import Table
 from jecga._algorithms.protocol import Search, Status, Step
 from jecga._kernels import draw
 from jecga._kernels.control import pick, when
+from jecga._kernels.index import iota
+from jecga._kernels.shapes import Points
 from jecga.parts import Evaluated
 
 _MOST_COPIES = 32  # slots of one arm
@@ -63,7 +65,7 @@ class Slots:
             (due, wanted), (points, fitness, answers) = own, rows
 
             def learn(_: Any) -> tuple[Search[Any], Any]:
-                counted = lax.iota(np.int32, step.rows) < wanted
+                counted = iota(step.rows) < wanted
                 batch = Evaluated(points, jnp.where(counted, fitness, jnp.inf), counted)
                 charged, batch = scheduler.inward(slot, batch, step)
                 context = scheduler.context(
@@ -92,7 +94,7 @@ class Slots:
         scheduler, starting = self.scheduler, opening & ~state.running
 
         def begin(slots: Any) -> Any:
-            arms, keys = lax.iota(np.int32, len(opening)), draw.split(key, len(opening))
+            arms, keys = iota(len(opening)), draw.split(key, len(opening))
             begun = jax.vmap(partial(scheduler.begun, state, step=self.step))(arms, keys)
             return jax.vmap(pick)(starting, begun, slots)
 
@@ -103,7 +105,7 @@ class Slots:
             (opens, starts), context = own, scheduler.context(state, slot, step)
             search = when(starts, lambda own: own.start(slot.start, context), search)
 
-            def proposed(_: Any) -> tuple[Float[Array, "N D"], Array]:
+            def proposed(_: Any) -> tuple[Points, Array]:
                 points, wanted = search.ask(context)
                 points = scheduler.outward(slot, points, step)
                 return jnp.pad(points, ((0, step.rows - len(points)), (0, 0))), jnp.int32(wanted)

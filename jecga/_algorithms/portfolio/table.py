@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
+from jecga._kernels.shapes import Indices, Points
 from jecga.parts import Evaluated
 
 
 class Dealt(NamedTuple):
     """Rows that have been given out. A spare one, which no slot wanted, is past the last slot."""
 
-    points: Float[Array, "N D"]
-    slot: Int[Array, " N"]
-    place: Int[Array, " N"]  # in the table
+    points: Points
+    slot: Indices
+    place: Indices  # in the table
 
 
 class Table(NamedTuple):
@@ -87,9 +87,9 @@ class Table(NamedTuple):
         """
         left = served * self._left(jnp.zeros_like(self.open))
         ahead = self._ahead(urgency, left)
-        given, row = (rows - ahead).clip(0, left), lax.iota(np.int32, rows)
+        given, row = (rows - ahead).clip(0, left), iota(rows)
         own = (row >= ahead[:, None]) & (row < (ahead + given)[:, None])
-        slots = lax.iota(np.int32, len(left))[:, None]
+        slots = iota(len(left))[:, None]
         slot = jnp.where(own, slots, len(left)).min(axis=0)
         shift = jnp.where(own, (first_rows + self.dealt - ahead)[:, None], len(self.points))
         place = row + shift.min(axis=0)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jecga._algorithms.constrained.feasibility import feasible_below
 from jecga._algorithms.numerics import scales
@@ -27,6 +27,7 @@ from jecga._algorithms.ranges import anywhere
 from jecga._algorithms.searches.contexts import RestartContext
 from jecga._kernels import draw
 from jecga._kernels.index import take
+from jecga._kernels.shapes import BoolScalar, IntScalar, Points, Values
 from jecga.parts import Evaluated
 
 _LARGEST_BUDGET, _MOST_VARIABLES = 300, 30  # a point costs milliseconds
@@ -43,8 +44,8 @@ class Bayesian(Search[RestartContext]):
     archive: Archive
     hyperparameters: Float[Array, " D+2"]
     steps: Float[Array, " D+2"]  # their last ones
-    following: Float[Array, "N D"]
-    told: Int[Array, ""]
+    following: Points
+    told: IntScalar
 
     @classmethod
     def applies(cls, step: Step) -> bool:
@@ -58,7 +59,7 @@ class Bayesian(Search[RestartContext]):
         archive, means = Archive.empty(MOST_POINTS, space), prior(space.dim)[0]
         return cls(archive, means, 0 * means + _RATES[1], archive.points[:rows], jnp.int32(0))
 
-    def able(self, context: RestartContext) -> Bool[Array, ""]:
+    def able(self, context: RestartContext) -> BoolScalar:
         return (context.task.budget <= _LARGEST_BUDGET) & (self.told == 0)
 
     def start(self, start: Start, context: RestartContext) -> Self:
@@ -73,7 +74,7 @@ class Bayesian(Search[RestartContext]):
         best, value = task.space.confine(context.incumbent), usable(context.incumbent_fitness)
         return self._replace(archive=archive.added(best[None], value[None]))._planned(context)
 
-    def ask(self, context: RestartContext) -> tuple[Float[Array, "N D"], int]:
+    def ask(self, context: RestartContext) -> tuple[Points, int]:
         return self.following, len(self.following)
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
@@ -92,7 +93,7 @@ class Bayesian(Search[RestartContext]):
             archive.points / space.scale, values, unordered, self.hyperparameters
         )
 
-        def improvement(points: Float[Array, "N D"]) -> Float[Array, " N"]:
+        def improvement(points: Points) -> Values:
             mean, deviation = model.at(points / space.scale)
             z = (values[0] - mean) / deviation
             expected = deviation * (z * jax.scipy.special.ndtr(z) + jax.scipy.stats.norm.pdf(z))
@@ -139,7 +140,7 @@ def _standardized(fitness: Float[Array, " M"]) -> Float[Array, " M"]:
 
 def _around(
     key: PRNGKeyArray, leaders: Float[Array, "K D"], share: Array, unordered: Array, step: Step
-) -> Float[Array, "N D"]:
+) -> Points:
     """Return leaders in which some variables have moved, but random points for a `share` of them."""
     (row_key, cell_key, normal_key, other_key), space = draw.split(key, 4), step.space
     kind, leader, length, density = draw.uniform(row_key, (4, MOST_POINTS, 1))

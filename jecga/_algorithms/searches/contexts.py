@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jecga._algorithms.linkage.bisection import BisectionGrouping
@@ -14,7 +12,8 @@ from jecga._algorithms.linkage.pairwise import PairwiseGrouping
 from jecga._algorithms.numerics import scales
 from jecga._algorithms.numerics.bounds import NEAR_STEP, WIDE_STEP, in_ranges
 from jecga._algorithms.protocol import Context, Start
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Points, Scalar
 from jecga.parts import Space
 
 _SAME_VALUE = 1e-6  # relative
@@ -32,20 +31,20 @@ def beats(fitness: Float[Array, "..."], other: Float[Array, "..."]) -> Bool[Arra
 class Restart(NamedTuple):
     """The record of a search's turn among few variables, which lasts until the search is done."""
 
-    arm: Int[Array, ""]
+    arm: IntScalar
     key_data: UInt32[Array, " 2"]
     start: Start
-    spent: Int[Array, ""]
-    local: Bool[Array, ""]
-    incumbent_fitness: Float[Array, ""]  # the best that other restarts have found
-    best: Float[Array, ""]  # its own best fitness
-    number: Int[Array, ""]  # of that arm's earlier restarts
-    patient: Bool[Array, ""]  # it goes on with small gains, and where it seems to be returning
+    spent: IntScalar
+    local: BoolScalar
+    incumbent_fitness: Scalar  # the best that other restarts have found
+    best: Scalar  # its own best fitness
+    number: IntScalar  # of that arm's earlier restarts
+    patient: BoolScalar  # it goes on with small gains, and where it seems to be returning
     logs: Bool[Array, " D"]  # the variables that it sees on a logarithmic scale
-    hinted: Bool[Array, ""]  # it began at a point that another search had suggested
+    hinted: BoolScalar  # it began at a point that another search had suggested
 
     @property
-    def won(self) -> Bool[Array, ""]:
+    def won(self) -> BoolScalar:
         """Whether the restart has found a better optimum than all others."""
         return beats(self.best, self.incumbent_fitness)
 
@@ -60,12 +59,12 @@ class RestartContext(Context):
         return self.state.of(PairwiseGrouping)
 
     @property
-    def incumbent(self) -> Float[Array, " D"]:
+    def incumbent(self) -> Point:
         return scales.straightened(self.history.best_point, self.slot.logs, self.space)
 
     def returning(
         self, first: Array, now: Array, point: Array, spread: Array | float
-    ) -> Bool[Array, ""]:
+    ) -> BoolScalar:
         """Return whether the restart is only finding the incumbent again.
 
         Its fitness was `first` and is `now`, within `spread` of the range around `point`.
@@ -75,7 +74,7 @@ class RestartContext(Context):
         return ~self.slot.patient & (self.slot.best > self.incumbent_fitness) & closed & near
 
     @property
-    def crawling(self) -> Bool[Array, ""]:
+    def crawling(self) -> BoolScalar:
         """Whether a local search has gone on for too long. With a repair, mixing needs the time."""
         least = _CRAWL * self.space.dim**2 * (self.small_budget or not self.repaired)
         share = self.schedule.local_share * self.task.budget
@@ -85,14 +84,14 @@ class RestartContext(Context):
 class TimeSlice(NamedTuple):
     """The record of a search's turn among many variables, in which it has its own incumbent."""
 
-    arm: Int[Array, ""]
+    arm: IntScalar
     key_data: UInt32[Array, " 2"]
     start: Start
-    spent: Int[Array, ""]
-    local: Bool[Array, ""]
-    incumbent_fitness: Float[Array, ""]  # the best that it knows of
-    incumbent: Float[Array, " D"]
-    gain: Float[Array, ""]
+    spent: IntScalar
+    local: BoolScalar
+    incumbent_fitness: Scalar  # the best that it knows of
+    incumbent: Point
+    gain: Scalar
 
 
 class BlockContext(Context):
@@ -107,7 +106,7 @@ class BlockContext(Context):
         return self.state.of(BisectionGrouping)
 
     @property
-    def incumbent(self) -> Float[Array, " D"]:
+    def incumbent(self) -> Point:
         return self.slot.incumbent
 
     @property
@@ -116,7 +115,7 @@ class BlockContext(Context):
         return self.state.shared.blocks
 
     @property
-    def first_step(self) -> Float[Array, ""]:
+    def first_step(self) -> Scalar:
         """The step size with which searches begin, which is short if the user gave a start."""
         return in_ranges(WIDE_STEP if self.task.initial is None else NEAR_STEP, self.space)
 
@@ -126,15 +125,15 @@ class BlockContext(Context):
 
     def trials(
         self, variables: Int[Array, "N K"], values: Float[Array, "N K"], real: Bool[Array, "N K"]
-    ) -> Float[Array, "N D"]:
+    ) -> Points:
         """Return copies of the incumbent in which the `real` ones of `variables` have `values`."""
         rows, dim = len(values), self.space.dim
-        places = jnp.where(real, variables + dim * lax.iota(np.int32, rows)[:, None], rows * dim)
+        places = jnp.where(real, variables + dim * iota(rows)[:, None], rows * dim)
         flat = jnp.tile(self.incumbent, rows).at[places.ravel()].set(values.ravel(), mode="drop")
         return flat.reshape(rows, dim)
 
 
-def suggestion_of(points: Array, rows: Array, variables: Array, won: Array) -> Float[Array, " D"]:
+def suggestion_of(points: Array, rows: Array, variables: Array, won: Array) -> Point:
     """Return a suggestion: for each variable that has `won`, its value in its row of `points`.
 
     The last three arguments broadcast to one shape. All other variables are NaN.

@@ -11,14 +11,15 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jecga._algorithms.numerics.bounds import WIDE_STEP
 from jecga._algorithms.numerics.rounding import blur
 from jecga._algorithms.protocol import Search, Status, Step
 from jecga._algorithms.searches.contexts import BlockContext, suggestion_of
 from jecga._kernels import draw
-from jecga._kernels.index import listed, take
+from jecga._kernels.index import iota, listed, take
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Points
 from jecga.parts import Evaluated, Space
 
 TRIALS = 4  # for each variable: a jump and the parabola's three, or all jumps
@@ -30,12 +31,12 @@ _JUMP_DECADES = 2.5  # the others have lengths from the range down by so many
 class CoordinateSearch(Search[BlockContext]):
     """The parabola of each variable, and the queue in which the variables are visited."""
 
-    aim: Float[Array, " D"]  # where each variable's least value is expected
-    reach: Float[Array, " D"]
-    left: Float[Array, " D"]  # the value at which it left each variable
+    aim: Point  # where each variable's least value is expected
+    reach: Point
+    left: Point  # the value at which it left each variable
     queue: Int[Array, " D"]
-    queued: Int[Array, ""]
-    cursor: Int[Array, ""]
+    queued: IntScalar
+    cursor: IntScalar
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -51,10 +52,10 @@ class CoordinateSearch(Search[BlockContext]):
         queue = take(shuffle, listed(take(own, shuffle)))
         return self._replace(queue=queue, queued=own.sum(dtype=np.int32))
 
-    def able(self, context: BlockContext) -> Bool[Array, ""]:
+    def able(self, context: BlockContext) -> BoolScalar:
         return self.queued > 0
 
-    def ask(self, context: BlockContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: BlockContext) -> tuple[Points, IntScalar]:
         """The first row is the incumbent itself."""
         only_jumps, unordered = ~context.local, context.task.unordered
         variables, here, centre, reach = self._visited(context)
@@ -78,7 +79,7 @@ class CoordinateSearch(Search[BlockContext]):
         variables, here, centre, reach = self._visited(context)
         space, dim, incumbent_value = context.part(variables), context.space.dim, batch.fitness[0]
         fitness, visits = batch.fitness.reshape(-1, TRIALS).T, len(variables)
-        winners = TRIALS * lax.iota(np.int32, visits) + lax.argmin(fitness, 0, np.int32)
+        winners = TRIALS * iota(visits) + lax.argmin(fitness, 0, np.int32)
         won = fitness.min(axis=0) < incumbent_value
         gains = suggestion_of(batch.points, winners, variables, won)
         left = jnp.where(won, take(gains, variables), here)
@@ -100,7 +101,7 @@ class CoordinateSearch(Search[BlockContext]):
 
     def _visited(self, context: BlockContext) -> tuple[Array, Array, Array, Array]:
         """Return this step's variables, their values, and their parabolas' centres and reaches."""
-        places = (self.cursor + lax.iota(np.int32, context.rows // TRIALS)) % self.queued.clip(1)
+        places = (self.cursor + iota(context.rows // TRIALS)) % self.queued.clip(1)
         variables = take(self.queue, places)
         space, here = context.part(variables), take(context.incumbent, variables)
         aim, reach, left = (take(column, variables) for column in (self.aim, self.reach, self.left))

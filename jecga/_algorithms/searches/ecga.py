@@ -9,15 +9,15 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Int8, PRNGKeyArray
+from jaxtyping import Array, Int, Int8, PRNGKeyArray
 
 from jecga._algorithms.protocol import Search, Start, Status, Step
 from jecga._algorithms.searches.contexts import RestartContext
 from jecga._kernels import draw
 from jecga._kernels.control import straight_line, when
-from jecga._kernels.index import add_at, take
+from jecga._kernels.index import add_at, iota, take
 from jecga._kernels.order import ranking
+from jecga._kernels.shapes import BoolScalar, IntScalar, Points, Values
 from jecga.parts import Evaluated, Population, Space, Tournament
 from jecga.parts._model import shuffle_parents
 from jecga.parts._mpm import search_groups
@@ -32,12 +32,12 @@ class DiscreteEcga(Search[RestartContext]):
     """One generation of ECGA, which is evaluated a step's rows at a time."""
 
     codes: Int8[Array, "N D"]  # counted from each lower bound
-    fitness: Float[Array, " N"]
-    size: Int[Array, ""]
-    told: Int[Array, ""]  # of this generation
+    fitness: Values
+    size: IntScalar
+    told: IntScalar  # of this generation
 
     @staticmethod
-    def population(restarts: Int[Array, ""]) -> Int[Array, ""]:
+    def population(restarts: IntScalar) -> IntScalar:
         """Return the size of the population after so many restarts."""
         return jnp.round(jnp.minimum(_FIRST_SIZE * 2.0**restarts, _CAPACITY)).astype(np.int32)
 
@@ -51,7 +51,7 @@ class DiscreteEcga(Search[RestartContext]):
         codes = jnp.zeros((_CAPACITY, step.space.dim), np.int8)
         return cls(codes, jnp.zeros(_CAPACITY), jnp.int32(1), jnp.int32(0))
 
-    def able(self, context: RestartContext) -> Bool[Array, ""]:
+    def able(self, context: RestartContext) -> BoolScalar:
         integer, gaps = context.space.integer, context.space.upper - context.space.lower
         return jnp.all((integer is not None and integer) & (gaps < _MOST_VALUES))
 
@@ -60,13 +60,13 @@ class DiscreteEcga(Search[RestartContext]):
         size = self.population(context.slot.number)
         return self._replace(codes=codes, size=size, told=jnp.int32(0))
 
-    def ask(self, context: RestartContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
-        members = jnp.minimum(self.told + lax.iota(np.int32, context.rows), _CAPACITY - 1)
+    def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
+        members = jnp.minimum(self.told + iota(context.rows), _CAPACITY - 1)
         points = context.space.lower + take(self.codes, members)
         return points, jnp.minimum(self.size - self.told, context.rows)
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
-        members = self.told + lax.iota(np.int32, context.rows)
+        members = self.told + iota(context.rows)
         told = self._replace(
             fitness=self.fitness.at[members].set(batch.fitness, mode="drop"),
             told=self.told + batch.counted.sum(dtype=np.int32),
@@ -78,7 +78,7 @@ class DiscreteEcga(Search[RestartContext]):
             )
         return bred, Status(done | (context.spent > _MOST_GENERATIONS * self.size), complete)
 
-    def _bred(self, key: PRNGKeyArray, space: Space) -> tuple[Self, Bool[Array, ""]]:
+    def _bred(self, key: PRNGKeyArray, space: Space) -> tuple[Self, BoolScalar]:
         """Return the search with its next generation, and whether this one has converged."""
         (selection_key, shuffle_key), size = draw.split(key), self.size
         ranks, _ = Tournament().select(selection_key, size, _CAPACITY)

@@ -3,11 +3,11 @@
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
 
 from jecga._algorithms.numerics.sizes import whole_tiles
 from jecga._algorithms.protocol import Context, Search, Status, Step
 from jecga._algorithms.ranges import anywhere
+from jecga._kernels.shapes import BoolScalar, IntScalar, Points
 from jecga.parts import Evaluated
 
 _TO_FIND_A_VALUE = 0.1  # of the budget, for random points while all have failed
@@ -31,7 +31,7 @@ class InitialDesign(Search[Context]):
         """It has the first turn of a run, and no other."""
         return False
 
-    def ask(self, context: Context) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: Context) -> tuple[Points, IntScalar]:
         task, left = context.task, context.task.given - context.spent
         points = task.with_given(anywhere(context.key, context.rows, task.space), context.spent)
         return points, whole_tiles(jnp.where(left < 0, context.rows, left.clip(1, context.rows)))
@@ -41,7 +41,7 @@ class InitialDesign(Search[Context]):
         return self, Status(done, iterated=False)
 
 
-def has_a_start(step: Step) -> Bool[Array, ""]:
+def has_a_start(step: Step) -> BoolScalar:
     """Return whether some point has a value, or random ones have been tried for long enough."""
     found = step.history.best_fitness < jnp.finfo(step.history.best_fitness.dtype).max
     return found | (step.history.evaluations > _TO_FIND_A_VALUE * step.task.budget)

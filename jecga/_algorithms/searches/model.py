@@ -11,9 +11,8 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jecga._algorithms.numerics.kernel_solve import Archive
 from jecga._algorithms.numerics.passes import usable
@@ -21,7 +20,8 @@ from jecga._algorithms.numerics.regression import Regression, points_for
 from jecga._algorithms.protocol import Search, Status, Step
 from jecga._algorithms.ranges import anywhere
 from jecga._kernels import draw
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
+from jecga._kernels.shapes import BoolScalar, IntScalar, Matrix, Point, Points, Scalar
 from jecga.parts import Evaluated, Space
 
 _MOST_VARIABLES = 20  # with more, the points that it keeps say too little
@@ -43,8 +43,8 @@ class ModelSearch(Search[Step]):
     """The best points so far, and how long the best has stood."""
 
     archive: Archive
-    told: Int[Array, ""]
-    idle: Int[Array, ""]  # points since the best was beaten
+    told: IntScalar
+    idle: IntScalar  # points since the best was beaten
 
     @classmethod
     def applies(cls, step: Step) -> bool:
@@ -57,16 +57,16 @@ class ModelSearch(Search[Step]):
             Archive.empty(points_for(step.space.dim), step.space), jnp.int32(0), jnp.int32(0)
         )
 
-    def able(self, context: Step) -> Bool[Array, ""]:
+    def able(self, context: Step) -> BoolScalar:
         return ~context.task.noisy & ~jnp.isnan(self.archive.fitness[context.space.dim + 1])
 
-    def share(self, step: Step) -> Float[Array, ""]:
+    def share(self, step: Step) -> Scalar:
         """Return its share of the steps. It is the best search at first, but stays in one basin."""
         gaining = self.idle < _PATIENCE * step.space.dim + 2 * step.parallel
         young = self.told < _YOUTH * step.space.dim + _PATIENCE * step.parallel
         return self.able(step) * jnp.where(gaining, jnp.where(young, *_SHARES[:2]), _SHARES[2])
 
-    def ask(self, context: Step) -> tuple[Float[Array, "N D"], int]:
+    def ask(self, context: Step) -> tuple[Points, int]:
         """It asks for random points until it is able."""
         (key, other_key), space = draw.split(context.key), context.space
         model = self._fitted(space)
@@ -85,7 +85,7 @@ class ModelSearch(Search[Step]):
     def _fitted(self, space: Space) -> "_Model":
         """Fit the model around the best point, in the metric of the covariance of the very best."""
         (points, values), dim = self.archive, space.dim
-        known, rank = jnp.sum(~jnp.isnan(values)), lax.iota(np.int32, len(values))
+        known, rank = jnp.sum(~jnp.isnan(values)), iota(len(values))
         elite = jnp.clip(known // 2, 3, _ELITE * dim)
         weights = jnp.log((elite + 0.5) / rank.clip(1)).clip(0) * (rank > 0)
         offsets = jnp.where(rank[:, None] < known, points - points[0], 0) / space.scale
@@ -112,14 +112,14 @@ class _Model(NamedTuple):
 
     regression: Regression
     archive: Archive
-    factor: Float[Array, "D D"]
-    mean: Float[Array, " D"]  # the offset of that of the elite
+    factor: Matrix
+    mean: Point  # the offset of that of the elite
 
-    def proposal(self, key: PRNGKeyArray, step: Step) -> Float[Array, " D"]:
+    def proposal(self, key: PRNGKeyArray, step: Step) -> Point:
         """Return one new point: a damped Newton step, or the best of some random candidates."""
         (kind_key, normal_key, choice_key), space = draw.split(key, 3), step.space
         kind, jitter = draw.uniform(kind_key, (2,))
-        normal = draw.normal_rows(normal_key, lax.iota(np.int32, _CANDIDATES + 2), space.dim)
+        normal = draw.normal_rows(normal_key, iota(_CANDIDATES + 2), space.dim)
         reach, directions = jnp.exp(_SPREAD * normal[0, 0]), normal[1:] @ self.factor.T
         candidates = self._at(self.mean / 2 + reach * directions[1:], space)
         if (unordered := step.task.unordered) is not None:
@@ -138,16 +138,16 @@ class _Model(NamedTuple):
         is_new = ~self.archive.holds(newton[None])[0]
         return jnp.where((kind < _NEWTON_SHARE) & is_new, newton, self._lowest(candidates, space))
 
-    def _at(self, offsets: Float[Array, "N D"], space: Space) -> Float[Array, "N D"]:
+    def _at(self, offsets: Points, space: Space) -> Points:
         """Return the points at these offsets."""
         return self.archive.points[0] + offsets * space.width
 
-    def _whitened(self, points: Float[Array, "N D"], space: Space) -> Float[Array, "N D"]:
+    def _whitened(self, points: Points, space: Space) -> Points:
         """Return the points' offsets in the model's metric."""
         offsets = (points - self.archive.points[0]) / space.scale
         return solve_triangular(self.factor, offsets.T, lower=True).T / space.dim**0.5
 
-    def _lowest(self, candidates: Float[Array, "N D"], space: Space) -> Float[Array, " D"]:
+    def _lowest(self, candidates: Points, space: Space) -> Point:
         """Return the candidate with the lowest prediction, of those not yet evaluated."""
         candidates = space.confine(candidates)
         predicted = self.regression.at(self._whitened(candidates, space))

@@ -10,11 +10,12 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
 from jecga._algorithms.protocol import Context, Search, Status, Step
 from jecga._algorithms.ranges import anywhere, movable
 from jecga._kernels.control import when
+from jecga._kernels.shapes import BoolScalar, IntScalar, Matrix, Point, Points, Scalar, Values
 from jecga._kernels.small import solve, weighted_scatter
 from jecga.parts import Evaluated
 
@@ -29,12 +30,12 @@ _SQUARE_VARIANCE = 0.8  # of the square of a uniform variable whose own variance
 class ResponseSurface(Search[Context]):
     """The quadratic's coefficients. When it is done, it suggests its lowest point."""
 
-    mean: Float[Array, ""]
-    linear: Float[Array, " D"]
-    quadratic: Float[Array, "D D"]
-    told: Int[Array, ""]
-    lowest: Float[Array, " D"]  # at the last look; NaN if it had no bowl
-    over: Bool[Array, ""]
+    mean: Scalar
+    linear: Point
+    quadratic: Matrix
+    told: IntScalar
+    lowest: Point  # at the last look; NaN if it had no bowl
+    over: BoolScalar
 
     @classmethod
     def applies(cls, step: Step) -> bool:
@@ -45,12 +46,12 @@ class ResponseSurface(Search[Context]):
         none, square = jnp.zeros(step.space.dim), jnp.zeros((step.space.dim,) * 2)
         return cls(jnp.zeros(()), none, square, jnp.int32(0), none, jnp.array(False))
 
-    def able(self, context: Context) -> Bool[Array, ""]:
+    def able(self, context: Context) -> BoolScalar:
         """It runs once, when the groups are known, and if a descent can refine its suggestion."""
         useful = ~context.task.noisy & movable(context.space).any() & (_length(context) > 0)
         return ~self.over & context.grouping.finished & useful
 
-    def ask(self, context: Context) -> tuple[Float[Array, "N D"], int]:
+    def ask(self, context: Context) -> tuple[Points, int]:
         return anywhere(context.key, context.rows, context.space), context.rows
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
@@ -71,9 +72,7 @@ class ResponseSurface(Search[Context]):
         lowest = jnp.clip(told.lowest, space.lower, space.upper)
         return told, Status(told.over, iterated=False, suggestion=lowest)
 
-    def _corrected(
-        self, points: Float[Array, "N D"], fitness: Float[Array, " N"], groups: Array, free: Array
-    ) -> Self:
+    def _corrected(self, points: Points, fitness: Values, groups: Array, free: Array) -> Self:
         """Return the quadratic after one step of gradient descent on these standardized points."""
         valid, squares = fitness < jnp.finfo(fitness.dtype).max, jnp.eye(len(groups)) * free
         average = jnp.sum(jnp.where(valid, fitness, 0)) / jnp.maximum(valid.sum(), 1)
@@ -93,13 +92,13 @@ class ResponseSurface(Search[Context]):
         )
 
 
-def _length(context: Context) -> Float[Array, ""]:
+def _length(context: Context) -> Scalar:
     """Return the evaluations that the fit takes, or 0 if the budget has too few."""
     terms = _terms(context.groups)
     length = jnp.minimum(_POINTS * terms, _MOST_OF_THE_BUDGET * context.task.budget)
     return jnp.where(length >= _POINTS / 2 * terms, length, 0)
 
 
-def _terms(groups: Int[Array, " D"]) -> Float[Array, ""]:
+def _terms(groups: Int[Array, " D"]) -> Scalar:
     """Return the number of coefficients of a quadratic within these groups."""
     return 1 + (3 * len(groups) + jnp.sum(groups[:, None] == groups, dtype=np.int32)) / 2

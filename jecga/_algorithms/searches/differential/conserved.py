@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jecga._algorithms.numerics.bounds import COLLAPSED
 from jecga._algorithms.searches.differential.population import Members
@@ -16,6 +16,7 @@ from jecga._kernels import draw
 from jecga._kernels.control import pick
 from jecga._kernels.index import take
 from jecga._kernels.order import argmin
+from jecga._kernels.shapes import BoolScalar, Point, Points
 from jecga.parts import Evaluated, Space
 
 _HELD = 0.01  # the sum's variance among the members, of what independent variables would give
@@ -25,7 +26,7 @@ _PEERS = 3  # a variable is as unsettled as it is far from the nearest of so man
 class Conserved(NamedTuple):
     """An estimate of the weighted sum that the repair conserves."""
 
-    weights: Float[Array, " D"]  # for variables in units of their ranges; of length 1
+    weights: Point  # for variables in units of their ranges; of length 1
 
     @classmethod
     def begin(cls, space: Space) -> "Conserved":
@@ -46,8 +47,8 @@ class Conserved(NamedTuple):
         return pick(weights @ weights > 0.5, Conserved(weights), self)
 
     def balanced(
-        self, key: PRNGKeyArray, trials: Float[Array, "N D"], population: Members, space: Space
-    ) -> Float[Array, "N D"]:
+        self, key: PRNGKeyArray, trials: Points, population: Members, space: Space
+    ) -> Points:
         """Return each trial with one more variable changed, if one can restore its parent's sum."""
         (peer_key, choice_key), rows = draw.split(key), len(trials)
         trials, parents = space.confine(trials), take(population.points, population.parents(rows))
@@ -63,7 +64,7 @@ class Conserved(NamedTuple):
         chosen = able & (promptness == promptness.max(axis=1, keepdims=True))
         return jnp.where(chosen & self._holds(population, space), restoring, trials)
 
-    def _holds(self, population: Members, space: Space) -> Bool[Array, ""]:
+    def _holds(self, population: Members, space: Space) -> BoolScalar:
         """Return whether the members share the sum. Many repairs conserve none."""
         best = take(population.points, argmin(population.fitness))
         terms = (population.points - best) * (self.weights / space.scale)
@@ -71,6 +72,6 @@ class Conserved(NamedTuple):
         return jnp.sum(terms.sum(axis=1) ** 2) < _HELD * jnp.sum(terms**2)
 
 
-def _unit(vector: Float[Array, " D"]) -> Float[Array, " D"]:
+def _unit(vector: Point) -> Point:
     """Return the vector scaled to a length of 1."""
     return vector / jnp.sqrt(vector @ vector)

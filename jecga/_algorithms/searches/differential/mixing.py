@@ -10,7 +10,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jecga._algorithms.numerics import scales
 from jecga._algorithms.numerics.sizes import default_population, multiple_of
@@ -25,6 +25,7 @@ from jecga._algorithms.searches.differential.population import (
 from jecga._kernels import draw
 from jecga._kernels.control import zeros_like_result
 from jecga._kernels.index import running_total, take
+from jecga._kernels.shapes import IntScalar, Points, Scalar
 from jecga.parts import Evaluated
 
 _SHORTEST, _LEAST_SHARE = 500, 0.1  # a restart's evaluations for each variable, and of the budget
@@ -46,7 +47,7 @@ class Mixing(Search[RestartContext]):
     conserved: Conserved | None  # only with a repair
 
     @staticmethod
-    def shortest(step: Step) -> Float[Array, ""]:
+    def shortest(step: Step) -> Scalar:
         """Return the evaluations of the shortest restart, if the budget has them left."""
         return jnp.maximum(_LEAST_SHARE * step.task.budget, _SHORTEST * step.space.dim)
 
@@ -72,7 +73,7 @@ class Mixing(Search[RestartContext]):
         points = jnp.where(heir, context.incumbent, points)
         return self._replace(members=members._replace(points=points))
 
-    def ask(self, context: RestartContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
         members, space, rows = self.members, context.space, context.rows
         partner_key, choice_key, value_key, mask_key, balance_key = draw.split(context.key, 5)
         own = take(members.points, members.parents(rows))
@@ -108,9 +109,7 @@ class Mixing(Search[RestartContext]):
         return type(self)(members, conserved), Status(done)
 
 
-def _near(
-    donor: Float[Array, "N D"], others: tuple[Array, ...], share: Float[Array, "N D"]
-) -> Float[Array, "N D"]:
+def _near(donor: Points, others: tuple[Array, ...], share: Points) -> Points:
     """Return values in the donor's bin, which ends halfway to the nearest of three other values."""
     gaps = [jnp.where(other == donor, jnp.inf, abs(other - donor)) for other in others]
     gap = jnp.minimum(jnp.minimum(gaps[0], gaps[1]), gaps[2])

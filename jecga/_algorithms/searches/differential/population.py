@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jecga._algorithms.numerics.bounds import COLLAPSED
 from jecga._algorithms.ranges import anywhere
 from jecga._kernels import draw
-from jecga._kernels.index import put, take
+from jecga._kernels.index import iota, put, take
 from jecga._kernels.order import argmax
+from jecga._kernels.shapes import BoolScalar, Indices, IntScalar, Points, Scalar
 from jecga.parts import Evaluated, Space
 
 FEWEST = 8  # members at the end of a restart: fewer give too few differences
@@ -27,10 +28,10 @@ class Members(NamedTuple):
 
     points: Float[Array, "M D"]
     fitness: Float[Array, " M"]
-    size: Int[Array, ""]  # of those that are left
-    told: Int[Array, ""]  # the trials so far
-    first_size: Float[Array, ""]
-    length: Float[Array, ""]  # of the restart, in evaluations
+    size: IntScalar  # of those that are left
+    told: IntScalar  # the trials so far
+    first_size: Scalar
+    length: Scalar  # of the restart, in evaluations
 
     @classmethod
     def begin(
@@ -48,7 +49,7 @@ class Members(NamedTuple):
 
     def parents(self, rows: int) -> Int[Array, " rows"]:
         """Return the members that the next trials are made from."""
-        return lax.rem(self.told + lax.iota(np.int32, rows), self.size.clip(1))
+        return lax.rem(self.told + iota(rows), self.size.clip(1))
 
     def partners(self, key: PRNGKeyArray, rows: int) -> tuple[Int[Array, " rows"], ...]:
         """Return, for each trial, two different random members and the winner of a tournament."""
@@ -59,26 +60,24 @@ class Members(NamedTuple):
             leader, best = jnp.where(value < best, other, leader), jnp.minimum(value, best)
         return one, lax.rem(one + offset.clip(1), self.size.clip(1)), leader
 
-    def trials(
-        self, changed: Bool[Array, "N D"], values: Float[Array, "N D"]
-    ) -> Float[Array, "N D"]:
+    def trials(self, changed: Bool[Array, "N D"], values: Points) -> Points:
         """Return the next parents with `values` where `changed`, if they have a fitness yet."""
-        evaluated = self.told + lax.iota(np.int32, len(values)) >= self.size
+        evaluated = self.told + iota(len(values)) >= self.size
         own = take(self.points, self.parents(len(values)))
         return jnp.where(changed & evaluated[:, None], values, own)
 
-    def nearest(self, trials: Float[Array, "N D"], space: Space) -> Int[Array, " N"]:
+    def nearest(self, trials: Points, space: Space) -> Indices:
         """Return the member that is nearest to each trial, in units of the range."""
         own, trials = ((x - self.points[0]) / space.scale for x in (self.points, trials))
         distances = jnp.where(self.living, jnp.sum(own**2, axis=1), jnp.inf) - 2 * trials @ own.T
         return lax.argmin(distances, 1, np.int32)
 
-    def selected(self, batch: Evaluated, rivals: Int[Array, " N"]) -> "Members":
+    def selected(self, batch: Evaluated, rivals: Indices) -> "Members":
         """Return the members after each has met the trials whose rival it is. The best stays."""
-        met = rivals[:, None] == lax.iota(np.int32, len(self.fitness))
+        met = rivals[:, None] == iota(len(self.fitness))
         offers = jnp.where(met & batch.counted[:, None], batch.fitness[:, None], jnp.nan)
         fitness = jnp.where(offers < self.fitness, offers, self.fitness).min(axis=0)
-        rows = lax.iota(np.int32, len(rivals))[:, None]
+        rows = iota(len(rivals))[:, None]
         winners = jnp.where(offers == fitness, rows, -1).max(axis=0)
         points = jnp.where(winners[:, None] < 0, self.points, take(batch.points, winners.clip(0)))
         told = self.told + batch.counted.sum(dtype=np.int32)
@@ -92,12 +91,12 @@ class Members(NamedTuple):
         points, fitness = (put(table, leaving, take(table, last)) for table in self[:2])
         return self._replace(points=points, fitness=fitness, size=self.size - due)
 
-    def collapsed(self, space: Space) -> Bool[Array, ""]:
+    def collapsed(self, space: Space) -> BoolScalar:
         """Return whether all members are at the same point."""
         close = abs(self.points - self.points[0]) <= space.resolution(self.points[0], COLLAPSED)
         return jnp.all(close | ~self.living[:, None])
 
-    def level(self, tolerance: float) -> Float[Array, ""]:
+    def level(self, tolerance: float) -> Scalar:
         """Return the share of the members whose fitness is the best, to a relative tolerance."""
         fitness = jnp.where(self.living, self.fitness, jnp.nan)
         best = jnp.where(self.living, fitness, jnp.inf).min()
@@ -115,9 +114,7 @@ def scale_factors(
     return jnp.minimum(abs(centre + width * centred / (1 - centred**2)), 1)
 
 
-def halfway_inside(
-    points: Float[Array, "N D"], parents: Float[Array, "N D"], space: Space
-) -> Float[Array, "N D"]:
+def halfway_inside(points: Points, parents: Points, space: Space) -> Points:
     """Return the points, with each real value that crosses a bound put halfway to it."""
     inside = points.clip(space.lower, space.upper)
     stays = (points == inside) | (space.integer is not None and space.integer)

@@ -10,8 +10,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jecga._algorithms.numerics.sizes import USUAL_DIM, most_rows
 from jecga._algorithms.protocol import Search, Start, Status, Step
@@ -22,7 +21,8 @@ from jecga._algorithms.searches.differential.population import (
     scale_factors,
 )
 from jecga._kernels import draw
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
+from jecga._kernels.shapes import BoolScalar, IntScalar, Points, Values
 from jecga.parts import Evaluated
 
 _SHARE, _OVERTIME = 0.35, 1.3  # of the budget, in which it shrinks; and it may go on so much longer
@@ -51,14 +51,14 @@ class Shade(Search[RestartContext]):
         members = Members.begin(step.key, capacity, length / _PER_MEMBER, length, step.space)
         return cls(members, members.points, jnp.tile(jnp.array(_FIRST_RATES, float), (_MEMORY, 1)))
 
-    def able(self, context: RestartContext) -> Bool[Array, ""]:
+    def able(self, context: RestartContext) -> BoolScalar:
         members = _SHARE * context.task.budget / _PER_MEMBER
         return ~context.task.noisy & (members >= _LEAST_PER_VARIABLE * context.space.dim)
 
     def start(self, start: Start, context: RestartContext) -> Self:
         return self.init(context)
 
-    def ask(self, context: RestartContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
         """The mutation is current-to-pbest/1, and the crossover binomial."""
         members, rows = self.members, context.rows
         _, partner_key, archive_key, crossover_key = draw.split(context.key, 4)
@@ -86,12 +86,12 @@ class Shade(Search[RestartContext]):
         entry_key, normal_key = draw.split(draw.split(context.key)[0])
         entry, chance = draw.uniform(entry_key, (2, context.rows, 1))
         scale, crossover = take(self.memory, (entry[:, 0] * _MEMORY).astype(np.int32)).T[..., None]
-        normal = draw.normal_rows(normal_key, lax.iota(np.int32, context.rows), 1)
+        normal = draw.normal_rows(normal_key, iota(context.rows), 1)
         return scale_factors(scale, _SCATTER, chance), (crossover + _SCATTER * normal).clip(0, 1)
 
 
 def remembered(
-    memory: Float[Array, "H 2"], rates: Float[Array, "N 2"], gains: Float[Array, " N"]
+    memory: Float[Array, "H 2"], rates: Float[Array, "N 2"], gains: Values
 ) -> Float[Array, "H 2"]:
     """Return the memory with its oldest entry replaced by the Lehmer means of rates that gained."""
     weighted = (gains / gains.max())[:, None] * rates

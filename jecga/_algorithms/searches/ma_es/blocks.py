@@ -23,8 +23,9 @@ from jecga._algorithms.searches.ma_es.distribution import Distribution, Recombin
 from jecga._algorithms.searches.ma_es.ranks import Ranks
 from jecga._kernels import draw
 from jecga._kernels.control import pick, when
-from jecga._kernels.index import add_at, take
+from jecga._kernels.index import add_at, iota, take
 from jecga._kernels.order import argmax, argmin
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Points, Scalar
 from jecga.parts import Evaluated, Space
 
 _POPULATIONS = {8: 8, 32: 12, LARGEST_BLOCK: 24}  # by the most variables of a block
@@ -61,24 +62,24 @@ def _size_classes(step: Step) -> list[_SizeClass]:
 class _Accounts(NamedTuple):
     """The step size and the progress of each block, by its name."""
 
-    sigma: Float[Array, " D"]
-    stake: Float[Array, " D"]  # the recent spread of its values
-    weight: Float[Array, " D"]  # the first spread, or NaN before its first generation
+    sigma: Point
+    stake: Point  # the recent spread of its values
+    weight: Point  # the first spread, or NaN before its first generation
     idle: Int[Array, " D"]  # generations since it beat the incumbent
 
 
 class BlockMaEs(Search[BlockContext]):
     """The distributions of all blocks, stored by variable, and the blocks of the next step."""
 
-    mean: Float[Array, " D"]
-    path: Float[Array, " D"]
+    mean: Point
+    path: Point
     factors: Float[Array, "D K"]  # each variable's row of its block's factor
     accounts: _Accounts
-    credit: Float[Array, " D"]
-    seen: Float[Array, " D"]  # the incumbent as its last step left it
+    credit: Point
+    seen: Point  # the incumbent as its last step left it
     chosen: Int[Array, " S"]  # the blocks of this step
-    filled: Int[Array, ""]  # of those
-    kind: Int[Array, ""]  # their size class
+    filled: IntScalar  # of those
+    kind: IntScalar  # their size class
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -99,7 +100,7 @@ class BlockMaEs(Search[BlockContext]):
             seen=context.incumbent,
         )
 
-    def able(self, context: BlockContext) -> Bool[Array, ""]:
+    def able(self, context: BlockContext) -> BoolScalar:
         return jnp.any(context.blocks.size > 0)
 
     def start(self, start: Start, context: BlockContext) -> Self:
@@ -114,7 +115,7 @@ class BlockMaEs(Search[BlockContext]):
         accounts = self.accounts._replace(sigma=jnp.maximum(self.accounts.sigma, _RETREAT * way))
         return self._replace(mean=mean, accounts=accounts)._dealt(context)
 
-    def ask(self, context: BlockContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: BlockContext) -> tuple[Points, IntScalar]:
         """The first row is the incumbent itself."""
 
         def trials(kind: _SizeClass, _: Array) -> Array:
@@ -153,7 +154,7 @@ class BlockMaEs(Search[BlockContext]):
         factors = self.factors[members, : kind.capacity] * real[..., None]
         sigma = take(self.accounts.sigma, names)
         models = Distribution(take(self.mean, members), sigma, factors, take(self.path, members))
-        rows = lax.iota(np.int32, kind.slots * kind.population)
+        rows = iota(kind.slots * kind.population)
         draws = draw.normal_rows(context.key, rows, kind.capacity)
         return members, real, models, draws.reshape(kind.slots, -1, kind.capacity) * real[:, None]
 
@@ -163,7 +164,7 @@ class BlockMaEs(Search[BlockContext]):
         """Return the search after a generation of each chosen block, and the gainful changes."""
         names, dim = self.chosen[: kind.slots], context.space.dim
         members, real, models, draws = self._gathered(kind, context)
-        rows = lax.iota(np.int32, kind.slots * kind.population).reshape(kind.slots, -1)
+        rows = iota(kind.slots * kind.population).reshape(kind.slots, -1)
         fitness = jnp.where(rows > 0, batch.fitness[: rows.size].reshape(rows.shape), jnp.inf)
         ranks = jax.vmap(Ranks.of)(fitness, rows > 0)
         models, accounts = jax.vmap(functools.partial(_generation, batch.fitness[0]))(
@@ -215,7 +216,7 @@ class BlockMaEs(Search[BlockContext]):
 
 
 def _generation(
-    incumbent_value: Float[Array, ""],
+    incumbent_value: Scalar,
     distribution: Distribution,
     accounts: _Accounts,
     draws: Float[Array, "N K"],

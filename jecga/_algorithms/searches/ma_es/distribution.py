@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jecga._algorithms.numerics.bounds import fold, unfold, useful_deviation
 from jecga._algorithms.searches.ma_es.ranks import Ranks, cumulated, learning_rates
+from jecga._kernels.shapes import Scalar
 from jecga._kernels.small import weighted_scatter
 from jecga.parts import Space
 
@@ -18,7 +19,7 @@ from jecga.parts import Space
 class Recombined(NamedTuple):
     """Weighted sums of a ranked generation's standard normal draws. Those of its parts add up."""
 
-    mu_eff: Float[Array, ""]
+    mu_eff: Scalar
     shift: Float[Array, " K"]
     better: Float[Array, "K K"]  # the scatter of the better half
     worse: Float[Array, "K K"]  # and of the worse half's directions, at a mean square length of 1
@@ -35,7 +36,7 @@ class Distribution(NamedTuple):
     """It is in units of the range, on an unbounded space that `fold` maps into the bounds."""
 
     mean: Float[Array, " K"]
-    sigma: Float[Array, ""]  # the root of the mean variance
+    sigma: Scalar  # the root of the mean variance
     factor: Float[Array, "K K"]  # a row for each variable, and zeros for padding
     path: Float[Array, " K"]
 

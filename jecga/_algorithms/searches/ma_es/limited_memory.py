@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jecga._algorithms.numerics.bounds import fold, unfold, useful_deviation
 from jecga._algorithms.searches.ma_es.ranks import Ranks, cumulated, learning_rates
 from jecga._kernels import draw
-from jecga._kernels.index import put, take
+from jecga._kernels.index import iota, put, take
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Points, Scalar
 from jecga.parts import Space
 
 _DIRECTIONS = 12  # each remembers four times as long as the last, so more would never fill
@@ -28,10 +29,10 @@ class LimitedMemory(NamedTuple):
     """It is in units of the range, on an unbounded space that `fold` maps into the bounds."""
 
     own: Bool[Array, " D"]  # the variables that it moves
-    mean: Float[Array, " D"]
-    deviation: Float[Array, " D"]
+    mean: Point
+    deviation: Point
     directions: Float[Array, "M D"]  # the first is also the path that sets the step size
-    trend: Float[Array, " D"]  # of the scales
+    trend: Point  # of the scales
 
     @classmethod
     def around(cls, point: Array, step: Array, own: Array, space: Space) -> "LimitedMemory":
@@ -40,16 +41,12 @@ class LimitedMemory(NamedTuple):
         directions = jnp.zeros((_DIRECTIONS, space.dim))
         return cls(own, unfold(point, space), none + step, directions, none)
 
-    def sample(
-        self, key: Array, size: int, others: Float[Array, " D"], space: Space
-    ) -> Float[Array, "N D"]:
+    def sample(self, key: Array, size: int, others: Point, space: Space) -> Points:
         """Return the mean and then random points, with the variables that it leaves at `others`."""
         positions = self.mean + self.deviation * self._stretched(self._draws(key, size))
         return jnp.where(self.own, fold(positions, space), others)
 
-    def adapted(
-        self, key: Array, ranks: Ranks, noisy: Bool[Array, ""], space: Space
-    ) -> "LimitedMemory":
+    def adapted(self, key: Array, ranks: Ranks, noisy: BoolScalar, space: Space) -> "LimitedMemory":
         """Return the distribution after the generation that was sampled with this key."""
         draws, dim, mu_eff = self._draws(key, len(ranks.positive)), self._dim, ranks.mu_eff
         shift = ranks.positive @ draws
@@ -74,26 +71,26 @@ class LimitedMemory(NamedTuple):
         )
 
     @property
-    def widest(self) -> Float[Array, ""]:
+    def widest(self) -> Scalar:
         """The largest deviation of a variable that it moves."""
         return jnp.max(self.own * self.deviation)
 
     @property
-    def _dim(self) -> Float[Array, ""]:
+    def _dim(self) -> Scalar:
         """The number of variables that it moves, but at least two."""
         return self.own.sum(dtype=float).clip(2)
 
-    def _draws(self, key: Array, size: int) -> Float[Array, "N D"]:
+    def _draws(self, key: Array, size: int) -> Points:
         """Return standard normal draws for the variables that it moves, after a row of zeros."""
-        rows = lax.iota(np.int32, size)
+        rows = iota(size)
         return draw.normal_rows(key, rows, len(self.mean)) * (self.own & (rows > 0)[:, None])
 
-    def _stretched(self, draws: Float[Array, "N D"]) -> Float[Array, "N D"]:
+    def _stretched(self, draws: Points) -> Points:
         """Return the draws stretched along each direction, working on their few inner products."""
         rates = (1.5 ** -np.arange(_DIRECTIONS)).astype(draws.dtype) * _STRETCH / self._dim
         overlaps, along = self.directions @ self.directions.T, self.directions @ draws.T
 
-        def add(index: Int[Array, ""], amounts: Float[Array, "M N"]) -> Float[Array, "M N"]:
+        def add(index: IntScalar, amounts: Float[Array, "M N"]) -> Float[Array, "M N"]:
             length = take(along, index) + take(overlaps, index) @ amounts
             return put(amounts, index, take(rates / (1 - rates), index) * length)
 

@@ -9,7 +9,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from jecga._algorithms.numerics.bounds import COLLAPSED, WIDE_STEP, fold, in_ranges, unfold
 from jecga._algorithms.numerics.rounding import blur
@@ -21,6 +21,7 @@ from jecga._algorithms.searches.ma_es.ranks import Ranks, Stagnation
 from jecga._algorithms.searches.ma_es.search import UNGROUPED_EVERY
 from jecga._kernels import draw
 from jecga._kernels.control import pick, when
+from jecga._kernels.shapes import IntScalar, Point, Points, Scalar
 from jecga.parts import Evaluated
 
 _SHORTEST_STEP = 1e-3  # of the widest: restarts at the best point try all scales down to it
@@ -36,10 +37,10 @@ class LmMaEs(Search[BlockContext]):
     """The state of LM-MA-ES."""
 
     distribution: LimitedMemory
-    restarts: Int[Array, ""]
+    restarts: IntScalar
     stagnation: Stagnation  # its medians are those since it last joined the incumbent
-    outside_gain: Float[Array, ""]  # by other searches, since then
-    best_fitness: Float[Array, ""]  # the run's, after its last step
+    outside_gain: Scalar  # by other searches, since then
+    best_fitness: Scalar  # the run's, after its last step
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -61,7 +62,7 @@ class LmMaEs(Search[BlockContext]):
         )
         return pick(behind, joined, self)._replace(outside_gain=gain * ~behind)
 
-    def ask(self, context: BlockContext) -> tuple[Float[Array, "N D"], int]:
+    def ask(self, context: BlockContext) -> tuple[Points, int]:
         size = _size(context)
         return self.distribution.sample(context.key, size, context.incumbent, context.space), size
 
@@ -87,7 +88,7 @@ class LmMaEs(Search[BlockContext]):
         ended |= size * told.stagnation.generations > _PATIENCE * space.dim
         return when(ended, restart, told), Status(False)
 
-    def _restarted(self, point: Float[Array, " D"], sigma: Array, context: BlockContext) -> Self:
+    def _restarted(self, point: Point, sigma: Array, context: BlockContext) -> Self:
         """Return the search begun afresh at a point. Some restarts move all the variables."""
         large, space, restarts = context.blocks.large, context.space, self.restarts + 1
         ungrouped = ~large.any() | (restarts % UNGROUPED_EVERY == 0)

@@ -4,20 +4,22 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
+
+from jecga._kernels.shapes import IntScalar, Scalar, Values
 
 
 class Ranks(NamedTuple):
     """The recombination weights of a generation's members, and its best and median fitness."""
 
-    positive: Float[Array, " N"]  # weights of the better half, which sum to 1
-    negative: Float[Array, " N"]  # and of the worse half
-    size: Float[Array, ""]
-    best: Float[Array, ""]
-    median: Float[Array, ""]
+    positive: Values  # weights of the better half, which sum to 1
+    negative: Values  # and of the worse half
+    size: Scalar
+    best: Scalar
+    median: Scalar
 
     @classmethod
-    def of(cls, fitness: Float[Array, " N"], valid: Bool[Array | np.ndarray, " N"]) -> "Ranks":
+    def of(cls, fitness: Values, valid: Bool[Array | np.ndarray, " N"]) -> "Ranks":
         """Rank the `valid` members by comparing all pairs, which needs no sort."""
         row, size = np.arange(len(fitness), dtype=np.int32), valid.sum(dtype=fitness.dtype)
         others = jnp.where(valid, fitness, jnp.nan)[:, None]
@@ -32,12 +34,12 @@ class Ranks(NamedTuple):
         return cls(positive / positive.sum(), negative / negative.sum(), size, best, median)
 
     @property
-    def mu_eff(self) -> Float[Array, ""]:
+    def mu_eff(self) -> Scalar:
         """The effective number of parents."""
         return 1 / jnp.sum(self.positive**2)
 
     @property
-    def spread(self) -> Float[Array, ""]:
+    def spread(self) -> Scalar:
         """The gap between the median fitness and the best."""
         return self.median - self.best
 
@@ -45,9 +47,9 @@ class Ranks(NamedTuple):
 class Stagnation(NamedTuple):
     """The sign that an evolution strategy has stalled: its generations' medians get no better."""
 
-    first_median: Float[Array, ""]
-    best_median: Float[Array, ""]
-    generations: Int[Array, ""]  # since the best median
+    first_median: Scalar
+    best_median: Scalar
+    generations: IntScalar  # since the best median
 
     @classmethod
     def begin(cls) -> "Stagnation":
@@ -55,7 +57,7 @@ class Stagnation(NamedTuple):
         worst = jnp.full((), jnp.inf, float)
         return cls(worst, worst, jnp.int32(0))
 
-    def after(self, median: Float[Array, ""]) -> "Stagnation":
+    def after(self, median: Scalar) -> "Stagnation":
         """Return the record after a generation that has this median fitness."""
         return Stagnation(
             jnp.where(self.first_median < jnp.inf, self.first_median, median),

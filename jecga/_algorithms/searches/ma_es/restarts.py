@@ -4,8 +4,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jecga._algorithms.numerics.bounds import COLLAPSED, NEAR_STEP, WIDE_STEP, in_ranges
 from jecga._algorithms.numerics.rounding import blur
@@ -18,8 +17,9 @@ from jecga._algorithms.searches.ma_es.distribution import Distribution, Recombin
 from jecga._algorithms.searches.ma_es.ranks import Ranks, Stagnation
 from jecga._kernels import draw
 from jecga._kernels.control import pick
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
 from jecga._kernels.order import argmax
+from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Points, Scalar
 from jecga.parts import Evaluated
 
 _AFTER_SAME = 0.01  # a block's claim to a restart, after one that found the same value again
@@ -28,12 +28,12 @@ _AFTER_SAME = 0.01  # a block's claim to a restart, after one that found the sam
 class BlockRestarts(Search[BlockContext]):
     """Values are counted from the block's at the start, since other blocks change meanwhile."""
 
-    name: Int[Array, ""]  # of the block
+    name: IntScalar  # of the block
     distribution: Distribution
-    incumbent_value: Float[Array, ""]
+    incumbent_value: Scalar
     stagnation: Stagnation
-    running: Bool[Array, ""]
-    discount: Float[Array, " D"]  # by name: the logarithm of what is left of each block's claim
+    running: BoolScalar
+    discount: Point  # by name: the logarithm of what is left of each block's claim
 
     @classmethod
     def init(cls, step: Step) -> Self:
@@ -41,7 +41,7 @@ class BlockRestarts(Search[BlockContext]):
         blank = Distribution(none, none[0], jnp.diag(none), none)
         return cls(jnp.int32(0), blank, none[0], Stagnation.begin(), no, jnp.zeros(step.space.dim))
 
-    def able(self, context: BlockContext) -> Bool[Array, ""]:
+    def able(self, context: BlockContext) -> BoolScalar:
         return jnp.any(context.blocks.size > 0)
 
     def start(self, start: Start, context: BlockContext) -> Self:
@@ -59,7 +59,7 @@ class BlockRestarts(Search[BlockContext]):
         new = type(self)(name, distribution, jnp.zeros(()), Stagnation.begin(), yes, self.discount)
         return pick(self.running, self, new)
 
-    def ask(self, context: BlockContext) -> tuple[Float[Array, "N D"], int]:
+    def ask(self, context: BlockContext) -> tuple[Points, int]:
         members, real, draws = self._drawn(context)
         values = self.distribution.sample(draws, context.part(members))
         return context.trials(members[None], values, real), ROWS
@@ -85,5 +85,5 @@ class BlockRestarts(Search[BlockContext]):
     def _drawn(self, context: BlockContext) -> tuple[Array, Array, Float[Array, "N K"]]:
         """Return the block's padded variables, which of those are real, and this step's draws."""
         members, real = context.blocks.members(self.name, LARGEST_BLOCK)
-        draws = draw.normal_rows(context.key, lax.iota(np.int32, ROWS), LARGEST_BLOCK)
+        draws = draw.normal_rows(context.key, iota(ROWS), LARGEST_BLOCK)
         return members, real, draws * real

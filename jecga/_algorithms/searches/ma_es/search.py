@@ -10,9 +10,7 @@ from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jecga._algorithms.numerics.bounds import COLLAPSED, fold
 from jecga._algorithms.numerics.rounding import blur
@@ -24,6 +22,8 @@ from jecga._algorithms.searches.ma_es.ranks import Ranks, Stagnation
 from jecga._kernels import draw
 from jecga._kernels.control import when, zeros_like_result
 from jecga._kernels.fuse import kernel_of
+from jecga._kernels.index import iota
+from jecga._kernels.shapes import BoolScalar, IntScalar, Points, Scalar
 from jecga.parts import Evaluated
 
 T = TypeVar("T")
@@ -42,11 +42,11 @@ class MaEs(Search[RestartContext]):
 
     distribution: Distribution
     sums: Recombined  # of this generation's steps so far
-    size: Int[Array, ""]  # the members in one step
-    steps: Int[Array, ""]  # in one generation
-    told: Int[Array, ""]  # of those
+    size: IntScalar  # the members in one step
+    steps: IntScalar  # in one generation
+    told: IntScalar  # of those
     stagnation: Stagnation
-    quiet: Int[Array, ""]  # generations in a row with too little spread to matter
+    quiet: IntScalar  # generations in a row with too little spread to matter
 
     @classmethod
     def applies(cls, step: Step) -> bool:
@@ -67,8 +67,8 @@ class MaEs(Search[RestartContext]):
             steps=steps,
         )
 
-    def ask(self, context: RestartContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
-        def sampled(draws: Float[Array, "n D"]) -> Float[Array, "N D"]:
+    def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
+        def sampled(draws: Float[Array, "n D"]) -> Points:
             points = self.distribution.sample(draws, context.space)
             return jnp.pad(points, ((0, context.rows - len(draws)), (0, 0)))
 
@@ -76,9 +76,7 @@ class MaEs(Search[RestartContext]):
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
         def recombined(draws: Float[Array, "n D"]) -> tuple[Recombined, Array, Array]:
-            ranks = Ranks.of(
-                batch.fitness[: len(draws)], lax.iota(np.int32, len(draws)) < self.size
-            )
+            ranks = Ranks.of(batch.fitness[: len(draws)], iota(len(draws)) < self.size)
             return Recombined.of(draws, ranks, self.steps), ranks.best, ranks.median
 
         sums, best, median = self._of_draws(recombined, context)
@@ -87,9 +85,7 @@ class MaEs(Search[RestartContext]):
         no = jnp.array(False)
         return when(context.active & (told.told >= self.steps), adapt, (told, Status(no, no, no)))
 
-    def adapted(
-        self, best: Float[Array, ""], median: Float[Array, ""], context: RestartContext
-    ) -> tuple[Self, Status]:
+    def adapted(self, best: Scalar, median: Scalar, context: RestartContext) -> tuple[Self, Status]:
         """Learn from a whole generation with this best and median fitness, and decide on ending."""
         task, space, restart = context.task, context.space, context.slot
         groups = groups_of(context)
@@ -133,13 +129,11 @@ class MaEs(Search[RestartContext]):
         dim, few = context.space.dim, default_population(context.space.dim)
 
         def of_rows(rows: int) -> Callable[[Any], T]:
-            return kernel_of(
-                lambda _: compute(draw.normal_rows(context.key, lax.iota(np.int32, rows), dim))
-            )
+            return kernel_of(lambda _: compute(draw.normal_rows(context.key, iota(rows), dim)))
 
         if context.parallel:
             return of_rows(context.rows)(None)
-        small: Bool[Array, ""] = self.size <= few
+        small: BoolScalar = self.size <= few
         result = when(context.active & small, of_rows(few), zeros_like_result(of_rows(few), None))
         return when(context.active & ~small, of_rows(context.rows), result)
 

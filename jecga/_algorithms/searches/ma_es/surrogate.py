@@ -10,8 +10,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jecga._algorithms.numerics import scales
 from jecga._algorithms.numerics.bounds import fold
@@ -24,7 +23,8 @@ from jecga._algorithms.searches.ma_es.distribution import Recombined
 from jecga._algorithms.searches.ma_es.ranks import Ranks
 from jecga._algorithms.searches.ma_es.search import MaEs, groups_of, has_a_surrogate
 from jecga._kernels import draw
-from jecga._kernels.index import take
+from jecga._kernels.index import iota, take
+from jecga._kernels.shapes import IntScalar, Points, Scalar, Values
 from jecga.parts import Evaluated
 
 _MATERN = 0.1  # its weight in the model
@@ -39,9 +39,9 @@ class SurrogateMaEs(Search[RestartContext]):
     points: Float[Array, "M D"]
     values: Float[Array, " M"]
     predicted: Float[Array, " M"]  # before each was evaluated
-    draws: Float[Array, "N D"]  # of this generation's members, the most promising first
-    forecast: Float[Array, " N"]
-    wanted: Int[Array, ""]
+    draws: Points  # of this generation's members, the most promising first
+    forecast: Values
+    wanted: IntScalar
 
     @classmethod
     def applies(cls, step: Step) -> bool:
@@ -65,13 +65,13 @@ class SurrogateMaEs(Search[RestartContext]):
         )
         if task.known is None:
             return new
-        row = lax.iota(np.int32, len(new.values))
+        row = iota(len(new.values))
         values = task.sign * take(task.known.answers, jnp.minimum(row, task.most_given - 1))
         known = (row < task.given) & jnp.isfinite(values) & (context.slot.number == 0)
         points = scales.straightened(task.with_given(new.points), context.slot.logs, task.space)
         return new._replace(points=points, values=jnp.where(known, values, jnp.nan))
 
-    def ask(self, context: RestartContext) -> tuple[Float[Array, "N D"], Int[Array, ""]]:
+    def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
         return self.strategy.distribution.sample(self.draws, context.space), self.wanted
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
@@ -98,14 +98,14 @@ class SurrogateMaEs(Search[RestartContext]):
         ), status
 
     @property
-    def _correlation(self) -> Float[Array, ""]:
+    def _correlation(self) -> Scalar:
         """Kendall's correlation of the last predictions and values. An unknown pair counts as 0."""
         true, said = (x[:_COMPARED, None] - x[:_COMPARED] for x in (self.values, self.predicted))
         return jnp.nansum(jnp.sign(true) * jnp.sign(said)) / (_COMPARED * (_COMPARED - 1))
 
     def _entered(self, batch: Evaluated) -> Self:
         """Return the search with the batch's points put before those that it has."""
-        size, row = len(self.draws), lax.iota(np.int32, len(self.values))
+        size, row = len(self.draws), iota(len(self.values))
         source = jnp.where(row < self.wanted, row, row - self.wanted + size)
 
         def before(new: Array, old: Array) -> Array:
@@ -117,12 +117,12 @@ class SurrogateMaEs(Search[RestartContext]):
             predicted=before(self.forecast, self.predicted),
         )
 
-    def _model(self, context: RestartContext) -> Callable[[Array], Float[Array, " N"]]:
+    def _model(self, context: RestartContext) -> Callable[[Array], Values]:
         """Fit the model in the distribution's own metric, and return its predictions' function."""
         own, space = self.strategy.distribution, context.space
         whitening = jnp.linalg.inv(own.factor) / (space.scale * own.sigma * space.dim**0.5)
 
-        def whitened(points: Float[Array, "N D"]) -> Float[Array, "N D"]:
+        def whitened(points: Points) -> Points:
             return (points - fold(own.mean, space)) @ whitening.T
 
         heights = jnp.where(jnp.isnan(self.values), 0, self.values - jnp.nanmin(self.values))
