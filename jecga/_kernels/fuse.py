@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jecga._internals import find
-from jecga._kernels.jaxprs import Jaxpr, Program, core, equations, mlir, primitive
+from jecga._kernels.jaxprs import Program, core, equations, mlir, primitive
 from jecga._kernels.target import holding
 
 T = TypeVar("T")
@@ -63,13 +63,18 @@ def without_kernels() -> Any:
     return holding(_fusing, False)
 
 
+def making_kernels() -> bool:
+    """Tell whether `one_kernel` makes kernels in the code that is being traced."""
+    return _fusing.get()
+
+
 def one_kernel(compute: Callable[[], T]) -> T:
     """Return `compute()`, compiled as a single kernel where that is possible.
 
     It is plain code under `vmap`, off a CPU, or if it is too large or has an unlisted operation.
     Calls may nest, and the outermost one that fits is the kernel.
     """
-    if not _fusing.get():
+    if not making_kernels():
         return compute()
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     jaxpr = traced.jaxpr
@@ -79,7 +84,7 @@ def one_kernel(compute: Callable[[], T]) -> T:
     given = {id(name): value for name, value in zip(jaxpr.constvars, traced.consts, strict=True)}
     made = [name for name in jaxpr.outvars if id(name) not in given]
     body = core.ClosedJaxpr(jaxpr.replace(constvars=[], invars=jaxpr.constvars, outvars=made), [])
-    results = iter(_one_kernel.bind(*traced.consts, fused=body, plain=body))
+    results = iter(_one_kernel.bind(*traced.consts, body=body))
     leaves = [given[id(name)] if id(name) in given else next(results) for name in jaxpr.outvars]
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
@@ -87,16 +92,6 @@ def one_kernel(compute: Callable[[], T]) -> T:
 def kernel_of(function: Callable[..., T]) -> Callable[..., T]:
     """Return the same function, with each call of it compiled as `one_kernel`."""
     return lambda *arguments: one_kernel(lambda: function(*arguments))
-
-
-def one_kernel_or(
-    fused: Callable[..., Array], plain: Callable[..., Array], *arrays: Array
-) -> Array:
-    """Return `fused(*arrays)` where that can be one kernel, and else its equal `plain`'s."""
-    if not _fusing.get():
-        return plain(*arrays)
-    bodies = {"fused": jax.make_jaxpr(fused)(*arrays), "plain": jax.make_jaxpr(plain)(*arrays)}
-    return _one_kernel.bind(*arrays, **bodies)[0]
 
 
 def is_tiny(function: Callable[..., Any], *arguments: Any) -> bool:
@@ -109,11 +104,6 @@ def is_tiny(function: Callable[..., Any], *arguments: Any) -> bool:
     steps = list(equations(jax.make_jaxpr(function)(*arguments).jaxpr))
     loops = any(equation.primitive.name == "while" for equation in steps)
     return not loops and sum(map(_work, steps)) <= _MOST_WORK
-
-
-def _fits(jaxpr: Jaxpr) -> bool:
-    """Tell whether each operation of a program is listed, and small enough for a kernel."""
-    return all(_work(equation) <= _MOST_WORK for equation in equations(jaxpr, skipping="plain"))
 
 
 def _work(equation: Any) -> float:
@@ -146,7 +136,7 @@ def _as_kernel(body: Program, *arrays: Array) -> list[Array]:
     def kernel(*arrays: Array) -> list[Array]:
         # The emitter also aborts on an argument that it finds no use for, so each gets one.
         used = functools.reduce(_using, arrays, jnp.array(False))
-        return [*core.jaxpr_as_fun(body)(*arrays), used]
+        return [*_plainly(*arrays, body=body), used]
 
     # Without the barrier XLA would move constants inside, and leave their arguments unused.
     first, *others, _ = jax.jit(kernel)(*lax.optimization_barrier(arrays))
@@ -166,31 +156,26 @@ def _is_key(array: Any) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def _plainly(*arrays: Array, fused: Program, plain: Program) -> list[Array]:
-    """Run the `plain` program, which is what `one_kernel` means wherever it makes no kernel."""
-    return core.jaxpr_as_fun(plain)(*arrays)
+def _plainly(*arrays: Array, body: Program) -> list[Array]:
+    """Run the program, which is what `one_kernel` means wherever it makes no kernel."""
+    return core.jaxpr_as_fun(body)(*arrays)
 
 
-def _lower_for_a_cpu(context: Any, *values: Any, fused: Any, plain: Any) -> Any:
-    """Lower `one_kernel` to a kernel if it fits and is in no other, else to plain code."""
-    if _inside.get():
-        return mlir.lower_fun(core.jaxpr_as_fun(fused))(context, *values)
-    usable = fused.out_avals and all(map(_is_ordinary, fused.in_avals))
-    if not (usable and _fits(fused.jaxpr)):
-        return mlir.lower_fun(core.jaxpr_as_fun(plain))(context, *values)
+def _lower_for_a_cpu(context: Any, *values: Any, body: Program) -> Any:
+    """Lower `one_kernel` to a kernel if it fits and is in no other, and else to plain code."""
+    usable = not _inside.get() and body.out_avals and all(map(_is_ordinary, body.in_avals))
+    if not (usable and all(_work(equation) <= _MOST_WORK for equation in equations(body.jaxpr))):
+        return mlir.lower_fun(core.jaxpr_as_fun(body))(context, *values)
     with holding(_inside, True):
-        return mlir.lower_fun(functools.partial(_as_kernel, fused))(context, *values)
+        return mlir.lower_fun(functools.partial(_as_kernel, body))(context, *values)
 
 
-def _batched(arrays: Any, axes: Any, **bodies: Program) -> tuple[Any, list[int]]:
+def _batched(arrays: Any, axes: Any, body: Program) -> tuple[Any, list[int]]:
     """Map the plain program over the batch, as the rule of `one_kernel` under `vmap`."""
-    results = jax.vmap(functools.partial(_plainly, **bodies), tuple(axes))(*arrays)
+    results = jax.vmap(core.jaxpr_as_fun(body), tuple(axes))(*arrays)
     return results, [0] * len(results)
 
 
-def _kinds(*_: Any, fused: Program, plain: Program) -> list[Any]:
-    """Return the shapes and types of the results of `one_kernel`."""
-    return plain.out_avals
-
-
-_one_kernel = primitive("one_kernel", _plainly, _kinds, _batched, _lower_for_a_cpu)
+_one_kernel = primitive(
+    "one_kernel", _plainly, lambda *_, body: body.out_avals, _batched, _lower_for_a_cpu
+)

@@ -50,13 +50,12 @@ def primitive(name: str, plain: Any, kinds: Any, batched: Any, lower_for_a_cpu: 
     return new
 
 
-def equations(jaxpr: Jaxpr, skipping: str | None = None) -> Iterator[Equation]:
-    """Yield a program's operations at any depth, except inside parameters named `skipping`."""
+def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
+    """Yield all operations of a program, however deep in its loops, branches and calls."""
     for equation in jaxpr.eqns:
         yield equation
-        followed = {name: value for name, value in equation.params.items() if name != skipping}
-        for inner in core.jaxprs_in_params(followed):
-            yield from equations(inner, skipping)
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
 def call_rewritten(rule: Rule, compute: Callable[[], T], copying: bool = False) -> T:

@@ -8,12 +8,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jecga._kernels.control import count_up
-from jecga._kernels.fuse import one_kernel_or
+from jecga._kernels.fuse import making_kernels
 from jecga._kernels.index import put, take
 from jecga._kernels.target import for_gpu
 
 _LONGEST_SUM = 32  # in a matrix product that a kernel vectorizes
-_LARGEST_BY_HAND = 16  # LAPACK is faster at more variables
+_MOST_IN_PIECES = 16  # variables; at more, XLA's own product is faster
 
 
 def solve(matrix: Float[Array, "D D"], vector: Float[Array, " D"]) -> Float[Array, " D"]:
@@ -32,14 +32,8 @@ def solve(matrix: Float[Array, "D D"], vector: Float[Array, " D"]) -> Float[Arra
 
 def weighted_scatter(weights: Float[Array, " N"], rows: Float[Array, "N D"]) -> Float[Array, "D D"]:
     """Return the sum of each row's outer product with itself, times its weight."""
-
-    def whole(weights: Array, rows: Array) -> Array:
+    if rows.shape[1] > _MOST_IN_PIECES or not making_kernels():
         return (weights[:, None] * rows).T @ rows
-
-    def in_pieces(weights: Array, rows: Array) -> Array:
-        pieces = (slice(i, i + _LONGEST_SUM) for i in range(0, len(rows), _LONGEST_SUM))
-        return functools.reduce(jnp.add, (whole(weights[piece], rows[piece]) for piece in pieces))
-
-    if rows.shape[1] > _LARGEST_BY_HAND:
-        return whole(weights, rows)
-    return one_kernel_or(in_pieces, whole, weights, rows)
+    pieces = [slice(first, first + _LONGEST_SUM) for first in range(0, len(rows), _LONGEST_SUM)]
+    products = ((weights[piece, None] * rows[piece]).T @ rows[piece] for piece in pieces)
+    return functools.reduce(jnp.add, products)
