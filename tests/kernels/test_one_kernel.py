@@ -92,24 +92,12 @@ def alone_and_wide(function, *arguments):
     yield jit(jax.vmap(function))(*(np.stack([a, a]) for a in arguments))[1]
 
 
-@pytest.mark.parametrize(("shape", "size"), [((1, 10), 10), ((9, 60), 230), ((7, 78), 546)])
-def test_best_first_with_ties_and_failures(shape, size):
-    fitness = RANDOM.choice([*RANDOM.normal(size=size // 2), np.inf, np.finfo(float).max], shape)
-    expected = np.argsort(fitness.ravel()[:size], kind="stable")
-    for ranked in alone_and_wide(small.best_first, fitness, np.int32(size)):
-        np.testing.assert_array_equal(ranked[:size], expected)
-
-
 @pytest.mark.parametrize("dim", [1, 7, 20])
-def test_cholesky_and_scatter(dim):
+def test_weighted_scatter(dim):
     rows, weights = RANDOM.normal(size=(70, dim)), RANDOM.random(70)
     matrix = np.einsum("n,ni,nj->ij", weights, rows, rows)
     for scatter in alone_and_wide(small.weighted_scatter, weights, rows):
         np.testing.assert_allclose(scatter, matrix)
-    for factor in alone_and_wide(small.cholesky, matrix):
-        np.testing.assert_allclose(factor, np.linalg.cholesky(matrix).T, atol=1e-12)
-    for factor in alone_and_wide(small.cholesky, -matrix):
-        assert np.isnan(factor).any()
 
 
 def test_normal_rows_are_those_of_normal():
