@@ -14,43 +14,32 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
 from jecga._batch.cache.folder import trace_folder
-from jecga._batch.initial_states import InitialStates
-from jecga._batch.job import Job
 from jecga._batch.programs import compiling
 from jecga._batch.programs.placement import Placement, chunk_width
-from jecga._batch.update import EMPTY, Update
-from jecga._host.calls.record import Record
+from jecga._batch.result_builder import ResultBuilder
+from jecga._batch.update import Rows, Update
 from jecga._run.stepping import Pause
 from jecga._run.steps import Chunk
 
+_EMPTY = -1  # in place of a row, for a lane with no run
 _SEGMENT_SECONDS = 0.15
 _REFILL_SHARE = 0.875  # of the lanes: once no more are live, the others go to waiting seeds
 
 
 def run_chunks(
-    job: Job,
-    initial_states: InitialStates,
-    wanted: Int[np.ndarray, " n"],
-    width: int | None,
-    longest_segment: int,
-    record: Record,
-    placement: Placement,
+    builder: ResultBuilder, width: int | None, longest_segment: int
 ) -> Generator[Update]:
-    """Run a JAX problem, and yield each chunk after each segment. States stay on their devices.
+    """Run the builder's unfinished runs of a JAX problem, and yield each chunk after each segment.
 
     Args:
-        job: what to run.
-        initial_states: gives each run the state that it begins with.
-        wanted: the runs, as positions among the seeds.
+        builder: knows the job, its devices and its time limit. The caller enters the updates in it.
         width: the lanes of a chunk, or None for what suits the devices.
         longest_segment: the most evaluations that a run makes in one segment.
-        record: knows the time limit.
-        placement: the devices, and the shape of their program.
     """
-    width = width or chunk_width(job, len(initial_states.seeds), placement)
+    job, placement = builder.job, builder.placement
+    width = width or chunk_width(job, len(builder.seeds), placement)
     folder, advance = trace_folder.get(), None
     with job.scope():
         shared = {each: jax.device_put((job.stepped, job.task), each) for each in placement.devices}
@@ -58,24 +47,25 @@ def run_chunks(
     def segments(device: Any, waiting: Iterator[int]) -> Iterator[Update]:
         """Advance one chunk by a segment at a time, and give its free lanes to `waiting` runs."""
         nonlocal advance
-        rows, finished = np.full(width, EMPTY), np.ones(width, bool)
+        rows, finished = np.full(width, _EMPTY), np.ones(width, bool)
         chunk: Any = None
         length, fewest_live, data = 1, 0, None
-        while not record.out_of_time:
+        while not builder.record.out_of_time:
             with job.scope():
                 if np.sum(~finished) <= fewest_live:
                     if not (newcomers := list(itertools.islice(waiting, finished.sum()))):
                         return
                     lanes = finished & (finished.cumsum() <= len(newcomers))
-                    rows = np.where(finished, EMPTY, rows)
                     rows[lanes] = newcomers
                     fewest_live = int(_REFILL_SHARE * width) if operator.length_hint(waiting) else 0
                     start = functools.partial(compiling.start, *shared[device])
-                    runs = initial_states.states(np.where(lanes, rows, EMPTY), start, device)
+                    runs = builder.initial_states.states(
+                        np.where(lanes, rows, _EMPTY), start, device
+                    )
                     data = job.data and jax.device_put(job.data.own(rows), device)
                     chunk = chunk or Chunk(runs, jax.device_put(np.float32(0), device))
                     if not lanes.all():
-                        runs = compiling.seated(chunk.runs, runs, lanes, rows == EMPTY)
+                        runs = compiling.seated(chunk.runs, runs, lanes, rows == _EMPTY)
                     chunk = chunk._replace(runs=runs)
                 pause = Pause._make(np.array([length, fewest_live], np.int32))
                 arguments = *shared[device], chunk, pause, data
@@ -88,10 +78,12 @@ def run_chunks(
             spent = np.max(np.asarray(chunk.runs.history.evaluations) - before)
             rate = spent / (time.perf_counter() - began)
             length = np.clip(rate * _SEGMENT_SECONDS, 1, longest_segment)
-            (taken,) = np.nonzero(rows != EMPTY)
+            (taken,) = np.nonzero(rows != _EMPTY)
             yield Update(rows[taken], taken, chunk.runs)
+            rows[finished] = _EMPTY  # so that a run's end is reported once
 
-    first, *others = map(segments, itertools.cycle(shared), _queues(wanted, width, placement))
+    queues = _queues(np.flatnonzero(~builder.finished), width, placement)
+    first, *others = map(segments, itertools.cycle(shared), queues)
     pool = ThreadPoolExecutor(placement.workers, "jecga")
     try:
         pending = {pool.submit(next, first, None): first}  # alone, so that it is compiled once
@@ -106,7 +98,7 @@ def run_chunks(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _queues(rows: Int[np.ndarray, " n"], width: int, placement: Placement) -> list[Iterator[int]]:
+def _queues(rows: Rows, width: int, placement: Placement) -> list[Iterator[int]]:
     """Return for each chunk the runs that wait for its lanes. Chunks of one lane share them."""
     count = max(placement.workers, len(placement.devices))
     if width == 1:  # two for each worker, so that none idles while the caller's thread is busy

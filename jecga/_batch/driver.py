@@ -18,7 +18,6 @@ from jecga._batch.cache.folder import persistent_cache, private_jax_cache
 from jecga._batch.compiled import run_chunks
 from jecga._batch.devices import requested
 from jecga._batch.estimates import with_estimates
-from jecga._batch.initial_states import InitialStates
 from jecga._batch.job import Job
 from jecga._batch.programs.placement import place
 from jecga._batch.progress import Progress, progress_bar
@@ -237,8 +236,7 @@ def driving(
     Leaving the block stops the work. A run makes about `longest_segment` evaluations at most
     between two updates.
     """
-    job, (wanted,) = builder.job, np.nonzero(~builder.finished)
-    if not wanted.size:
+    if builder.finished.all():
         yield iter(())
         return
 
@@ -249,11 +247,11 @@ def driving(
             bar.update(before - builder.remaining(update.rows))
         return update
 
-    initial_states = InitialStates(builder.seeds, builder.resumed)
-    work = job, initial_states, wanted, batch_size, longest_segment or job.budget, builder.record
-    updates = run_on_host(*work, enter) if job.on_host else run_chunks(*work, builder.placement)
+    job = builder.job
+    work = builder, batch_size, longest_segment or job.budget
+    updates = run_on_host(*work, enter) if job.on_host else run_chunks(*work)
     if job.problem.noise and not job.on_host:
-        updates = with_estimates(job, initial_states, builder.placement.devices[0], updates)
+        updates = with_estimates(builder, updates)
     with contextlib.closing(updates):
         try:
             yield map(enter, updates)

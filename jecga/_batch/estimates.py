@@ -8,62 +8,47 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jecga._batch.initial_states import InitialStates
-from jecga._batch.job import Job
-from jecga._batch.repeats import Repeats, awaited, noisy_repeats, repeated
+from jecga._batch.repeats import awaited, noisy_repeats, with_repeats
+from jecga._batch.result_builder import ResultBuilder
 from jecga._batch.update import Update
 from jecga._kernels.lapack import without_deadlocks
 from jecga._run import engine
-from jecga._run.engine import Run
 from jecga._user.data import merged
 from jecga._user.functions import PointFunction
 
 
-def with_estimates(
-    job: Job, initial_states: InitialStates, device: Any, updates: Generator[Update]
-) -> Generator[Update]:
-    """Pass the updates on, with repeats for the runs that end or run out of time."""
+def with_estimates(builder: ResultBuilder, updates: Generator[Update]) -> Generator[Update]:
+    """Pass the updates on, and add one with repeats for each run that ends or runs out of time."""
+    job, device = builder.job, builder.placement.devices[0]
+    with job.scope():
+        shared = jax.device_put(job.task.args, device)
+
+    def estimated(row: int, update: Update, timed_out: bool) -> Update:
+        run = update.state(row)._replace(repeats=builder.initial_states.repeats(row))
+        wanted = noisy_repeats(run.history.evaluations) if timed_out else job.repeats
+        if count := int(awaited(run.history, run.repeats, wanted, job.budget)):
+            given = job.data and job.data.own(row), run.history.best_point, run.seed, run.steps
+            with job.scope():
+                values = _values(
+                    job.functions[0].alone, count, shared, *jax.device_put(given, device)
+                )
+            run = with_repeats(run, np.asarray(values))
+        # After a time limit they are not stored, so a resume gives the run of an unbroken call.
+        return Update.of(row, run, broken=timed_out)
+
     unfinished: dict[int, Update] = {}
     with contextlib.closing(updates):
         for update in updates:
-            finished = np.asarray(update.runs.finished)
-            for row, lane in zip(update.rows.tolist(), update.lanes, strict=True):
-                unfinished[row] = update
-                if finished[lane]:
-                    del unfinished[row]
-            repeats = Repeats.blank(len(finished))
-            repeats[update.lanes] = list(map(initial_states.repeats, update.rows.tolist()))
-            yield _repeated(job, device, update._replace(repeats=repeats), finished * job.repeats)
-    if unfinished:  # these repeats are not stored, so a resume gives the run of an unbroken call
-        update = Update.latest(unfinished)
-        yield _repeated(job, device, update, noisy_repeats(update.runs.history.evaluations))
-
-
-def _repeated(job: Job, device: Any, update: Update, wanted: Int[np.ndarray, " W"]) -> Update:
-    rows = dict(zip(update.lanes.tolist(), update.rows.tolist(), strict=True))
-    assert update.repeats is not None
-    counts = awaited(update.runs, update.repeats, wanted, job.budget)
-    counts *= np.isin(np.arange(len(counts)), update.lanes)
-
-    def evaluate(runs: Run, lanes: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
-        values = np.zeros(len(lanes))
-        columns = jax.device_get((runs.history.best_point, runs.seed, runs.steps))
-        with job.scope():
-            shared = jax.device_put(job.task.args, device)
-            for lane in np.flatnonzero(counts).tolist():
-                own = job.data and job.data.own(rows[lane])
-                given = jax.device_put((own, *(column[lane] for column in columns)), device)
-                values[lanes == lane] = _values(
-                    job.functions[0].alone, int(counts[lane]), shared, *given
-                )
-        return values, np.ones(len(lanes), bool)
-
-    if not counts.any():
-        return update
-    runs, repeats = repeated(update.runs, update.repeats, counts, evaluate)
-    return update._replace(runs=runs, repeats=repeats)
+            yield update
+            unfinished |= dict.fromkeys(update.rows.tolist(), update)
+            for row in update.rows[np.asarray(update.runs.finished)[update.lanes]].tolist():
+                del unfinished[row]
+                if job.repeats:
+                    yield estimated(row, update, timed_out=False)
+    for row, update in unfinished.items():
+        yield estimated(row, update, timed_out=True)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -71,8 +56,8 @@ def _values(objective: PointFunction, count: int, *arguments: Any) -> Float[Arra
     """Evaluate one point so often, with the keys of the step that its run has not taken."""
 
     def values(shared: Any, own: Any, point: Array, seed: Array, steps: Array) -> Array:
-        words = engine.evaluation_keys(seed, steps)
-        _, keys = jax.vmap(engine.row_keys, (None, 0))(words, jnp.arange(count, dtype=np.int32))
+        key_data = engine.evaluation_keys(seed, steps)
+        _, keys = jax.vmap(engine.row_keys, (None, 0))(key_data, jnp.arange(count, dtype=np.int32))
         return objective.over_rows(keys, jnp.tile(point, (count, 1)), merged(shared, own))
 
     return without_deadlocks(values)(*arguments)

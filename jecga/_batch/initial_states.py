@@ -5,26 +5,27 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
 
 from jecga._batch.job import Job
 from jecga._batch.repeats import Repeats
-from jecga._batch.seeds import key_data_of
-from jecga._batch.update import lane_of, stacked
+from jecga._batch.seeds import Seeds, key_data_of
+from jecga._batch.update import Rows, lane_of, stacked
 from jecga._host.known_values import MOST_POINTS, DistinctInputs, KnownValues
 from jecga._run.engine import Run
 
 
 class InitialStates(NamedTuple):
-    seeds: Int[np.ndarray, " R"]
+    """The states from which a batch's runs begin."""
+
+    seeds: Seeds
     resumed: Mapping[int, Run]  # by their positions among the seeds
 
-    def states(self, rows: Int[np.ndarray, " W"], start: Callable[..., Run], device: Any) -> Run:
-        """A lane for each row, by at most one call of `start` on all their seeds' words."""
-        stored, words = list(map(self.resumed.get, rows.tolist())), key_data_of(self.seeds[rows])
+    def states(self, rows: Rows, start: Callable[..., Run], device: Any) -> Run:
+        """Return a lane for each row on `device`, by at most one call of `start` on key data."""
+        stored, seeds = list(map(self.resumed.get, rows.tolist())), key_data_of(self.seeds[rows])
         if not any(stored):
-            return start(words)
-        fresh: Any = None if all(stored) else jax.device_get(start(words))
+            return start(seeds)
+        fresh: Any = None if all(stored) else start(seeds)
         runs = [run or lane_of(fresh, lane) for lane, run in enumerate(stored)]
         return jax.device_put(stacked([run.for_device for run in runs]), device)
 
@@ -46,7 +47,7 @@ class InitialStates(NamedTuple):
             table.pop(settings.key(job.starts.points[0].astype(job.precision)), None)
         return KnownValues(table, (0 if run is None else run.history.evaluations, 0, 0))
 
-    def repeats(self, row: int) -> Float[np.ndarray, " 5"] | Repeats:
+    def repeats(self, row: int) -> Repeats:
         """Return what the last repeats of a run showed, if it was stored after its end."""
         run = self.resumed.get(row)
-        return Repeats() if run is None or run.repeats is None or not run.finished else run.repeats
+        return run.repeats if run and run.finished else Repeats()

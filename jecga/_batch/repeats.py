@@ -1,23 +1,20 @@
 """Evaluating a run's best point again at its end, to check its value or to estimate it anew."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from jecga._run.engine import Run
+from jecga._run.history import RunHistory
 
 _SPARED, _FEWEST, _MOST = 16, 2, 64  # under noise: one in so many evaluations, within those limits
 
-# It evaluates the best points of these lanes, and gives the answers and which calls it made.
-Evaluate = Callable[
-    [Run, Int[np.ndarray, " n"]], tuple[Float[np.ndarray, "n ..."], Bool[np.ndarray, " n"]]
-]
+Answers: TypeAlias = Float[np.ndarray, "n ..."]  # a value each, which any constraints' follow
 
 
 class Repeats(NamedTuple):
-    """What the last repeats showed. Runs and updates hold it as a row of floats."""
+    """What the last repeats of a run showed. Checkpoints store its fields in this order."""
 
     calls: Any = 0
     value: Any = np.nan  # in place of the search's own, unless it is NaN
@@ -26,14 +23,10 @@ class Repeats(NamedTuple):
     differs: Any = False  # a function without noise gave another answer
 
     @classmethod
-    def blank(cls, lanes: int) -> Float[np.ndarray, "W 5"]:
-        return np.tile(np.array(cls(), float), (lanes, 1))
-
-    @classmethod
-    def averaged(cls, answers: Float[np.ndarray, "n ..."]) -> "Repeats":
+    def averaged(cls, answers: Answers) -> "Repeats":
         """Estimate a noisy function's mean. Calls that failed are left out of it."""
-        values = answers if answers.ndim == 1 else answers[:, 0]
-        values = values[np.isfinite(values)].astype(float)
+        values = np.c_[answers][:, 0].astype(float)
+        values = values[np.isfinite(values)]
         mean = values.mean() if len(values) else np.nan
         error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
         return cls(len(answers), mean, error)
@@ -44,22 +37,13 @@ def noisy_repeats(evaluations: Any) -> Any:
     return 2 ** np.log2(np.clip(evaluations // _SPARED, _FEWEST, _MOST)).astype(int)
 
 
-def awaited(runs: Run, repeats: Float[np.ndarray, "W 5"], count: Any, budget: int) -> Any:
-    """Return how many of `count` repeats each run still lacks, and can afford."""
-    lacks = (Repeats(*repeats.T).calls == 0) & np.isfinite(np.asarray(runs.history.best_value))
-    return lacks * np.minimum(count, budget - np.asarray(runs.history.evaluations))
+def awaited(history: RunHistory, repeats: Repeats, count: Any, budget: int) -> Any:
+    """Return how many of `count` repeats a run lacks and can afford, given those that it has."""
+    lacks = (repeats.calls == 0) & np.isfinite(history.best_value)
+    return lacks * np.minimum(count, budget - history.evaluations)
 
 
-def repeated(
-    runs: Run, repeats: Float[np.ndarray, "W 5"], counts: Int[np.ndarray, " W"], evaluate: Evaluate
-) -> tuple[Run, Float[np.ndarray, "W 5"]]:
-    """Repeat each noisy run's best point so often. Return the charged runs and their estimates."""
-    # The runs take turns, so that each has some if the time runs out.
-    lanes = np.nonzero(np.arange(counts.max())[:, None] < counts)[1]
-    answers, called = evaluate(runs, lanes)
-    spent: Any = np.array(runs.history.evaluations)
-    repeats = repeats.copy()
-    for lane in np.flatnonzero(counts):
-        repeats[lane] = estimate = Repeats.averaged(answers[called & (lanes == lane)])
-        spent[lane] += estimate.calls
-    return runs._replace(history=runs.history._replace(evaluations=spent)), repeats
+def with_repeats(run: Run, answers: Answers) -> Run:
+    """Return a noisy run charged for these repeats of its best point, and with their mean."""
+    history = run.history._replace(evaluations=run.history.evaluations + len(answers))
+    return run._replace(history=history, repeats=Repeats.averaged(answers))

@@ -7,20 +7,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
 import jecga
 from jecga import _linkage
 from jecga._algorithms.presets import plain_settings
+from jecga._batch.initial_states import InitialStates
 from jecga._batch.job import Job
 from jecga._batch.milestones import levels
 from jecga._batch.programs.placement import Placement, place
 from jecga._batch.progress import Progress
 from jecga._batch.repeats import Repeats, awaited
-from jecga._batch.update import Update, lane_of
+from jecga._batch.seeds import Seeds
+from jecga._batch.update import Rows, Update, lane_of
 from jecga._host.calls.record import Record
 from jecga._result import PLAIN_FIELDS, History, Hits, Result, linkage_of
-from jecga._run.engine import Run
 from jecga._user.problem import constraint_counts, definition, overruns
 
 
@@ -33,20 +33,18 @@ class ResultBuilder:
         placement: where the runs are.
         record: the time limit, and the failures and the log of a Python objective.
         finished: which runs have ended for good.
-        resumed: the stored states from which runs go on, by their rows.
+        initial_states: where each run begins: at its seed's first state, or at a stored one.
         latest: each row's last update that a resume can go on from, if the runs are being saved.
     """
 
-    def __init__(
-        self, job: Job, seeds: Int[np.ndarray, " R"], placement: Placement | None = None
-    ) -> None:
+    def __init__(self, job: Job, seeds: Seeds, placement: Placement | None = None) -> None:
         """Begin with runs that have not started. By default the usual rule places them."""
         runs, dim = len(seeds), job.problem.dim
         if job.data:
             job.data.check_count(runs, "seeds", f"give seeds=range({job.data.runs})")
         self.job, self.seeds, self.began = job, seeds, time.perf_counter()
         self.placement, self.record = placement or place(job, runs), Record()
-        self.resumed: dict[int, Run] = {}
+        self.initial_states = InitialStates(seeds, {})
         self.latest: dict[int, Update] | None = None
         self.linkage = _linkage.blank(runs, dim, job.algorithm.steady_groups)
         grid = np.asarray(job.task.history_grid, np.int64)
@@ -72,12 +70,11 @@ class ResultBuilder:
         job, task, rows, runs = self.job, self.job.task, update.rows, update.runs
         if self.latest is not None and not update.broken:
             self.latest |= dict.fromkeys(rows.tolist(), update)
-        table = Repeats.blank(len(runs.steps)) if update.repeats is None else update.repeats
         # Populations are not needed, and stay on their devices.
         needed = job.stepped.learned(runs.state), job.stepped.estimate(runs.state)
-        runs = lane_of(runs._replace(state=needed, repeats=table), update.lanes)
-        (learned, estimate), history, repeats = runs.state, runs.history, Repeats(*runs.repeats.T)
-        unchecked = awaited(runs, runs.repeats, job.repeats, job.budget) > 0
+        runs = lane_of(runs._replace(state=needed), update.lanes)
+        (learned, estimate), history, repeats = runs.state, runs.history, runs.repeats or Repeats()
+        unchecked = awaited(history, repeats, job.repeats, job.budget) > 0
         finished, trace = runs.finished & ~unchecked & (not update.broken), history.trace
         self.best_solution[rows], self.evaluations[rows] = history.best_point, history.evaluations
         self.best_fitness[rows] = _unless_nan(repeats.value, history.best_value)
@@ -148,18 +145,18 @@ class ResultBuilder:
             _naming=definition(self.job.problem).naming,
         )
 
-    def _write_linkage(self, rows: Int[np.ndarray, " n"], linkage: _linkage.Linkage) -> None:
+    def _write_linkage(self, rows: Rows, linkage: _linkage.Linkage) -> None:
         """Copy the linkage of some runs into their rows."""
         for table, new in zip(*map(jax.tree.leaves, (self.linkage, linkage)), strict=True):
             table[rows] = new
 
-    def _check_indices(self, rows: Int[np.ndarray, " n"]) -> None:
+    def _check_indices(self, rows: Rows) -> None:
         """Give the status "bad_index" to those whose answer rests on an index out of range."""
         causes = overruns(self.job.problem, self.best_solution[rows], rows)
         self.status[rows[np.array(causes, str) != ""]] = "bad_index"
 
 
-def _unless_nan(values: np.ndarray, others: Any) -> np.ndarray:
+def _unless_nan(values: Any, others: Any) -> np.ndarray:
     """Return `values`, with `others` where they are NaN."""
     return np.where(np.isnan(values), others, values)
 

@@ -1,7 +1,7 @@
 """Checking users' seeds, and turning them into the data of JAX's keys."""
 
 import itertools
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -10,8 +10,10 @@ from jaxtyping import Int, UInt32
 from jecga._checks import MAX_RUNS, InputError, shown
 from jecga._user.data import is_key
 
+Seeds: TypeAlias = Int[np.ndarray, " R"]
 
-def checked_seeds(seeds: Any) -> Int[np.ndarray, " R"]:
+
+def checked_seeds(seeds: Any) -> Seeds:
     """Return a user's seeds as an array, or raise an InputError that says what to give."""
     first = seeds[0] if isinstance(seeds, list | tuple) and seeds else seeds
     is_array = isinstance(first, jax.Array)
@@ -38,6 +40,6 @@ def checked_seeds(seeds: Any) -> Int[np.ndarray, " R"]:
     return np.array(listed, np.int64)
 
 
-def key_data_of(seeds: Int[np.ndarray, " R"]) -> UInt32[np.ndarray, "R 2"]:
+def key_data_of(seeds: Seeds) -> UInt32[np.ndarray, "R 2"]:
     """Return each seed as the two 32-bit halves from which its run's keys are made."""
     return np.c_[seeds >> 32, seeds].astype(np.uint32)

@@ -1,7 +1,7 @@
 """The points that a user gives to start from, and any values that they are known to have."""
 
 import os
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -25,11 +25,13 @@ from jecga._user.values import given_numbers
 _TOLD = 128  # of the known points, the best so many: as many as the largest model holds
 _STALE = 1e-3  # of the values' spread: a point that was printed with few digits may be so far off
 
+Points: TypeAlias = Float[np.ndarray, "n D"]
+
 
 class Starts(NamedTuple):
     """A user's starting points, checked, with any values that they are said to have."""
 
-    points: Float[np.ndarray, "n D"]
+    points: Points
     answers: Float[np.ndarray, "n C"] | None = None  # if they are given; then the best come first
     moved: Bool[np.ndarray, " n"] | Any = False  # since they had their answers, which are void
 
@@ -38,7 +40,7 @@ class Starts(NamedTuple):
         """Mark the points whose given answers the search is told. The best one is evaluated."""
         return ~self.moved & (np.cumsum(~self.moved) > 1)
 
-    def for_task(self, real: Any, most: int) -> tuple[Float[np.ndarray, "M D"], Known | None]:
+    def for_task(self, real: Any, most: int) -> tuple[Points, Known | None]:
         """Return the points that a search starts with: at `most` so many, if they have answers."""
         if self.answers is None:
             return self.points.astype(real), None
@@ -97,7 +99,7 @@ def checked_starts(
 
 def _ranked(
     problem: Problem,
-    points: Float[np.ndarray, "n D"],
+    points: Points,
     answers: Float[np.ndarray, "n C"],
     moved: Any = False,
 ) -> Starts:
@@ -117,7 +119,7 @@ def _ranked(
     return Starts(points[first], answers[order][first], moved[first])
 
 
-def _checked_points(initial: Any, problem: Problem) -> Float[np.ndarray, "M D"]:
+def _checked_points(initial: Any, problem: Problem) -> Points:
     """Return a user's starting points as rows, or refuse any that lies outside the bounds."""
     points = np.atleast_2d(as_points(problem, initial, "initial"))
     if points.ndim != 2 or points.shape[1] != problem.dim or not points.size:

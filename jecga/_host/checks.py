@@ -140,7 +140,8 @@ class Checks:
         count *= bool(
             room >= count and ((early and not over) or (valued and failing) or group.doubted)
         )
-        count = max(count, over * awaited(run, group.step.repeats[lane], job.repeats, job.budget))
+        repeats = Repeats(*group.step.repeats[lane])
+        count = max(count, over * awaited(history, repeats, job.repeats, job.budget))
         if not count:
             return None
         check = Check(np.tile(point, (count, 1)), group.shape, np.full(count, group.rows[lane]))

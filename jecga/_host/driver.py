@@ -13,12 +13,12 @@ import numpy as np
 
 from jecga._batch.initial_states import InitialStates
 from jecga._batch.job import Job
-from jecga._batch.repeats import awaited, noisy_repeats, repeated
-from jecga._batch.update import Update
+from jecga._batch.repeats import awaited, noisy_repeats, with_repeats
+from jecga._batch.result_builder import ResultBuilder
+from jecga._batch.update import Update, stacked
 from jecga._host.arrays import Indices
 from jecga._host.calls.attempts import OutOfTime
 from jecga._host.calls.evaluator import Evaluator
-from jecga._host.calls.record import Record
 from jecga._host.calls.request import Request
 from jecga._host.checks import Check, Checks
 from jecga._host.exchange import Programs
@@ -36,26 +36,24 @@ _GROUP_BYTES = 1 << 21  # above it, copying idle lanes costs more than a call fo
 
 
 def run_on_host(
-    job: Job,
-    initial: InitialStates,
-    wanted: Indices,
+    builder: ResultBuilder,
     width: int | None,
     longest_segment: int,
-    record: Record,
     enter_last: Callable[[Update], Any],
 ) -> Generator[Update]:
-    """Run the `wanted` places among the seeds, `width` at a time, and yield updates as they go.
+    """Run the builder's unfinished runs, `width` at a time, and yield updates as they go.
 
     A run reports at least every `longest_segment` evaluations. If the batch is cut short, the last
     updates go to `enter_last`, since the calls have been paid for.
     """
+    job, record, wanted = builder.job, builder.record, np.flatnonzero(~builder.finished)
     if job.problem.noise:
         record.spare_time_for_repeats()
     # Workers start while the steps compile.
     with contextlib.closing(Evaluator(caller_of(job.problem), record)) as evaluator:
         scheduler = _Scheduler(Programs(job), evaluator, longest_segment)
         try:
-            yield from scheduler.run(initial, wanted, width)
+            yield from scheduler.run(builder.initial_states, wanted, width)
         except BaseException as error:
             last: dict[int, Update] = {}
             try:
@@ -68,7 +66,9 @@ def run_on_host(
             if not isinstance(error, OutOfTime):
                 raise
             if job.problem.noise and last:
-                enter_last(_with_last_repeats(job, evaluator, Update.latest(last)))
+                runs = {row: update.state(row) for row, update in last.items()}
+                for update in _with_last_repeats(job, evaluator, runs):
+                    enter_last(update)
         else:
             record.check_success()
 
@@ -153,22 +153,20 @@ class _Scheduler:
             self.owners[request] = group
 
 
-def _with_last_repeats(job: Job, evaluator: Evaluator, update: Update) -> Update:
-    """Return the update of noisy runs after they have spent the spared time on repeats.
+def _with_last_repeats(job: Job, evaluator: Evaluator, runs: dict[int, Run]) -> Iterator[Update]:
+    """Spend the spared time on repeats of noisy runs' best points, and yield each run's update.
 
     A resume goes on after those repeats, since they count.
     """
-
-    def evaluate(runs: Run, lanes: Indices) -> tuple[np.ndarray, np.ndarray]:
-        points = np.asarray(runs.history.best_point)[lanes]
-        request = Request(points, job.task.answer_shape, update.rows[lanes])
-        with suppress(OutOfTime):
-            evaluator.fill(request)
-        return request.values, request.called
-
-    assert update.repeats is not None
-    spent = update.runs.history.evaluations
-    evaluator.record.begin_repeats(dict(zip(update.rows.tolist(), spent.tolist(), strict=True)))
-    counts = awaited(update.runs, update.repeats, noisy_repeats(spent), job.budget)
-    runs, repeats = repeated(update.runs, update.repeats, counts, evaluate)
-    return update._replace(runs=runs, repeats=repeats, broken=False)
+    rows, history = np.array([*runs]), stacked([run.history for run in runs.values()])
+    spent, repeats = history.evaluations, stacked([run.repeats for run in runs.values()])
+    evaluator.record.begin_repeats(dict(zip(runs, spent.tolist(), strict=True)))
+    counts = awaited(history, repeats, noisy_repeats(spent), job.budget)
+    # The runs take turns, so that each has some if the time runs out.
+    _, lanes = np.nonzero(np.arange(counts.max())[:, None] < counts)
+    request = Request(history.best_point[lanes], job.task.answer_shape, rows[lanes])
+    with suppress(OutOfTime):
+        evaluator.fill(request)
+    for (row, run), count in zip(runs.items(), counts, strict=True):
+        answers = request.values[request.called & (request.runs == row)]
+        yield Update.of(row, with_repeats(run, answers) if count else run)

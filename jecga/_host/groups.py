@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jecga._batch.initial_states import InitialStates
+from jecga._batch.repeats import Repeats
 from jecga._batch.update import Update
 from jecga._host.arrays import Indices, Mask, Points
 from jecga._host.calls.request import Request
@@ -164,8 +165,8 @@ class Group:
         queue_steps = self.queued // self.stride + 1 if self.looks_ahead else -1
         unsettled = self.failures > 0 or self.age - self.last_checked <= queue_steps
         broken |= unsettled and not step.ended
-        known = (step.known,) if step.known else ()
-        return Update(self.rows[lanes], lanes, self.states(), broken, known, step.repeats)
+        runs = self.states()._replace(repeats=Repeats(*step.repeats.T))
+        return Update(self.rows[lanes], lanes, runs, broken, step.known)
 
     def last_reports(self) -> list[Update]:
         """Return the updates of a group that is cut short: before its step's calls, and after."""

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jecga._batch.job import Job
 from jecga._batch.milestones import padded_history_grid
 from jecga._batch.programs.compiling import run_shapes
-from jecga._batch.update import Update, lane_of
+from jecga._batch.repeats import Repeats
+from jecga._batch.update import lane_of, stacked
 from jecga._checks import InputError
 from jecga._host.known_values import KnownValues
 from jecga._run import engine
@@ -23,12 +25,12 @@ _extend = jax.jit(jax.vmap(engine.extend, (None, None, 0, None)))
 
 def as_arrays(runs: Sequence[Run]) -> dict[str, Any]:
     """Return the arrays that a checkpoint stores of these runs, which lie along the first axis."""
-    update = Update.of(dict(enumerate(runs)), False)
-    arrays = {stored_name(path): leaf for path, leaf in jax.tree.leaves_with_path(update.runs)}
+    lanes = stacked([run.for_device for run in runs])
+    arrays = {stored_name(path): leaf for path, leaf in jax.tree.leaves_with_path(lanes)}
     for lane, run in enumerate(runs):
         for name, part in run.memory.as_arrays().items() if run.memory is not None else ():
             arrays[f"memory {lane} {name}"] = part
-    return arrays | {"repeats": update.repeats}
+    return arrays | {"repeats": np.array([run.repeats or Repeats() for run in runs], float)}
 
 
 def as_runs(job: Job, arrays: Members, source: Path, budget: int, outdated: bool) -> list[Run]:
@@ -72,6 +74,6 @@ def as_runs(job: Job, arrays: Members, source: Path, budget: int, outdated: bool
         return KnownValues.from_arrays(*parts) if f"memory {lane} keys" in arrays else None
 
     return [
-        lane_of(runs, lane)._replace(memory=memory(lane), repeats=repeats)
-        for lane, repeats in enumerate(arrays.get("repeats", [None] * count))
+        lane_of(runs, lane)._replace(memory=memory(lane), repeats=Repeats(*repeats))
+        for lane, repeats in enumerate(arrays.get("repeats", [()] * count))
     ]

@@ -17,10 +17,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
 from jecga._algorithms.presets import plain_settings
 from jecga._batch.job import Job
+from jecga._batch.seeds import Seeds
 from jecga._user.data import digest_of, is_key
 from jecga._user.problem import definition
 from jecga._user.variables import Items
@@ -53,7 +53,7 @@ def problem_identity(job: Job) -> dict[str, Any]:
     }
 
 
-def batch_identity(job: Job, seeds: Int[np.ndarray, " R"]) -> dict[str, Any]:
+def batch_identity(job: Job, seeds: Seeds) -> dict[str, Any]:
     """Return all that a call of `run_batch` must repeat to resume, as it reads back from JSON."""
     # A Python function may change its shared args, so those are left to `digests_of`.
     args = jax.tree.leaves(job.data and job.data.mapped if job.on_host else job.problem.args)
@@ -115,7 +115,7 @@ def digests_of(node: Any, name: str = "args", within: tuple[int, ...] = ()) -> d
         node = node.tolist()
     if id(node) in within or len(within) > _DEEPEST or (parts := _parts(node)) is None:
         return {}
-    found = {}
+    found: dict[str, str] = {}
     for key, part in parts.items():
         found |= digests_of(part, name + key, (*within, id(node)))
     if isinstance(node, _GROWING) or len(found) > _MOST_PARTS:

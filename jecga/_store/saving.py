@@ -49,9 +49,10 @@ def saving(
     numbers = (np.arange(len(saved)) if store.is_batch else builder.seeds).tolist()
     resumed = {row: states[n] for row, n in enumerate(numbers) if n in states and not saved[row]}
     latest: dict[int, Update] = {}
-    builder.job, builder.resumed, builder.latest = store.watched(), resumed, latest
+    builder.job, builder.latest = store.watched(), latest
+    builder.initial_states = builder.initial_states._replace(resumed=resumed)
     for row, run in resumed.items():  # a batch that is cut short reports these too
-        builder.enter(Update.of({row: run}, broken=True))
+        builder.enter(Update.of(row, run, broken=True))
     with job.scope():
         keeps_ended = store.is_batch and (
             len(saved) * bytes_in(run_shapes(job.stepped, job.task)) <= _MOST_BYTES
