@@ -26,6 +26,7 @@ def with_estimates(builder: ResultBuilder, updates: Generator[Update]) -> Genera
         shared = jax.device_put(job.task.args, device)
 
     def estimated(row: int, update: Update, timed_out: bool) -> Update:
+        """Return the run's update after any repeats of its best point that it still lacks."""
         run = update.state(row)._replace(repeats=builder.initial_states.repeats(row))
         wanted = noisy_repeats(run.history.evaluations) if timed_out else job.repeats
         if count := int(awaited(run.history, run.repeats, wanted, job.budget)):

@@ -30,7 +30,7 @@ class InitialStates(NamedTuple):
         return jax.device_put(stacked([run.for_device for run in runs]), device)
 
     def cache(self, row: int, job: Job, settings: DistinctInputs) -> KnownValues:
-        """Return a run's stored cache, or else a new one with the values that the user gave."""
+        """Return the values that a stored run knows, or else those that the user gave."""
         run = self.resumed.get(row)
         if run is not None and run.memory is not None:
             return run.memory

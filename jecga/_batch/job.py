@@ -119,7 +119,10 @@ class Job:
         return job if single else job._with_repeats(most=budget - max(unknown, 1))
 
     def _with_repeats(self, most: int) -> "Job":
-        """Keep evaluations back: to check a Python function's value, or to estimate a noisy one."""
+        """Return the job with at `most` so many evaluations kept back for a run's last repeats.
+
+        Those check a Python function's value, or estimate a noisy one.
+        """
         if not self.problem.noise:
             last_step = self.check_size and (self.budget - 1) % self.check_size + 1
             count, horizon = min(last_step * self.may_repeat, most), None
@@ -158,14 +161,14 @@ class Job:
 
     @property
     def remembers(self) -> bool:
-        """Whether a point that comes up again is answered from memory."""
+        """Tell whether a point that comes up again is answered from memory."""
         discrete = self.problem.integer.any() or self.task.unordered is not None
         repeats = self.on_host and discrete and not self.problem.noise
         return bool(repeats) and self.algorithm.remembering_revision is not None
 
     @property
     def check_size(self) -> int:
-        """The repeats of one check. A batched function with `parallel` gets only whole steps."""
+        """Return the repeats of one check: for a batched function with `parallel`, a whole step."""
         if not self.on_host or not calling_of(self.problem).whole_steps:
             return int(self.on_host)
         size = self.algorithm.settings().get("parallel", 1)
@@ -173,7 +176,7 @@ class Job:
 
     @property
     def may_repeat(self) -> bool:
-        """Whether a check may pay for a point twice, as it must before `minimize` succeeds."""
+        """Tell whether a check may pay for a point twice, as it must before `minimize` succeeds."""
         return not self.remembers or calling_of(self.problem).always_checks
 
     @property

@@ -48,6 +48,7 @@ def as_runs(job: Job, arrays: Members, source: Path, budget: int, outdated: bool
     count, shared = len(arrays["seeds"]), (job.stepped, job.task)
 
     def fits(shapes: Run) -> bool:
+        """Tell whether the checkpoint has an array of each of these shapes and types."""
         return all(
             (lanes := arrays.get(stored_name(path))) is not None
             and (lanes.shape, lanes.dtype) == ((count, *leaf.shape), leaf.dtype)

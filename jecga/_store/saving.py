@@ -61,6 +61,7 @@ def saving(
     seconds, warned = 0.0, False
 
     def save_finished() -> None:
+        """Store the fingerprint, and then the runs that have finished since the last save."""
         nonlocal results_saved
         store.add_fingerprint(builder)
         if rows := np.flatnonzero(builder.finished & ~saved).tolist():
@@ -73,6 +74,7 @@ def saving(
             del latest[row]
 
     def save(last: bool = True) -> None:
+        """Store the finished runs, and the states of the others."""
         save_finished()  # if it fails, the old states are all that those runs have
         own = resumed | {row: update.state(row) for row, update in latest.items()}
         unfinished = {numbers[row]: run for row, run in own.items() if not saved[row]}
@@ -82,6 +84,7 @@ def saving(
 
     @contextlib.contextmanager
     def failure_noted(goes_on: bool | np.bool_) -> Iterator[None]:
+        """Turn a failure to save into one warning if a batch `goes_on`, or else explain it."""
         nonlocal results_saved, warned
         try:
             yield
@@ -100,6 +103,7 @@ def saving(
                 )
 
     def save_if_due() -> None:
+        """Save all runs if it is time for that, or else now and then the finished ones."""
         nonlocal states_saved, seconds
         now = time.perf_counter()
         affordable = seconds < _SAVING_SECONDS + _SAVING_SHARE * (now - began)
