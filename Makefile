@@ -4,8 +4,10 @@ BIN = $(VENV)/bin
 GPU_VENV ?= .venv-gpu
 PYTEST = -m pytest -n auto --maxprocesses 4 $(PYTEST_FLAGS)
 FIRST_TIER = $(PYTEST) -m 'not slow' --dist loadfile
+SHAPE_TESTS = tests/shape_checks.py tests/fit/test_fit.py tests/host/test_lone_python_run.py \
+	tests/problems/test_dispatch_network.py tests/studies/test_report.py
 
-.PHONY: demo test test-all test-python test-jax test-gpu test-slurm lint gpu-counts gpu-bench
+.PHONY: demo test test-all test-shapes test-python test-jax test-gpu test-slurm lint gpu-counts gpu-bench
 
 demo: $(VENV)/.has-jecga
 	$(BIN)/jecga run cec2005/f9 --dim 10 --runs 25
@@ -16,6 +18,10 @@ test: $(VENV)/.has-test
 
 test-all: test
 	$(BIN)/python $(PYTEST) -m slow --dist worksteal
+
+# Shape annotations, checked by jaxtyping's hook while every algorithm is traced and some tests run.
+test-shapes: $(VENV)/.has-test
+	$(BIN)/python $(FIRST_TIER) --jaxtyping-packages=jecga,shape_checker.checked $(SHAPE_TESTS)
 
 # What only Python 3.14 does: make test-python PYTHON=python3.14 VENV=.venv-3.14
 test-python: $(VENV)/.has-jecga

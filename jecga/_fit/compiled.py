@@ -18,9 +18,9 @@ from jecga._fit.residuals import Layout, Moved, Residuals, Used, refuse_overrun
 from jecga._fit.shapes import (
     Curves,
     Function,
+    Mask,
     Matrices,
     Points,
-    SlotMask,
     T,
     Values,
     Vectors,
@@ -108,7 +108,7 @@ class CompiledResiduals(Residuals):
 
         return self.data.flattened(jnp.asarray(call_in(model.x64, called, values))).astype(float)
 
-    def _predicted(self, points: Points, columns: slice, moved: Moved, wanted: SlotMask) -> Curves:
+    def _predicted(self, points: Points, columns: slice, moved: Moved, wanted: Mask) -> Curves:
         @jax.vmap
         @jax.vmap
         @functools.partial(jax.vmap, in_axes=(None, 0))

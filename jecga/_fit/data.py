@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Num
 
 from jecga._checks import InputError
 from jecga._fit.arrays import as_array
@@ -122,7 +122,7 @@ class Data:
         # Complex values may come from the root of a negative number.
         return xp.where(flat.imag == 0, flat.real, xp.nan) if flat.dtype.kind == "c" else flat
 
-    def _as_real(self, rows: Any) -> Curves:
+    def _as_real(self, rows: Any) -> Num[Any, "... M"]:
         """Return the real parts of each row, followed by the imaginary ones if `y` has those."""
         return rows.__array_namespace__().concatenate([rows.real, rows.imag][: self.parts], -1)
 

@@ -5,12 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jecga._batch.devices import Request
 from jecga._batch.progress import progress_bar
 from jecga._fit.search import Search
-from jecga._fit.shapes import Counts, Matrices, PerSet, Values, diagonal_of, finite_or
+from jecga._fit.shapes import Matrices, Values, diagonal_of, finite_or
 from jecga._fit.uncertainty import AS_GOOD, repeats
 from jecga._host.calls.cores import cores
 
@@ -19,19 +19,22 @@ _BOUNDLESS = 10  # times its range: such an error says only that the data do not
 
 
 class Found(NamedTuple):
-    """The answers for some data sets, with all parameters in the model's order. See `Fit`."""
+    """The answers for some data sets, with all parameters in the model's order. See `Fit`.
 
-    number: Counts  # of the data set
-    status: Shaped[np.ndarray, " F"]
+    Each field has the axes of the data sets in front of those that it is annotated with.
+    """
+
+    number: Int[Any, ""]  # of the data set
+    status: Shaped[Any, ""]
     parameters: Values
     covariance: Matrices
-    chi_square: PerSet
-    used: Counts  # residuals
-    evaluations: Counts
-    at_bound: Bool[np.ndarray, "F P"]
-    undetermined: Bool[np.ndarray, "F P"]
+    chi_square: Float[Any, ""]
+    used: Int[Any, ""]  # residuals
+    evaluations: Int[Any, ""]
+    at_bound: Bool[np.ndarray, " P"]
+    undetermined: Bool[np.ndarray, " P"]
     alternatives: Values  # a few for each data set
-    alternative_squares: Float[np.ndarray, "F A"]  # NaN where there is none
+    alternative_squares: Float[np.ndarray, " A"]  # NaN where there is none
 
 
 def fit_all(search: Search, request: Request, absolute_sigma: bool) -> Found:

@@ -7,15 +7,17 @@ the normal equations. A parameter that a step would take past a bound is held th
 are solved for again.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jecga._fit.data import Block
 from jecga._fit.residuals import Residuals
 from jecga._fit.shapes import (
     Counts,
     Curves,
+    Mask,
     Matrices,
     PerSet,
     PerSlot,
@@ -129,14 +131,14 @@ def scales_of(descent: Descent, data: Block) -> Points:
     return (data.size[:, None, None] / diagonal_of(descent.hessian)) ** 0.5
 
 
-def autocorrelation_of(series: Curves) -> PerSlot:
+def autocorrelation_of(series: Curves) -> Float[Any, "..."]:
     """Return Box and Pierce's statistic of each series. For white noise it is about `_LAGS`."""
     lagged = ((series[..., lag:] * series[..., :-lag]).sum(-1) for lag in range(1, _LAGS + 1))
     squares = (series**2).sum(-1)
     return series.shape[-1] * sum((each / squares) ** 2 for each in lagged)
 
 
-def rise_by(step: Vectors, gradient: Vectors, hessian: Matrices) -> PerSlot:
+def rise_by(step: Vectors, gradient: Vectors, hessian: Matrices) -> Float[Any, "..."]:
     """Return how much a step raises the sum of squares, by Gauss and Newton's quadratic."""
     return (step * (2 * gradient + times(hessian, step))).sum(-1)
 
@@ -149,7 +151,7 @@ def bounded_step(
     lower, upper = residuals.lower[:size], residuals.upper[:size]
     scale = finite_or(diagonal_of(hessian) ** -0.5, 0)
 
-    def solved(free: Vectors, start: Vectors) -> Vectors:
+    def solved(free: Mask, start: Vectors) -> Vectors:
         """Return the lowest point that is reached from `start` by moving the `free` parameters."""
         own = scale * free
         matrix = hessian * own[..., None] * own[..., None, :]

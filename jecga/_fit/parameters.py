@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Shaped
 
 from jecga._checks import InputError, shown
 from jecga._fit.arrays import as_floats
@@ -39,7 +39,7 @@ class Parameters(NamedTuple):
         places = self.places.items()
         return model(x, **{name: xp.array(values[at]).reshape(to)[()] for name, (at, to) in places})
 
-    def by_name(self, values: Values) -> Any:
+    def by_name(self, values: Shaped[np.ndarray, "... P"]) -> Any:
         """Return the values as a dict if the bounds were one. Leading axes are kept."""
         return {
             name: values[..., place].reshape(values.shape[:-1] + shape)[()]

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jecga._checks import InputError
 from jecga._fit.data import Block, Data
@@ -17,10 +17,10 @@ from jecga._fit.model import Model
 from jecga._fit.shapes import (
     Curves,
     Function,
+    Mask,
     Matrices,
     PerSet,
     Points,
-    SlotMask,
     T,
     Values,
     Vectors,
@@ -55,7 +55,7 @@ class Residuals:
         self.dim, self.width = len(self.order), self.start_upper - self.start_lower
         self.calls = 0  # of the model, which the search has charged to its data sets
 
-    def expanded(self, points: Points, fixed: Any = None) -> Values:
+    def expanded(self, points: Shaped[Any, "... D"], fixed: Any = None) -> Shaped[Any, "... P"]:
         """Return all parameters in the model's order. Fixed ones have their value, or `fixed`."""
         lower = self.model.parameters.box.lower
         fixed = lower if fixed is None else fixed
@@ -152,7 +152,7 @@ class Residuals:
             for row in np.flatnonzero(used.any(axis=1)):
                 refuse_overrun(jax.jit(functools.partial(predicted, row)))
 
-    def _predicted(self, points: Points, columns: slice, moved: Moved, wanted: SlotMask) -> Curves:
+    def _predicted(self, points: Points, columns: slice, moved: Moved, wanted: Mask) -> Curves:
         """Return the model's values with the `columns` of each point set to each row of `moved`."""
         full = points[:, :, None].repeat(moved.shape[2], axis=2)
         full[..., columns] = moved

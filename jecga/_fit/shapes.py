@@ -24,9 +24,10 @@ PerSlot = Float[Any, "F S"]
 Counts = Int[Any, " F"]
 SetMask = Bool[Any, " F"]
 SlotMask = Bool[Any, "F S"]
+Mask = Bool[Any, "..."]
 
 
-def chosen(mask: Bool[Any, "..."], new: T, old: T) -> T:
+def chosen(mask: Mask, new: T, old: T) -> T:
     """Return `new` where the mask holds, else `old`. They are pytrees with its axes first."""
     where = mask.__array_namespace__().where
     return jax.tree.map(lambda one, other: where(mask.T, one.T, other.T).T, new, old)

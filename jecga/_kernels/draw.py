@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, Key, PRNGKeyArray, UInt32
 
 from jecga._kernels.control import separately
 from jecga._kernels.index import iota, take
@@ -34,12 +34,12 @@ def bits(key: PRNGKeyArray, shape: tuple[int, ...], draw: Array | int = 0) -> Wo
     return _hashed(key, counter)
 
 
-def key_of(key_data: UInt32[Array, "... 2"]) -> PRNGKeyArray:
+def key_of(key_data: UInt32[Array, "*N 2"]) -> Key[Array, "*N"]:
     """Return the JAX key that has this key data, whatever the user's default kind of key."""
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
-def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+def split(key: PRNGKeyArray, count: int = 2) -> Key[Array, " count"]:
     """Return `count` new keys, as `jax.random.split` does but at a fraction of its cost."""
     return key_of(bits(key, (count, 2)))
 

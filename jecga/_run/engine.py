@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, Key, PRNGKeyArray, UInt32
 
 from jecga._kernels import draw
 from jecga._kernels.control import pick
@@ -73,7 +73,7 @@ def extend(algorithm: Algorithm, task: Task, run: Run, earlier: Int[Array, " H"]
     return run._replace(history=history, state=state, finished=finished)
 
 
-def step_keys(seed: UInt32[Array, " 2"], steps: IntScalar) -> PRNGKeyArray:
+def step_keys(seed: UInt32[Array, " 2"], steps: IntScalar) -> Key[Array, " 4"]:
     """Return a step's four keys: for `ask`, the repair, the noise and `tell`."""
     return draw.split(jax.random.fold_in(draw.key_of(seed), steps), 4)
 

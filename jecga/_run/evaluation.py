@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Key
 
 from jecga._kernels.shapes import Points
 from jecga._run.task import Task
@@ -27,8 +27,8 @@ def evaluate(
     gradient: bool,
     task: Task,
     points: Points,
-    repair_keys: PRNGKeyArray,
-    noise_keys: PRNGKeyArray,
+    repair_keys: Key[Array, " N"],
+    noise_keys: Key[Array, " N"],
     own: Any = None,
 ) -> Answers:
     """Repair the points and evaluate them, with the objective's `gradient` if that is wanted.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Key
 
 from jecga._checks import InputError, shown
 from jecga._cpu import OWN_KERNELS, preferring_cpu
@@ -105,7 +105,7 @@ class PointFunction:
         return result
 
     def over_rows(
-        self, keys: PRNGKeyArray, points: Points, args: Any, own: Any = None
+        self, keys: Key[Array, " N"], points: Points, args: Any, own: Any = None
     ) -> Float[Array, "N ..."]:
         """Return the result at each row of `points`, with the values of any constraints after it.
 

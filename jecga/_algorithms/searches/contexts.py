@@ -44,7 +44,7 @@ class Restart(NamedTuple):
     hinted: BoolScalar  # it began at a point that another search had suggested
 
     @property
-    def won(self) -> BoolScalar:
+    def won(self) -> Bool[Array, "..."]:
         """Whether the restart has found a better optimum than all others."""
         return beats(self.best, self.incumbent_fitness)
 
@@ -124,7 +124,7 @@ class BlockContext(Context):
         return jax.tree.map(lambda side: take(side, variables), self.space)
 
     def trials(
-        self, variables: Int[Array, "N K"], values: Float[Array, "N K"], real: Bool[Array, "N K"]
+        self, variables: Int[Array, "#N K"], values: Float[Array, "N K"], real: Bool[Array, "... K"]
     ) -> Points:
         """Return copies of the incumbent in which the `real` ones of `variables` have `values`."""
         rows, dim = len(values), self.space.dim

@@ -62,10 +62,10 @@ def _size_classes(step: Step) -> list[_SizeClass]:
 class _Accounts(NamedTuple):
     """The step size and the progress of each block, by its name."""
 
-    sigma: Point
-    stake: Point  # the recent spread of its values
-    weight: Point  # the first spread, or NaN before its first generation
-    idle: Int[Array, " D"]  # generations since it beat the incumbent
+    sigma: Float[Array, "*D"]
+    stake: Float[Array, "*D"]  # the recent spread of its values
+    weight: Float[Array, "*D"]  # the first spread, or NaN before its first generation
+    idle: Int[Array, "*D"]  # generations since it beat the incumbent
 
 
 class BlockMaEs(Search[BlockContext]):
