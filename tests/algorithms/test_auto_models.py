@@ -84,7 +84,7 @@ def test_a_small_budget_is_used_well_where_gradients_are_of_no_use():
     def printed(x):  # as a simulator that reports three digits
         return float(f"{np.sum((np.cumsum(x - 1) * [1, 3, 10, 30]) ** 2):.2e}")
 
-    assert np.median(run(printed, -5, 5, 400)) < 1e-6
+    assert np.median(run(printed, -5, 5, 400, runs=50)) < 1e-6
 
 
 def test_a_small_budget_refines_the_starting_point_first():

@@ -101,7 +101,7 @@ class RestartScheduler(Scheduler):
         best = jnp.where(hinted, accounts.hint, history.best_point)
         at_best = plan.at_best & jnp.isfinite(best).all()
         # Nobody has said which scale suits bounds that span decades, so restarts try both.
-        logs = jnp.where(at_best, scales.in_low_decades(best, space), number % 2 == 0)
+        logs = jnp.where(plan.at_best, scales.in_low_decades(best, space), number % 2 == 0)
         logs &= scales.spans_decades(space) & take(self.column("scaled"), arm)
         best, size = scales.straightened(best, logs, space), in_ranges(plan.step, space)
         point = jnp.where(at_best, best, anywhere(point_key, 1, space)[0])

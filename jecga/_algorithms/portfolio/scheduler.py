@@ -78,7 +78,8 @@ class Scheduler:
     def context(self, state: State, slot: Any, step: Step, active: Any = np.True_) -> Any:
         """Return what the search in this slot is told."""
         step = dataclasses.replace(step, key_fn=lambda: draw.key_of(slot.key_data))
-        return self.context_type(**vars(step) | {"active": active, "slot": slot, "state": state})
+        fields: dict[str, Any] = vars(step) | {"active": active, "slot": slot, "state": state}
+        return self.context_type(**fields)
 
     def able(self, context: Context) -> Bool[Array, " A"]:
         """Return which arms are within a turn, or could begin one now."""

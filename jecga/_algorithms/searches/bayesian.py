@@ -141,7 +141,7 @@ def _standardized(fitness: Float[Array, " M"]) -> Float[Array, " M"]:
 def _around(
     key: PRNGKeyArray, leaders: Float[Array, "K D"], share: Array, unordered: Array, step: Step
 ) -> Points:
-    """Return leaders in which some variables have moved, but random points for a `share` of them."""
+    """Return leaders in which some variables have moved, and a `share` of random points."""
     (row_key, cell_key, normal_key, other_key), space = draw.split(key, 4), step.space
     kind, leader, length, density = draw.uniform(row_key, (4, MOST_POINTS, 1))
     own = take(leaders, (len(leaders) * leader[:, 0] ** 2).astype(np.int32))
