@@ -100,8 +100,8 @@ def multistart(model, starts):
             def residuals(point):
                 return (model.function(jnp, TIMES, *point) - measured,) * 2
 
-            jacobian, misfit = jax.jacfwd(residuals, has_aux=True)(point)
-            return point, misfit @ misfit, jacobian.T @ misfit, jacobian.T @ jacobian
+            jacobian, errors = jax.jacfwd(residuals, has_aux=True)(point)
+            return point, errors @ errors, jacobian.T @ errors, jacobian.T @ jacobian
 
         def step(_, state):
             (point, value, gradient, hessian), damping = state

@@ -90,7 +90,7 @@ def fit_programs(case, device):
     model = Model(ringing, TIMES, checked_parameters(ringing, RINGING_BOUNDS, None), "cpu")
     with model.scope():
         points = model.parameters.drawn(3)
-        data = Data(TIMES, measured, None, None, model.calibrate(TIMES, points))
+        data = Data(TIMES, measured, None, model.parameters.p0, model.calibrate(TIMES, points))
         residuals = CompiledResiduals(model, data, probed_layout(model, data, points, 10_000), True)
         own, block = search.Search(residuals, 10_000, 0, True), data.block(0, case.width)
         starts = np.ones((case.width, candidates.SLOTS, dim))

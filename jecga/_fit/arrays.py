@@ -38,7 +38,7 @@ def as_array(name: str, given: Any) -> np.ndarray:
 def as_floats(name: str, given: Any) -> np.ndarray:
     """Return a copy of the numbers in 64 bits, real or complex, with NaN for missing ones."""
     array = as_array(name, given)
-    return array.astype(np.result_type(array, float))
+    return array.astype(complex if np.iscomplexobj(array) else float)
 
 
 def as_predictors(x: Any, typed: bool = False) -> Any:

@@ -85,9 +85,7 @@ class CompiledResiduals(Residuals):
         plain = self.data.flattened(self.model.at(values, self.model.given))
         traced = self._at(jnp.asarray(values[self.order]))
         size = abs(finite_or(plain, 0)).max()
-        if not np.allclose(
-            np.array(traced), plain, 0, max(1e-6, 100 * self.precision) * size, True
-        ):
+        if not np.allclose(traced, plain, 0, max(1e-6, 100 * self.precision) * size, True):
             raise InputError(
                 "The model gives other values with JAX's arrays than with NumPy's, as an operation "
                 f"in place may do: {_REMEDY}."

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Num
 
 from jecga._checks import InputError
-from jecga._fit.arrays import as_array
+from jecga._fit.arrays import as_array, as_floats
 from jecga._fit.shapes import Counts, Curves, Matrices, PerSet, SetMask, Values, finite_or
 from jecga._user.labels import parts_in
 
@@ -26,7 +26,7 @@ class Block(NamedTuple):
     size: PerSet  # the weighted sum of squares of the values themselves
     used: Counts  # the residuals that have a weight
     bad_sigma: SetMask  # it is 0 or below at some point
-    p0: Values | None
+    p0: Values  # it is empty if there is no guess
 
 
 class Data:
@@ -41,9 +41,7 @@ class Data:
         first: the first data set.
     """
 
-    def __init__(
-        self, x: Any, y: Any, sigma: Any, p0: Values | None, predicted: np.ndarray
-    ) -> None:
+    def __init__(self, x: Any, y: Any, sigma: Any, p0: Values, predicted: np.ndarray) -> None:
         """Check `y`, `sigma` and `p0` against `predicted`, which the model has returned."""
         self.y = y = as_array("y", y)
         self.shape = predicted.shape or y.shape[-1:]
@@ -67,12 +65,12 @@ class Data:
         correlated = self._is_covariance(sigma)
         try:
             self.sigma = np.broadcast_to(1.0 if correlated else sigma, y.shape)
-            self.p0 = p0 if p0 is None else np.broadcast_to(p0, self.batch + p0.shape[-1:])
+            self.p0 = np.broadcast_to(p0, self.batch + p0.shape[-1:])
         except ValueError:
             raise InputError(
                 f"y has shape {y.shape}, sigma has shape {sigma.shape}, and p0 has shape "
-                f"{getattr(p0, 'shape', None)}: give one sigma, one for each point, or the points' "
-                "covariance matrix, and at most one guess, or one for each data set."
+                f"{p0.shape if p0.size else None}: give one sigma, one for each point, or the "
+                "points' covariance matrix, and at most one guess, or one for each data set."
             ) from None
         if correlated:
             self.whitener = self._whitener_for(sigma)
@@ -87,7 +85,9 @@ class Data:
     def block(self, first: int, stop: int) -> Block:
         """Read the data sets from number `first` up to `stop`, and work out their weights."""
         rows = np.unravel_index(np.arange(first, stop), self.batch) if self.batch else None
-        y, sigma = (part[rows].reshape(-1, self.size) for part in (self.y, self.sigma))
+        y, sigma = (
+            as_floats("y", part[rows]).reshape(-1, self.size) for part in (self.y, self.sigma)
+        )
         present = np.tile(np.isfinite(y), self.parts) & self.usable
         sigma = self._as_real(sigma) if np.iscomplexobj(sigma) else np.tile(sigma, self.parts)
         used = present & (sigma > 0) & (sigma < np.inf)
@@ -96,11 +96,10 @@ class Data:
                 "With a covariance matrix as sigma, all data sets must lack the same points: fit "
                 "those that differ one at a time."
             )
-        values = np.where(used, self._as_real(y), 0).astype(float)
-        weights = used / np.where(used, sigma, 1).astype(float)
+        values, weights = np.where(used, self._as_real(y), 0), used / np.where(used, sigma, 1)
         size = np.sum(self.whitened(values * weights) ** 2, axis=1)
-        bad_sigma, p0 = np.any(present & (sigma <= 0), axis=1), self.p0
-        return Block(values, weights, size, used.sum(1), bad_sigma, p0 if p0 is None else p0[rows])
+        bad_sigma = np.any(present & (sigma <= 0), axis=1)
+        return Block(values, weights, size, used.sum(1), bad_sigma, self.p0[rows])
 
     def whitened(self, curves: Curves) -> Curves:
         """Return the curves in coordinates in which the points' errors are independent."""

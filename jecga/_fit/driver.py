@@ -39,8 +39,8 @@ class Found(NamedTuple):
 
 def fit_all(search: Search, request: Request, absolute_sigma: bool) -> Found:
     """Fit all data sets, and check the model again. Compiled fits use all cores or devices."""
-    residuals, count = search.residuals, search.residuals.data.count
-    model, batch = residuals.model, residuals.data.batch
+    residuals = search.residuals
+    model, count = residuals.model, residuals.data.count
     threads, size = len(request.devices), search.width
     if residuals.xp is not np and not request.gpu_step:
         threads = cores()
@@ -63,7 +63,7 @@ def fit_all(search: Search, request: Request, absolute_sigma: bool) -> Found:
     model.check_unchanged()
     # The calls that probe and check the model are shared among the data sets.
     found.evaluations[found.evaluations > 0] += -((residuals.calls - model.calls) // count)
-    return Found(*(field.reshape(batch + field.shape[1:])[()] for field in found))
+    return Found(*(field.reshape(residuals.data.batch + field.shape[1:])[()] for field in found))
 
 
 def _fit_block(search: Search, first: int, stop: int, absolute_sigma: bool) -> Found:
@@ -88,7 +88,7 @@ def _fit_block(search: Search, first: int, stop: int, absolute_sigma: bool) -> F
     boundless = diagonal_of(covariance) ** 0.5 > _BOUNDLESS * (residuals.upper - residuals.lower)
     undetermined = errors.unseen | boundless & ~errors.at_bound
     unknown = errors.at_bound | undetermined
-    covariance[unknown[:, None] | unknown[..., None]] = np.nan
+    covariance[unknown] = covariance.mT[unknown] = np.nan
 
     # An alternative fits about as well, though the error bars would rule it out. Optima that differ
     # only in undetermined parameters are one solution.

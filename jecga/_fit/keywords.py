@@ -15,8 +15,7 @@ _INSTEAD = {
         "give the function as model=, which returns predictions and not residuals, the predictors "
         "as x=, and the measured values as y="
     ),
-    "x0": "give a guess as p0=",
-    "params": "give bounds= as a dict of (min, max) pairs by name, and any guess as p0=",
+    "x0 params": "give a guess as p0=, and bounds= as a list or a dict of (min, max) pairs",
     "maxfev max_nfev maxiter maxfun": "give the most evaluations as budget=",
     "weights": "give sigma=1 / weights",
     "scale_covar": "give absolute_sigma=True in place of scale_covar=False",

@@ -15,7 +15,7 @@ def check_input(data: Data, x: Any, y: Any, sigma: Any, p0: Any, prediction: Any
     """Refuse labels or units that disagree, in the input as given and in a result of the model."""
     correlated = data.whitener is not None
     _check_labels(data.shape, correlated, y=y, x=x, sigma=sigma, p0=p0, prediction=prediction)
-    if len(data.shape) == 1 and data.batch == data.shape:
+    if data.batch == data.shape:
         _check_points_are_last(x, y)
     owner, unit = next(iter(units_in(y=y).items()), ("y", None))
     # What arithmetic makes of a table's column keeps its unit, as a mere note.

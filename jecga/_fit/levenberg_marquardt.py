@@ -90,7 +90,7 @@ def iterated(
     xp, linear, dim = residuals.xp, residuals.linear, residuals.dim
     point, value, columns = projected(residuals, old.trial, data, old.running)
     better = old.running & (value < old.value)
-    spent = old.running * (1 + linear) + better * (1 + dim - linear)
+    spent = old.running * (1 + linear) + better * (1 + residuals.nonlinear)
     steps = residuals.steps(point, scales_of(old, data), residuals.precision**0.5)
     secants = residuals.secants(point, slice(linear, dim), [residuals.inward(point, steps)], better)
     errors, others = residuals.compared(data, *secants)
@@ -108,22 +108,18 @@ def iterated(
         small_gains=(old.small_gains + 1) * (gain < _SMALL_GAIN * (value - matters[:, None])),
     )
     new = chosen(better & (gain > 0), moved, old._replace(damping=_STIFFENING * old.damping))
-    return chosen(old.running, _with_next_trial(residuals, new, data), old), spent.sum(1)
 
-
-def _with_next_trial(residuals: Residuals, descent: Descent, data: Block) -> Descent:
-    """Return the descents with their next trial points, and end those that cannot gain."""
-    point, value, gradient, hessian = descent[1:5]
-    damped = np.diag(np.arange(residuals.dim) >= residuals.linear)
-    added = (descent.damping[..., None] * descent.diagonal)[..., None] * damped
-    trial = bounded_step(residuals, point, gradient, hessian + added)
-    promise = -rise_by(trial - point, gradient, hessian)
+    point, value, gradient, hessian = new[1:5]
+    added = new.damping[..., None] * new.diagonal * (np.arange(dim) >= linear)
+    trial = bounded_step(residuals, point, gradient, hessian + added[..., None] * np.eye(dim))
     rounding = residuals.precision * (data.size[:, None] * value) ** 0.5
     least = _CONVERGED * value + rounding + residuals.rounding(data)[:, None]
     # A step that was cut at a bound may promise a loss, and only needs more damping.
-    ended, finite = (abs(promise) <= least) | (descent.damping > _MOST_DAMPING), value < np.inf
-    running = finite & ~ended & (descent.small_gains < _SMALL_GAINS)
-    return descent._replace(trial=trial, running=running, converged=finite & ended)
+    ended = abs(rise_by(trial - point, gradient, hessian)) <= least
+    ended, finite = ended | (new.damping > _MOST_DAMPING), value < np.inf
+    running = finite & ~ended & (new.small_gains < _SMALL_GAINS)
+    new = new._replace(trial=trial, running=running, converged=finite & ended)
+    return chosen(old.running, new, old), spent.sum(1)
 
 
 def scales_of(descent: Descent, data: Block) -> Points:
@@ -134,8 +130,7 @@ def scales_of(descent: Descent, data: Block) -> Points:
 def autocorrelation_of(series: Curves) -> Float[Any, "..."]:
     """Return Box and Pierce's statistic of each series. For white noise it is about `_LAGS`."""
     lagged = ((series[..., lag:] * series[..., :-lag]).sum(-1) for lag in range(1, _LAGS + 1))
-    squares = (series**2).sum(-1)
-    return series.shape[-1] * sum((each / squares) ** 2 for each in lagged)
+    return series.shape[-1] * sum((each / (series**2).sum(-1)) ** 2 for each in lagged)
 
 
 def rise_by(step: Vectors, gradient: Vectors, hessian: Matrices) -> Float[Any, "..."]:

@@ -43,7 +43,7 @@ class Model:
         """Keep a copy of `x`. The model's JAX code runs on `device`, or by None on the default."""
         self.function, self.parameters, self.device = function, parameters, device
         self.x = self.given = as_predictors(x)
-        self.x_units, self._users_x64 = units_in(x=x), users_mode()
+        self.x_units = units_in(x=x)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what is pickled. A card cannot be, and may be absent when the fit is loaded."""
@@ -153,7 +153,7 @@ class Model:
 
         A model whose values differ from call to call is refused.
         """
-        with jax.enable_x64(self._users_x64):
+        with jax.enable_x64(users_mode()):
             users = self._attempt(values, self.given)
         if users is not None and _alike(ours, users):
             return False

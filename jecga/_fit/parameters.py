@@ -30,7 +30,7 @@ class Parameters(NamedTuple):
     free: Bool[np.ndarray, " P"]
     logarithmic: Bool[np.ndarray, " P"]
     places: dict[str, tuple[slice, tuple[int, ...]]]  # and shapes, of any that go by name
-    p0: Values | None
+    p0: Values  # it is empty if there is no guess
 
     def call(self, model: Function, x: Any, values: Any, xp: Any) -> Any:
         """Call the model on a sequence of numbers. Named ones become arrays of the module `xp`."""
@@ -66,7 +66,9 @@ def checked_parameters(model: Function, bounds: Any, p0: Any) -> Parameters:
         lower, upper = start = _paired(model, bounds)
         names, logarithmic, places = _names_in(model, len(lower)), np.zeros(len(lower), bool), {}
     _check_signature(model, names, places)
-    if p0 is not None:
+    if p0 is None:
+        p0 = np.zeros(0)
+    else:
         p0 = _checked_guesses(p0, places or names, names, lower, upper)
         centre = np.median(p0.reshape(-1, len(names)), axis=0)
         reach = _REACH * np.where(centre, abs(centre), 1)
@@ -97,7 +99,7 @@ def check_pairs(model: Function, bounds: Any, at_a_bound: Any = False) -> None:
     doubtful = table.ndim == 1 or (table.ndim == 2 and len(table) == 2 != table.shape[1])
     if table.shape == (2, 2):
         # A None, which curve_fit does not take, becomes NaN and fails all comparisons.
-        (a, b), (c, d) = as_floats("bounds", table).real
+        (a, b), (c, d) = as_floats("bounds", bounds).real
         tuples = isinstance(bounds, list | tuple) and all(isinstance(row, tuple) for row in bounds)
         # curve_fit refuses equal bounds, but in its own containers they may be meant to fix one.
         theirs = isinstance(bounds, tuple) and not tuples
@@ -120,7 +122,8 @@ def _paired(model: Function, bounds: Any) -> Values:
     """Return the lower and the upper bounds, unless they may have been written for `curve_fit`."""
     for axis in axes_of("bounds", bounds)[:1]:
         order = order_of(_names_in(model, len(bounds)), axis)
-        bounds = np.array(bounds, object)[order].tolist()
+        if isinstance(order, list):  # named rows are pairs
+            bounds = list(map(tuple, np.array(bounds, object)[order]))
     if np.ma.is_masked(bounds):
         raise InputError("Some bounds are masked: give numbers, or None where there is no bound.")
     if not hasattr(bounds, "lb"):

@@ -1,7 +1,6 @@
 """Learning from a model's values which parameters it is linear in, and how much it rounds."""
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -9,9 +8,7 @@ from jecga._fit.data import Data
 from jecga._fit.levenberg_marquardt import projected
 from jecga._fit.model import Model
 from jecga._fit.residuals import Layout, Residuals
-from jecga._fit.shapes import Curves, Values
-
-Evaluate = Callable[[Values], Curves]
+from jecga._fit.shapes import Curves, Function, Values
 
 _EPS, _ROUGHEST = np.finfo(float).eps, 1e-4  # the range of the precision
 _BASES, _SHARE = 3, 0.2  # points to probe from, as far as so much of the budget allows
@@ -37,11 +34,18 @@ def probed_layout(model: Model, data: Data, points: Values, budget: int) -> Layo
     # The search needs one parameter that it draws, so it takes the last as not linear.
     linear = _linear_among(free, evaluate, bases, others, precision)[: len(free) - 1]
     layout = np.array([*linear, *np.setdiff1d(free, linear)]), len(linear), precision
-    holds = _holds_at_the_data(Residuals(model, data, layout), bases)
+
+    # Random points may all lie on one side of a kink, and the data on the other. So solving for the
+    # linear parameters, from near 0 as the search does, must give the sums that it predicts.
+    residuals, starts = Residuals(model, data, layout), bases[None, :, layout[0]]
+    starts[..., : len(linear)] = 0
+    solved, predicted, _ = projected(residuals, residuals.clipped(starts), data.first, True)
+    errors, _ = residuals.compared(data.first, *residuals.secants(solved, slice(0), []))
+    holds = np.allclose(predicted, (errors**2).sum(-1), _AS_PREDICTED, 0)
     return layout if holds else (free, 0, precision)
 
 
-def _precision(evaluate: Evaluate, bases: Values, others: Values) -> float:
+def _precision(evaluate: Function, bases: Values, others: Values) -> float:
     """Estimate the relative noise of the model's values, along short lines towards `others`.
 
     The test is Moré and Wild's: a smooth function has next to no sixth differences.
@@ -53,7 +57,7 @@ def _precision(evaluate: Evaluate, bases: Values, others: Values) -> float:
 
 
 def _linear_among(
-    free: np.ndarray, evaluate: Evaluate, bases: Values, others: Values, precision: float
+    free: np.ndarray, evaluate: Function, bases: Values, others: Values, precision: float
 ) -> list[int]:
     """Return the parameters that the model is linear in, each together with those before it.
 
@@ -69,16 +73,3 @@ def _linear_among(
         if straight.all() and np.any(abs(last - before) > 1e3 * rounding):
             linear, before = [*linear, place], last
     return linear
-
-
-def _holds_at_the_data(residuals: Residuals, bases: Values) -> bool:
-    """Tell whether solving for the linear parameters gives the sums of squares that it predicts.
-
-    Random points may all lie on one side of a kink, and the data on the other.
-    """
-    points = bases[None, :, residuals.order]
-    points[..., : residuals.linear] = 0  # from where the search solves for them
-    data = residuals.data.first
-    points, predicted, _ = projected(residuals, residuals.clipped(points), data, True)
-    errors, _ = residuals.compared(data, *residuals.secants(points, slice(0), []))
-    return np.allclose(predicted, (errors**2).sum(-1), _AS_PREDICTED, 0)

@@ -53,13 +53,15 @@ class Residuals:
             side[self.order] for side in (*model.parameters.box[:4], model.parameters.logarithmic)
         )
         self.dim, self.width = len(self.order), self.start_upper - self.start_lower
+        self.nonlinear = self.dim - self.linear
         self.calls = 0  # of the model, which the search has charged to its data sets
 
     def expanded(self, points: Shaped[Any, "... D"], fixed: Any = None) -> Shaped[Any, "... P"]:
         """Return all parameters in the model's order. Fixed ones have their value, or `fixed`."""
         lower = self.model.parameters.box.lower
-        fixed = lower if fixed is None else fixed
-        values = np.full(points.shape[:-1] + lower.shape, fixed, points.dtype)
+        values = np.full(
+            points.shape[:-1] + lower.shape, lower if fixed is None else fixed, points.dtype
+        )
         values[..., self.order] = points
         return values
 

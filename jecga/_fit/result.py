@@ -114,12 +114,13 @@ class Fit:
         with model.scope():
             values = self._found.parameters.reshape(-1, len(self.names))
             predicted = np.array([model.at(own, x) for own in values])
-        return predicted.reshape(self._batch + predicted.shape[1:])
+        return predicted.reshape(self._batch + predicted.shape[1:])[()]
 
     def summary(self) -> str:
         """Return a report for a person to read: of the one fit, or of the spread of many."""
-        title = getattr(self._model.function, "__name__", "<lambda>")
-        title = title.replace("<lambda>", "the model")
+        title = getattr(self._model.function, "__name__", "the model").replace(
+            "<lambda>", "the model"
+        )
         given, free = (title, self, self._found, self._errors), self._model.parameters.free
         with warnings.catch_warnings(action="ignore"):  # of the medians of nothing but NaN
             return "\n".join(report.of_many(*given) if self._batch else report.of_one(*given, free))

@@ -67,7 +67,7 @@ class Search:
         """Share out the budget, and size the calls of the steps for a CPU or a GPU."""
         self.residuals, data = residuals, residuals.data
         room = _GPU_NUMBERS if gpu else _CPU_NUMBERS
-        terms, nonlinear = 1 + residuals.linear, residuals.dim - residuals.linear
+        terms, nonlinear = 1 + residuals.linear, residuals.nonlinear
         if budget < (least := _FEWEST_ITERATIONS * _iteration_cost(residuals)):
             raise InputError(f"budget={budget} is too small for a few steps: give {least} or more.")
         screened, size = np.clip(4 * nonlinear, 8, 16), len(data.usable)
@@ -84,7 +84,8 @@ class Search:
         count -= count % pieces
         self.design = np.split(candidates.initial_design(residuals, count, seed), pieces, axis=1)
         self.design_cost = SLOTS * count * terms
-        reserve = _LINEARIZATIONS * uncertainty.cost(residuals) + _CHECKS + budget // OUTAGE
+        self.linearizing_cost = 1 + 4 * residuals.dim
+        reserve = _LINEARIZATIONS * self.linearizing_cost + _CHECKS + budget // OUTAGE
         self.allowance = budget - residuals.model.calls - self.design_cost - reserve
         self.kept = list(self._tables()) if self.design_cost * size <= _MOST_KEPT else None
 
@@ -102,13 +103,14 @@ class Search:
         """
         descents = jax.tree.map(np.array, started(self._starts(data, wanted)))
         left = np.full(len(wanted), self.allowance)
+        slots = descents, left
         optima = _taken(descents, np.zeros((len(wanted), OPTIMA), int))
         going, gained = wanted.copy(), np.zeros_like(left)
         # If the data show no pattern, as when they are shuffled, white residuals say nothing.
         mean = (data.values.sum(1) / data.used)[:, None]
         patterned = autocorrelation_of((data.weights > 0) * (data.values - mean)) > _WHITE
         for number in itertools.count():
-            slots, before, best = (descents, left), left.copy(), optima.value[:, 0].copy()
+            before, best = left.copy(), optima.value[:, 0].copy()
             if number:
                 self._update(
                     restarted, going, slots, (data, optima.point[:, 0]), self.restarts(number)
@@ -139,7 +141,7 @@ class Search:
         exact = Linearized(*(np.full((len(spent), *shape), np.nan) for shape in shapes))
         for _ in range(_LINEARIZATIONS):
             self._update(uncertainty.linearized, wanted, exact, (data, trials, scales))
-            spent += wanted * uncertainty.cost(residuals)
+            spent += wanted * self.linearizing_cost
             errors = uncertainty.decomposed(exact, residuals)
             wanted &= errors.promise > _NEGLIGIBLE * residuals.variance(exact.value, data)
             trials = residuals.clipped(exact.point + errors.step)
@@ -157,7 +159,7 @@ class Search:
         values = np.full(points.shape[:2], np.inf)
         for table in self.kept or self._tables():
             self._update(candidates.best_in_table, wanted, (points, values), (data,), table)
-        if data.p0 is not None:
+        if data.p0.size:
             points[np.arange(len(wanted)), values.argmax(axis=1)] = data.p0[:, self.residuals.order]
         return points
 
@@ -182,8 +184,8 @@ def restarted(
     residuals: Residuals, slots: Slots, data: Block, best: Points, restarts: Restarts
 ) -> Slots:
     """Start each descent that has ended again, from the best of its slot's new candidates."""
-    (descents, left), (fresh, factor) = slots, restarts
-    points = residuals.clipped(fresh + factor * best[:, None, None])
+    (descents, left), (fresh, factor, source) = slots, restarts
+    points = residuals.clipped(fresh + factor * best[:, source])
     sets, _, count, dim = points.shape
     cost = count * (1 + residuals.linear)
     idle = ~descents.running & (left >= SLOTS * cost + _iteration_cost(residuals))[:, None]

@@ -29,8 +29,8 @@ Mask = Bool[Any, "..."]
 
 def chosen(mask: Mask, new: T, old: T) -> T:
     """Return `new` where the mask holds, else `old`. They are pytrees with its axes first."""
-    where = mask.__array_namespace__().where
-    return jax.tree.map(lambda one, other: where(mask.T, one.T, other.T).T, new, old)
+    xp = mask.__array_namespace__()
+    return jax.tree.map(lambda one, other: xp.where(mask.T, one.T, other.T).T, new, old)
 
 
 def finite_or(values: Vectors, other: Any) -> Vectors:

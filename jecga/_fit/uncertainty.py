@@ -30,11 +30,6 @@ class Linearized(NamedTuple):
     precision: PerSet  # of those, relative
 
 
-def cost(residuals: Residuals) -> int:
-    """Return the evaluations that `linearized` takes for each data set."""
-    return 1 + 4 * residuals.dim
-
-
 def linearized(
     residuals: Residuals, old: Linearized, data: Block, trials: Points, scales: Points
 ) -> Linearized:
@@ -75,7 +70,7 @@ class Uncertainty(NamedTuple):
 def decomposed(exact: Linearized, residuals: Residuals) -> Uncertainty:
     """Return what the Jacobians say, without the columns of parameters that a bound holds."""
     lengths = np.linalg.norm(exact.columns, axis=2)
-    felt = (lengths > 0) & (lengths < np.inf)
+    felt = finite_or(lengths, 0) > 0
     unit = np.where(felt[..., None], exact.columns / lengths[..., None], 0)
     at_bound = (exact.point <= residuals.lower) | (exact.point >= residuals.upper)
     # One that only happens to be there may be free to move together with others.

@@ -72,6 +72,7 @@ def test_two_by_two_bounds_are_never_read_otherwise_than_they_may_be_meant(conta
         (((0, None), (1, None)), [[0, 1], [np.inf, np.inf]]),
         (optimize.Bounds([0, 0], [10, 20]), [[0, 0], [10, 20]]),
         (pd.DataFrame([[0, 3], [0.5, 8]], ["rate", "height"]), [[0.5, 0], [8, 3]]),
+        (pd.DataFrame([[0, 3], [0.5, 8]], ["height", "rate"]), [[0, 0.5], [3, 8]]),
         (pd.Series({"rate": (0, 3), "height": (0.5, 8)}), [[0.5, 0], [8, 3]]),
     ],
 )

@@ -43,7 +43,7 @@ def length(xp, t, height, rate, level):
 @pytest.mark.parametrize(
     "model", [stretched, *(pytest.param(m, marks=pytest.mark.slow) for m in (onset, length))]
 )
-def test_derivatives_of_nan_spoil_no_compiled_fit(model):
+def test_a_point_with_no_derivative_spoils_no_compiled_fit(model):
     truth, bounds = [1, 2.2, 0.6], [(0, 5), (0.1, 8), (0.2, 1.5)]
     y = model(np, T, *truth) + NOISE
     found = jecga.fit(lambda *given: model(jnp, *given), T, y, bounds, compile=True)
