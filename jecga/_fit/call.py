@@ -108,8 +108,11 @@ def fit(
     if isinstance(bounds, list):
         check_pairs(model, bounds, found.at_bound.any(axis=-1).all())
     if unsettled := np.sum(found.status == "budget"):
-        which = f"{unsettled:,} of {data.count:,} fits were" if data.batch else "The fit was"
-        warnings.warn(f"{which} still gaining when the budget ran out: raise it.", stacklevel=3)
+        warnings.warn(
+            f"The search was still gaining when the budget ran out, in {unsettled:,} of "
+            f"{data.count:,} fits: raise it.",
+            stacklevel=3,
+        )
     return Fit(own, data, found, absolute_sigma)
 
 

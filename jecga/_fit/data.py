@@ -84,7 +84,7 @@ class Data:
 
     def block(self, first: int, stop: int) -> Block:
         """Read the data sets from number `first` up to `stop`, and work out their weights."""
-        rows = np.unravel_index(np.arange(first, stop), self.batch) if self.batch else None
+        rows = np.unravel_index(range(first, stop), self.batch) if self.batch else None
         y, sigma = (
             as_floats("y", part[rows]).reshape(-1, self.size) for part in (self.y, self.sigma)
         )

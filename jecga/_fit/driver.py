@@ -57,7 +57,7 @@ def fit_all(search: Search, request: Request, absolute_sigma: bool) -> Found:
             blocks.append(block)
             bar.update(len(block.status))
     found = Found(*map(np.concatenate, zip(*blocks, strict=True)))
-    for answer in found.parameters[np.isfinite(found.chi_square)][:1]:
+    for answer in found.parameters[found.chi_square < np.inf][:1]:
         model.check_mode(answer)
         residuals.check_traced(answer)
     model.check_unchanged()

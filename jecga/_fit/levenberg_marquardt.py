@@ -123,8 +123,8 @@ def iterated(
 
 
 def scales_of(descent: Descent, data: Block) -> Points:
-    """Return the change of each parameter that would change the model by the size of the data."""
-    return (data.size[:, None, None] / diagonal_of(descent.hessian)) ** 0.5
+    """Return the change of each parameter that would change the model by about its own size."""
+    return ((data.size[:, None] + descent.value)[..., None] / diagonal_of(descent.hessian)) ** 0.5
 
 
 def autocorrelation_of(series: Curves) -> Float[Any, "..."]:

@@ -47,8 +47,8 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what is pickled. A card cannot be, and may be absent when the fit is loaded."""
-        on_cpu = getattr(self.device, "platform", self.device) == "cpu"
-        return vars(self) | {"device": "cpu" if on_cpu else None, "returned": None}
+        platform = getattr(self.device, "platform", self.device)
+        return vars(self) | {"device": "cpu" if platform == "cpu" else None, "returned": None}
 
     @contextlib.contextmanager
     def scope(self, device: Any = None) -> Iterator[None]:
@@ -68,7 +68,7 @@ class Model:
         """Return its predictions for the search, and raise if it has stopped working."""
         predicted = self.at(values, self.given)
         if np.isfinite(predicted).any():
-            self._failures, self._first = 0, self._first or (values.copy(), predicted)
+            self._failures, self._first = 0, self._first or (values, predicted)
         else:
             self._failures += 1
             if self._failures % OUTAGE == 0:

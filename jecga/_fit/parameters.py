@@ -64,7 +64,7 @@ def checked_parameters(model: Function, bounds: Any, p0: Any) -> Parameters:
         names, logarithmic = naming.names, naming.logarithmic
     else:
         lower, upper = start = _paired(model, bounds)
-        names, logarithmic, places = _names_in(model, len(lower)), np.zeros(len(lower), bool), {}
+        names, logarithmic, places = _names_in(model, len(lower)), np.zeros_like(lower, bool), {}
     _check_signature(model, names, places)
     if p0 is None:
         p0 = np.zeros(0)

@@ -26,7 +26,7 @@ def probed_layout(model: Model, data: Data, points: Values, budget: int) -> Layo
     free = np.flatnonzero(model.parameters.free)
     count = min(_BASES, int(_SHARE * budget / (_LINE + 3 + 3 * len(free))))
     sound = (point for point in points if np.isfinite(evaluate(point[None])).all())
-    bases = np.array(list(itertools.islice(sound, count)))
+    bases = np.array([*itertools.islice(sound, count)])
     if not bases.size:
         return free, 0, _EPS
     others = model.parameters.drawn(len(bases), seed=1)

@@ -49,26 +49,25 @@ def of_one(
     )
     if found.at_bound.any():
         yield ("They are those for parameters that stay at their bounds: widen these if you can.")
-    pairs = np.argwhere(np.triu(abs(correlations) > _STRONG, 1)).tolist()
-    pairs.sort(key=lambda pair: -abs(correlations[*pair]))
-    if pairs:
+    strong = np.argwhere(np.triu(abs(correlations) > _STRONG, 1))
+    if pairs := sorted(strong, key=lambda pair: -abs(correlations[*pair])):
         yield f"\nCorrelations above {_STRONG}:"
     for one, other in pairs[:_MOST_CORRELATIONS]:
         yield f"  {names[one]}, {names[other]}: {correlations[one, other]:+.3f}"
     if fit.alternatives:
         yield "\nOther solutions fit about as well, which the errors above do not show:"
     for point, value in zip(found.alternatives, found.alternative_squares, strict=True):
-        if not np.isnan(value):
+        if np.isfinite(value):
             named = ", ".join(map("{} = {:.6g}".format, names, point))
             yield f"  chi-square {value:.6g}: {named}"
 
 
 def of_many(title: str, fit: "Fit", found: Found, errors: Values) -> Iterator[str]:
     """Yield the lines on many data sets: their statuses, and the spread of each parameter."""
-    statuses = Counter(found.status.ravel().tolist()).most_common()
+    statuses = Counter(found.status.flat).most_common()
     listed = ", ".join(f"{count:,} {status}" for status, count in statuses)
     yield f"Fits of {title} to {found.status.size:,} data sets: {listed}."
-    if not (fitted := ~np.isnan(fit.chi_square)).any():
+    if not (fitted := np.isfinite(fit.chi_square)).any():
         return
     width = max(map(len, fit.names))
     yield f"\n  {'':<{width}}{'median':>14}{'5%':>14}{'95%':>14}{'median error':>14}"

@@ -35,6 +35,7 @@ Moved = Float[Any, "F S n C"]  # n settings of C of the parameters, for each poi
 Used = Bool[Any, "F M"]
 
 _NEAR_ZERO = 1e-3  # of a range that holds 0: the size of a parameter that is smaller
+_UNSCALED = 1e-6  # in its place, while the parameter's scale is not known
 
 
 class Residuals:
@@ -80,8 +81,9 @@ class Residuals:
             scales: the changes of the parameters that would change the model by its own size.
         """
         xp = self.xp
-        holds_zero = (self.lower <= 0) & (self.upper >= 0) & (xp.isfinite(scales) | (points == 0))
-        size = abs(points).clip(_NEAR_ZERO * self.width * holds_zero, self.width)
+        scaled = xp.isfinite(scales) | (points == 0)
+        least = xp.where(scaled, _NEAR_ZERO * self.width, (_UNSCALED * self.width).clip(0, 1))
+        size = abs(points).clip(least * (self.lower <= 0) * (self.upper >= 0), self.width)
         return (share * xp.fmin(size, scales)).clip(64 * xp.spacing(abs(points)), self.width / 2)
 
     def clipped(self, points: Points) -> Points:

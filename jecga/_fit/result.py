@@ -77,9 +77,9 @@ class Fit:
         """The list of other optima that fit about as well, or an array of such lists."""
         found, by_name = self._found, self._model.parameters.by_name
         lists = np.fromiter(([] for _ in found.number.flat), object).reshape(self._batch)
-        for place in map(tuple, np.argwhere(~np.isnan(found.alternative_squares))):
+        for place in map(tuple, np.argwhere(np.isfinite(found.alternative_squares))):
             point, value = found.alternatives[place], found.alternative_squares[place]
-            lists[place[:-1]].append(Alternative(by_name(point), value.item()))
+            lists[place[:-1]].append(Alternative(by_name(point), value))
         return lists[()]
 
     def at(self, *index: int) -> "Fit":

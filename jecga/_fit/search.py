@@ -136,9 +136,9 @@ class Search:
         """
         residuals, trials, wanted = self.residuals, optima.point[:, 0], optima.value[:, 0] < np.inf
         scales = scales_of(optima, data)[:, :1]
-        dim, size = residuals.dim, data.values.shape[1]
+        dim, (count, size) = residuals.dim, data.values.shape
         shapes = (dim,), (), (size,), (dim, size), ()
-        exact = Linearized(*(np.full((len(spent), *shape), np.nan) for shape in shapes))
+        exact = Linearized(*(np.full((count, *shape), np.nan) for shape in shapes))
         for _ in range(_LINEARIZATIONS):
             self._update(uncertainty.linearized, wanted, exact, (data, trials, scales))
             spent += wanted * self.linearizing_cost

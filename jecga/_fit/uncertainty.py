@@ -78,8 +78,8 @@ def decomposed(exact: Linearized, residuals: Residuals) -> Uncertainty:
     used = felt & ~(at_bound & pressed)
     left, singular, axes = np.linalg.svd(unit.mT * used[:, None], full_matrices=False)
     seen = singular > (_SINGULAR * exact.precision[:, None]).clip(0, _ROUGHEST) * singular[:, :1]
-    root = axes / singular[..., None] / lengths[:, None]
-    root = np.where(seen[..., None] & used[:, None], root, 0).mT
+    inverse = axes / singular[..., None] / lengths[:, None]
+    root = np.where(seen[..., None] & used[:, None], inverse, 0).mT
     along = seen * times(left.mT, exact.residuals)
     unseen = ~felt | used & (np.linalg.norm(axes * ~seen[..., None], axis=1) > _INVOLVED)
     return Uncertainty(

@@ -205,14 +205,18 @@ def test_many_compiled_fits_have_intervals_that_cover_the_truth_as_they_should(d
         np.testing.assert_allclose(found.errors[row] ** 2, covariance.diagonal(), rtol=1e-3)
 
 
-def test_a_budget_is_kept_and_one_too_small_to_converge_is_said():
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("budget", [160, 400])
+def test_a_budget_is_kept_and_one_too_small_to_converge_is_said(budget, seed):
+    """With data of 0, or a start very near 0, a step too short to be felt must not end it."""
+
     def valley(x, a, b, c):
         return np.array([1e3 * (b - a**2), 1e3 * (c - b**2), 1 - a, 0])
 
     with pytest.warns(UserWarning, match="still gaining"):
-        found = jecga.fit(valley, None, np.zeros(4), [(-30, 30)] * 3, budget=160)
+        found = jecga.fit(valley, None, np.zeros(4), [(-30, 30)] * 3, budget=budget, seed=seed)
     assert (found.status, found.success) == ("budget", False)
-    assert found.evaluations <= 160
+    assert found.evaluations <= budget
 
 
 def ramp(x, a, b):
