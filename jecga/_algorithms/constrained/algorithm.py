@@ -74,6 +74,7 @@ class Constrained(Algorithm):
     equalities: int = 0  # they are the last constraints
 
     def phases(self) -> tuple[Phase, ...]:
+        """Return the search's phases, each behind the ranking, and then the phase of SQP."""
         wrapped = (
             phase.wrapped(partial(self._ask_search, number), partial(self._tell_search, number))
             for number, phase in enumerate(self.search.phases())
@@ -82,6 +83,7 @@ class Constrained(Algorithm):
         return *wrapped, Phase(self._ask_sqp, self._tell_sqp, rows, tuple(sorted({1, rows})))
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
+        """Return the search's first state, with SQP due right after the starting points."""
         search, sqp = self.search.init(key, task), Sqp.begin(task.space.start_lower, task)
         ranking, zero = FeasibilityRanking.blank(len(sqp.multipliers), sqp.point), jnp.int32(0)
         corrections = {
@@ -105,6 +107,7 @@ class Constrained(Algorithm):
         return state._replace(ranking=state.ranking.knowing(history))
 
     def extended(self, state: State, task: Task, history: RunHistory) -> State:
+        """Extend the search to a larger budget. A run of SQP that is under way goes on."""
         search = self.search.extended(state.search, task, state.ranking.shown_in(history))
         phase = jnp.where(state.phase == state.search.phase, search.phase, state.phase)
         return state._replace(phase=phase, search=search)
@@ -117,6 +120,7 @@ class Constrained(Algorithm):
         return Learned._make([groups, overflow])
 
     def reached_target(self, state: State, task: Task, history: RunHistory) -> BoolScalar:
+        """Return whether the search takes the target to be reached."""
         return self.search.reached_target(state.search, task, history)
 
     def _ask_search(
@@ -131,6 +135,7 @@ class Constrained(Algorithm):
         """Propose the points of the search's phase `number`, or corrections of its last ones."""
 
         def ask(_: Any = None) -> tuple[Proposal, Any]:
+            """Ask the search, which sees the best point by the ranking."""
             return phase.ask(key_fn, state.search, task, state.ranking.shown_in(history))
 
         if correction := state.corrections.get(number):
@@ -155,6 +160,7 @@ class Constrained(Algorithm):
         state = state._replace(ranking=ranking)
 
         def tell(batch: Evaluated, state: State) -> State:
+            """Tell the search of its ranked points, and choose the next phase."""
             search = phase.tell(key_fn, state.search, batch, task, ranking.shown_in(history))
             state = state._replace(search=search, recent=take(batch.points, argmin(batch.fitness)))
             return self._next_phase(key_fn, task, history, state)
@@ -194,6 +200,7 @@ class Constrained(Algorithm):
             state = state._replace(relaxation=pick(scans, scanned, state.relaxation))
 
         def rest(state: State) -> State:
+            """Close a run of SQP, and set when the next is due."""
             best, spent = ranking.best_fitness, history.evaluations
             gained = state.fitness - best > jnp.finfo(best.dtype).eps ** 0.5 * abs(best)
             failures, steps = ~gained * (state.failures + 1), state.newton_steps
@@ -220,6 +227,7 @@ class Constrained(Algorithm):
         wanted = jnp.where(converged, unsettled, history.evaluations >= state.due)
 
         def begin(state: State) -> State:
+            """Begin a run of SQP, after a relaxation if this is the time for it."""
             # Far past the draws that the search makes from the same key.
             key = draw.key_of(draw.bits(key_fn(), (2,), draw.UNUSED + 1))
             place, choice, chance = draw.uniform(key, (3, space.dim))

@@ -73,6 +73,7 @@ def solve_program(
         return pick(sound, (z, positive, iterations + 1), (*old[:2], _MOST_ITERATIONS))
 
     def unfinished(now: _Iterate) -> Array:
+        """Return whether the gap is still open and iterations are left."""
         return (_gap(now[1]) > eps**_ACCURACY) & (now[2] < _MOST_ITERATIONS)
 
     # The box is dearer to leave than all other ranges together.

@@ -51,10 +51,12 @@ class Relaxation(NamedTuple):
         relative = effects / jnp.nanmean(abs(effects), axis=(0, 1))
 
         def chosen(angle: Array) -> Int[Array, " D"]:
+            """Return each variable's cheapest row at this angle."""
             cost = jnp.cos(angle) * relative[..., 0] + jnp.sin(angle) * relative[..., 1]
             return jnp.nanargmin(cost, axis=1).clip(0)
 
         def halved(_: Array, ends: Float[Array, " 2"]) -> Float[Array, " 2"]:
+            """Return the half of the angles that holds the multiplier."""
             added = effects[np.arange(len(base)), chosen(ends.mean()), 1]
             too_low = self.answers[0, 0, 1] + added.sum() > 0
             return jnp.where(jnp.stack([too_low, ~too_low]), ends.mean(), ends)

@@ -93,6 +93,7 @@ class Sqp(NamedTuple):
         )
 
         def judged(old: Sqp) -> Sqp:
+            """Accept or refuse the trial, resize the trust region, and plan the next trial."""
             grows = (share > 1 / _GROWTH) & ~first
             radius = jnp.clip(
                 self.length * jnp.where(grows, _GROWTH, 1), self.radius / _GROWTH**2, 1

@@ -38,6 +38,7 @@ class BisectionGrouping(Grouping):
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return the state before the first round, which noise or a small budget rules out."""
         task, space, alone = step.task, step.space, lax.iota(np.int32, step.space.dim)
         first = Round.begin(far_apart(step.key, space), alone)
         allowance = jnp.int32(jnp.minimum(_SHARES * step.probe_share, 1) * task.budget)
@@ -46,9 +47,11 @@ class BisectionGrouping(Grouping):
         return cls(*shared, alone, first, jnp.int32(0))
 
     def ask(self, context: Context) -> tuple[Points, IntScalar]:
+        """Return the round's next points, and how many are wanted, rounded up to whole tiles."""
         return self.round.ask(context), whole_tiles(jnp.minimum(self.round.left, ROWS))
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
+        """Enter a step's values, and conclude the round if it is over or too dear to finish."""
         round = self.round.tell(usable(batch.fitness[:ROWS]))
         allowance = self.allowance - batch.counted.sum(dtype=np.int32)
         told = self._replace(round=round, allowance=allowance)

@@ -36,6 +36,7 @@ class Grouping(Search[Context]):
         return self.quiet_left == 0
 
     def able(self, context: Context) -> BoolScalar:
+        """Return whether it has more to ask."""
         return ~self.finished
 
     def reported_groups(self) -> tuple[Int[np.ndarray, "R D"], Bool[np.ndarray, " R"]]:

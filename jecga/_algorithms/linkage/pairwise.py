@@ -30,6 +30,7 @@ class PairwiseGrouping(Grouping):
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return the state before the first sweep, which noise or a small budget rules out."""
         task, space, cost = step.task, step.space, sweep_cost(step.space.dim)
         allowance, alone = jnp.int32(step.probe_share * task.budget), iota(space.dim)
         sweeps = ~task.noisy & (allowance >= cost) & (space.dim > 1)
@@ -39,6 +40,7 @@ class PairwiseGrouping(Grouping):
 
     @property
     def finished(self) -> BoolScalar:
+        """Return whether the starting points and all sweeps have been evaluated."""
         return (self.test >= 0) & (self.quiet_left == 0)
 
     def ask(self, context: Context) -> tuple[Points, IntScalar]:
@@ -52,6 +54,7 @@ class PairwiseGrouping(Grouping):
         return task.with_given(points, task.given + self.test), wanted
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
+        """Enter the values of some tests, and draw conclusions once a sweep is complete."""
         count = batch.counted.sum(dtype=np.int32)
         values = entered(self.values, self.test, batch.fitness, count)
         told = self._replace(values=values, test=self.test + count)

@@ -48,14 +48,17 @@ class Repeating(Algorithm):
     search: Algorithm = slot(Algorithm(), Algorithm, {})
 
     def phases(self) -> tuple[Phase, ...]:
+        """Return the search's phases, and then the phase of the race."""
         own = self.search.phases()
         wrapped = (phase.wrapped(self._ask_search, self._tell_search) for phase in own)
         return *wrapped, Phase(self._ask_race, self._tell_race, own[0].rows, own[0].tiles)
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
+        """Return the search's first state, with no candidates yet."""
         return self._around(self.search.init(key, task), task, new_history(task))
 
     def taken_over(self, key: PRNGKeyArray, task: Task, history: RunHistory) -> State:
+        """Return a new state for a stored run, whose best point becomes a candidate."""
         return self._around(self.search.taken_over(key, task, history), task, history)
 
     def extended(self, state: State, task: Task, history: RunHistory) -> State:
@@ -65,9 +68,11 @@ class Repeating(Algorithm):
         return pick(self.reached_target(state, task, history), state, resumed)
 
     def learned(self, state: State) -> Learned:
+        """Return the groups that the search has learned."""
         return self.search.learned(state.search)
 
     def estimate(self, state: State) -> Estimate:
+        """Return each run's winner and its last round's mean, if its race has got that far."""
         phase, race = jax.device_get((state.phase, state.race))
         count, mean, squares = race.moments[..., 0].T
         with np.errstate(all="ignore"):
@@ -76,6 +81,7 @@ class Repeating(Algorithm):
         return Estimate(known, race.points[:, 0], mean, error)
 
     def reached_target(self, state: State, task: Task, history: RunHistory) -> BoolScalar:
+        """Return whether a race has ended with a winner whose mean reaches the target."""
         count, mean, _ = state.race.moments[:, 0]
         known = (state.phase == self._racing) & (state.race.left <= 0) & (count > 0)
         return known & (mean - task.optimum <= task.target)

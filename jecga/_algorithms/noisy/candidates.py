@@ -47,6 +47,7 @@ class Candidates(NamedTuple):
         fitness = jnp.where(valid, batch.fitness, jnp.inf)
 
         def ranked(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Return the best samples and the best values with those of the batch among them."""
             best = jnp.argsort(jnp.append(self.fitness[:_SINGLES], fitness))[:_SINGLES]
             ranks = order.sort(jnp.append(self.fitness, fitness))[: _ELITES[-1]]
             return jnp.vstack([self.singles, batch.points])[best], ranks

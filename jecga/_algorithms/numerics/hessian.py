@@ -71,6 +71,7 @@ class Pairs(NamedTuple):
         """
 
         def update(pair: Array, model: LowRank) -> LowRank:
+            """Return the model with the two rows that this pair adds."""
             s, y = self.s[pair], self.y[pair]
             expected = model.times(s)
             before, after = s @ expected, s @ y

@@ -85,6 +85,7 @@ class Bfgs(Search[RestartContext]):
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a placeholder with the shapes of a descent."""
         return cls.at(step.space.start_lower, jnp.ones(()), step.space)
 
     @classmethod
@@ -98,15 +99,19 @@ class Bfgs(Search[RestartContext]):
         return cls(point, worst, none, inverse, line, trial, sides, eps, eps, zero, zero, worst, no)
 
     def able(self, context: RestartContext) -> BoolScalar:
+        """Return whether some variable is real, and the values have no noise."""
         return ~context.task.noisy & movable(context.space).any()
 
     def start(self, start: Start, context: RestartContext) -> Self:
+        """Begin a new descent where the scheduler says."""
         return self.at(start.point, start.step, context.space)
 
     def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
+        """Return the points that the trial's measurement needs next, and how many."""
         return self.trial.ask(context.space, min(context.rows, len(self.trial.values)))
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
+        """Enter a step's values. It is done once stuck, too slow, or back at the incumbent."""
         lowest, eager = context.history.best_fitness, context.in_tiles or not context.small_budget
         told = self.iterated(batch, lowest, eager, context.slot.patient, context.space)
         returned = context.returning(told.first_value, told.value, told.point, 0)

@@ -38,6 +38,7 @@ class Lbfgs(Search[BlockContext]):
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a placeholder with the shapes of this search."""
         return cls._afresh(movable(step.space))
 
     @classmethod
@@ -48,13 +49,16 @@ class Lbfgs(Search[BlockContext]):
         return cls(base, Pairs.none(len(none)), none + jnp.nan, none, none)
 
     def prepare(self, context: BlockContext) -> Self:
+        """Take the real variables of the large groups, or all real ones on a small budget."""
         hurried = context.task.budget < _TO_LEARN_MATRICES * context.space.dim
         return self._afresh((context.blocks.large | hurried) & movable(context.space))
 
     def able(self, context: BlockContext) -> BoolScalar:
+        """Return whether it has any variable to move."""
         return self.base.variables.any()
 
     def start(self, start: Start, context: BlockContext) -> Self:
+        """Begin to measure the gradient at the incumbent, whose value is known."""
         value, rounding = context.incumbent_fitness, context.grouping.round.rounding.relative
         curvature = self.pairs.curvature(abs(value))
         difference = balanced_difference(value, rounding, curvature)
@@ -62,12 +66,14 @@ class Lbfgs(Search[BlockContext]):
         return self._replace(base=base._replace(difference=difference))
 
     def ask(self, context: BlockContext) -> tuple[Points, IntScalar]:
+        """Return the points for the gradient, or once that is known, those along the line."""
         lengths = np.resize(_LENGTHS, context.rows).astype(self.direction.dtype)
         along = self.base.point + jnp.outer(lengths, self.direction * context.space.width)
         tests, wanted = self.base.ask(context.space, context.rows)
         return pick(wanted > 0, (tests, whole_tiles(wanted)), (along, jnp.int32(len(_LENGTHS))))
 
     def tell(self, batch: Evaluated, context: BlockContext) -> tuple[Self, Status]:
+        """Enter a step's values. The line ends its turn, and a failed one resets its pairs."""
         searched, base = self.base.left <= 0, self.base.tell(batch.fitness, batch.counted)
         told = self._replace(base=base)
         told = when((base.left <= 0) & ~searched, lambda old: old._directed(context.space), told)

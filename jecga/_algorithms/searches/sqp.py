@@ -26,9 +26,11 @@ class SqpSearch(Search[Context]):
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a placeholder with the shapes of a run of SQP."""
         return cls(Sqp.begin(step.space.start_lower, step.task))
 
     def able(self, context: Context) -> BoolScalar:
+        """Return whether some variable is real and can move."""
         return self.sqp.trial.variables.any()
 
     def start(self, start: Start, context: Context) -> Self:
@@ -37,9 +39,11 @@ class SqpSearch(Search[Context]):
         return type(self)(Sqp.begin(start.point, context.task, chance))
 
     def ask(self, context: Context) -> tuple[Points, IntScalar]:
+        """Return the trial and the points for its Jacobian, and how many those are."""
         return self.sqp.trial.ask(context.space, context.rows)
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
+        """Give SQP the raw values and constraints, and report whether its run is over."""
         assert context.answers is not None
         sqp = self.sqp.tell(batch, context.answers, context.task, eager=True)
         return type(self)(sqp), Status(sqp.over)

@@ -42,14 +42,17 @@ class Transfers(Search[Context]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
+        """Return whether the problem has both constraints and integers."""
         return step.constrained and step.space.integer is not None
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state that knows no point and no weights yet."""
         point, unknown, zero = step.space.start_lower, jnp.full((), jnp.nan, float), jnp.int32(0)
         return cls(point, unknown, point + unknown, unknown, zero, zero)
 
     def able(self, context: Context) -> BoolScalar:
+        """Return whether two integers can move, and the values have no noise."""
         return ~context.task.noisy & (_integers(context.space).sum() > 1)
 
     def start(self, start: Start, context: Context) -> Self:
@@ -83,6 +86,7 @@ class Transfers(Search[Context]):
         return point + jnp.sum(chosen * signs * amounts, axis=0), rows
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
+        """Move to the best trial if it is no worse, and learn weights from single changes."""
         value, kicked = batch.fitness.min(), self.kicks > 0
         moves = (value <= self.fitness) | kicked & (value < feasible_below(value))
         best = take(batch.points, argmin(batch.fitness)), value
