@@ -17,7 +17,7 @@ import numpy as np
 
 from jecga._batch.cache.folder import trace_folder
 from jecga._batch.programs import compiling
-from jecga._batch.programs.placement import Placement, chunk_width
+from jecga._batch.programs.placement import SEQUENTIAL_LANES, Placement, chunk_width, is_sequential
 from jecga._batch.result_builder import ResultBuilder
 from jecga._batch.update import Rows, Update
 from jecga._run.stepping import Pause
@@ -39,7 +39,11 @@ def run_chunks(
         longest_segment: the most evaluations that a run makes in one segment.
     """
     job, placement = builder.job, builder.placement
-    width = width or chunk_width(job, len(builder.seeds), placement)
+    sequential = width is None and is_sequential(job, len(builder.seeds), placement)
+    width = (
+        SEQUENTIAL_LANES if sequential else width or chunk_width(job, len(builder.seeds), placement)
+    )
+    first_states = compiling.start_sequentially if sequential else compiling.start
     folder, advance = trace_folder.get(), None
     with job.scope():
         shared = {each: jax.device_put((job.stepped, job.task), each) for each in placement.devices}
@@ -57,8 +61,9 @@ def run_chunks(
                         return
                     lanes = finished & (finished.cumsum() <= len(newcomers))
                     rows[lanes] = newcomers
-                    fewest_live = int(_REFILL_SHARE * width) if operator.length_hint(waiting) else 0
-                    start = functools.partial(compiling.start, *shared[device])
+                    refills = operator.length_hint(waiting) and not sequential
+                    fewest_live = int(_REFILL_SHARE * width) if refills else 0
+                    start = functools.partial(first_states, *shared[device])
                     runs = builder.initial_states.states(
                         np.where(lanes, rows, _EMPTY), start, device
                     )
@@ -70,7 +75,7 @@ def run_chunks(
                 pause = Pause._make(np.array([length, fewest_live], np.int32))
                 arguments = *shared[device], chunk, pause, data
                 advance = advance or compiling.advance_program(
-                    job, placement.style, device, folder, arguments
+                    job, placement.style, device, folder, arguments, sequential
                 )
                 before, began = np.asarray(chunk.runs.history.evaluations), time.perf_counter()
                 chunk = advance(*arguments)
@@ -82,7 +87,7 @@ def run_chunks(
             yield Update(rows[taken], taken, chunk.runs)
             rows[finished] = _EMPTY  # so that a run's end is reported once
 
-    queues = _queues(np.flatnonzero(~builder.finished), width, placement)
+    queues = _queues(np.flatnonzero(~builder.finished), 1 if sequential else width, placement)
     first, *others = map(segments, itertools.cycle(shared), queues)
     pool = ThreadPoolExecutor(placement.workers, "jecga")
     try:

@@ -72,6 +72,18 @@ def advance(
     return ended._replace(runs=jax.tree.map(lambda x: x[None], ended.runs)) if alone else ended
 
 
+def advance_sequentially(style: Style, *arguments: Any) -> Chunk:
+    """Do as `advance` does, with the same arguments, but for one lane after another."""
+    *shared, chunk, pause, data = arguments
+
+    def lone(lane: tuple[Any, Any]) -> Any:
+        runs, own = jax.tree.map(lambda leaf: leaf[None], lane)
+        ended = advance(style, *(*shared, chunk._replace(runs=runs), pause, own))
+        return jax.tree.map(lambda leaf: leaf[0], ended.runs)
+
+    return chunk._replace(runs=lax.map(lone, (chunk.runs, data)))
+
+
 def _to_the_pause(
     step: Callable[[int, Chunk], Chunk], blocks: list[int], chunk: Chunk, pause: Pause
 ) -> Chunk:

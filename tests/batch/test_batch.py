@@ -146,3 +146,17 @@ def test_a_failed_save_keeps_the_old_file(result, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         result.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.slow
+def test_many_short_runs_are_the_runs_that_their_seeds_give_alone():
+    problem = jecga.Problem(lambda x, centre: jnp.sum((x - centre) ** 2), -1, 2, dim=2, args=(0.0,))
+    centres, options = (
+        np.linspace(0, 1, 600),
+        {"algorithm": jecga.preset("sod", population_size=10)},
+    )
+    many = jecga.run_batch(problem.with_args(centres, in_axes=0), range(600), budget=200, **options)
+    last = problem.with_args(centres[-3:], in_axes=0)
+    few = jecga.run_batch(last, range(597, 600), budget=200, **options)
+    np.testing.assert_array_equal(many.best_solution[-3:], few.best_solution)
+    assert (many.evaluations <= 200).all() and np.median(many.best_fitness) < 1e-2

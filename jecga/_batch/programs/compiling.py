@@ -21,7 +21,7 @@ from jecga._kernels.control import pick
 from jecga._run import engine
 from jecga._run.algorithm import Algorithm
 from jecga._run.engine import Run
-from jecga._run.stepping import Pause, Style, advance
+from jecga._run.stepping import Pause, Style, advance, advance_sequentially
 from jecga._run.steps import Chunk
 from jecga._run.task import Task
 
@@ -59,10 +59,16 @@ def program(
 
 
 def advance_program(
-    job: Job, style: Style, device: Any, folder: Path | None, arguments: tuple[Any, ...]
+    job: Job,
+    style: Style,
+    device: Any,
+    folder: Path | None,
+    arguments: tuple[Any, ...],
+    sequential: bool = False,
 ) -> Any:
     """Return the program that advances a chunk of a JAX problem's runs to their next pause."""
-    return program(job, device, folder, advance, (style, *job.functions), arguments, arguments[2])
+    function = advance_sequentially if sequential else advance
+    return program(job, device, folder, function, (style, *job.functions), arguments, arguments[2])
 
 
 @functools.lru_cache(maxsize=256)
@@ -77,7 +83,7 @@ def forget() -> None:
     """Free the programs that no batch is using."""
     _jitted.cache_clear()
     traces.restored.cache_clear()
-    for small in start, seated:
+    for small in start, start_sequentially, seated:
         small.clear_cache()  # type: ignore[attr-defined]
     gc.collect()
 
@@ -110,6 +116,12 @@ def start(algorithm: Algorithm, task: Task, seeds: UInt32[Array, "W 2"]) -> Run:
         return jax.vmap(init)(seeds)
     with fuse.without_kernels():  # this trace is also compiled without our options
         return jax.tree.map(lambda leaf: leaf[None], init(seeds[0]))
+
+
+@jax.jit
+def start_sequentially(algorithm: Algorithm, task: Task, seeds: UInt32[Array, "W 2"]) -> Run:
+    """Return what `start` does, but computed for one seed after another, as for a lone run."""
+    return jax.lax.map(functools.partial(engine.init, algorithm, task), seeds)
 
 
 @jax.jit

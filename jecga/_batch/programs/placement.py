@@ -23,6 +23,10 @@ _OPERATIONS_PER_MICROSECOND, _OWN_OPERATIONS = 4000, 100
 # Microseconds on a GPU at any width, estimated from the launches, in the GPU's favour.
 _GENERATION, _SIMPLEX_POINT, _AUTO_POINT, _PARALLEL_STEP = 1000, 40, 70, 1000
 
+# Handing a run to a thread costs as much as some thousand cheap evaluations.
+_SHORT_BUDGET, _MANY_RUNS, _LIGHT_BYTES = 20_000, 512, 1 << 20
+SEQUENTIAL_LANES = 64
+
 _PROBE_WIDTH = 8
 _MEMORY_SHARE = 0.6
 _ASSUMED_MEMORY = 4 << 30  # for a device that does not report its own
@@ -91,6 +95,20 @@ def _gpu_may_win(job: Job, runs: int, cost: Cost) -> bool:
     return on_cpu > _GENERATION / algorithm.evolution.population_size + polish
 
 
+def is_sequential(job: Job, runs: int, placement: Placement) -> bool:
+    """Tell whether a CPU's chunks should hold many runs that advance one after another.
+
+    That is for many short runs, whose own data are so small that each core may hold copies.
+    """
+    light = job.data is None or compiling.bytes_in(job.data.mapped) <= _LIGHT_BYTES * runs
+    return (
+        placement.style is Style.CPU
+        and job.budget <= _SHORT_BUDGET
+        and runs >= _MANY_RUNS
+        and light
+    )
+
+
 def chunk_width(job: Job, runs: int, placement: Placement) -> int:
     """Return how many runs advance together: one on a CPU, and on a GPU all that memory holds.
 
@@ -121,7 +139,6 @@ def memory_needed(job: Job, placement: Placement) -> tuple[int, int]:
     _, task, *_, data_sets = arguments
     # The states before a segment and after it, those of newcomers, and those being reported.
     states = 4 * usage.output_size_in_bytes
-    data = 2 * compiling.bytes_in(
-        data_sets
-    )  # a refill's data sets arrive before the old ones are freed
+    # A refill's data sets arrive before the old ones are freed.
+    data = 2 * compiling.bytes_in(data_sets)
     return compiling.bytes_in(task), (usage.temp_size_in_bytes + states + data) // _PROBE_WIDTH + 1
