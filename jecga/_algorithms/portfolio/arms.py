@@ -35,7 +35,7 @@ class ArmContext(NamedTuple):
     step: Step
     restarts: Int[Array, "*A"]  # that it has had
     reach: Float[Array, "*A"]  # of its next basin hop, as a share of the start range
-    chances: Float[Array, "3 *A"]  # uniform random numbers
+    chances: Float[Array, "3 *#A"]  # uniform random numbers
     rough: BoolScalar  # there is a promising point from which no descent has run
 
     @property
