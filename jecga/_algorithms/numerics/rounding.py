@@ -34,7 +34,7 @@ class Rounding(NamedTuple):
         return cls(values[0], least / _MEDIAN_DIFFERENCE)
 
     @property
-    def relative(self) -> Float[Array, "..."]:
+    def relative(self) -> Floats:
         """Return the error as a share of a value, which is at least that of a float."""
         share = jnp.nan_to_num(self.deviation / abs(self.value))
         return share.clip(jnp.finfo(share.dtype).eps, COARSEST)
