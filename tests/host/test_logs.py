@@ -100,7 +100,7 @@ def test_tables_that_are_refused(text, said, tmp_path):
 def test_other_refusals(tmp_path):
     with pytest.raises(jecga.InputError, match="log= needs a Python objective"):
         jecga.run_batch(bowl(), [0], log=tmp_path / "log.csv")
-    with pytest.raises(jecga.InputError, match="give initial= too"):
+    with pytest.raises(jecga.InputError, match="give those as initial="):
         jecga.run_batch(bowl(), [0], initial_values=[1])
     with pytest.raises(jecga.InputError, match=r"makes shape \(2,\)"):
         jecga.run_batch(bowl(), [0], initial=np.zeros((2, 3)), initial_values=[1, 2, 3])
