@@ -78,6 +78,7 @@ class CompiledResiduals(Residuals):
         return lax.fori_loop(0, times, lambda _, state: step(state), state)
 
     def check_indices(self, points: Points, used: Used) -> None:
+        """Refuse answers that rest on a clamped index, by one program for the whole block."""
         refuse_overrun(self._used_values, points, used)
 
     def check_traced(self, values: Values) -> None:
@@ -107,6 +108,8 @@ class CompiledResiduals(Residuals):
         return self.data.flattened(jnp.asarray(call_in(model.x64, called, values))).astype(float)
 
     def _predicted(self, points: Points, columns: slice, moved: Moved, wanted: Mask) -> Curves:
+        """Return the model's values with `columns` set to each row of `moved`, wanted or not."""
+
         @jax.vmap
         @jax.vmap
         @functools.partial(jax.vmap, in_axes=(None, 0))

@@ -49,6 +49,7 @@ def with_keywords_checked(fit: F) -> F:
 
     @functools.wraps(fit)
     def checked(*positional: Any, **keywords: Any) -> Any:
+        """Call `fit`, unless the arguments do not suit its signature."""
         refuse_unknown(
             fit, [name for name in keywords if name not in signature.parameters], _INSTEAD
         )

@@ -202,6 +202,7 @@ def descended(residuals: Residuals, state: State, data: Block) -> State:
     (slots, optima), xp = state, residuals.xp
 
     def step(slots: Slots) -> Slots:
+        """Take one iteration in each running descent whose data set can still afford it."""
         old, left = slots
         if xp is np and not old.running.any():
             return slots
