@@ -23,7 +23,7 @@ Starts = tuple[Points, PerSlot]  # for each slot of each data set, with their su
 Restarts = tuple[Points, Points, Int[Any, "S 1 D"]]
 # K points of the initial design for each slot, with the model's values there, and its slopes along
 # the linear parameters.
-Table = tuple[Points, Float[Any, "S K 1+L M"]]
+Table = tuple[Points, Float[Any, "S K terms M"]]
 
 SLOTS = 4
 _EVENLY = 0.7  # of the initial design's points: the others are mostly on logarithmic scales

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Num
 
 from jecga._checks import InputError
 from jecga._fit.arrays import as_array, as_floats
-from jecga._fit.shapes import Counts, Curves, Matrices, PerSet, SetMask, Values, finite_or
+from jecga._fit.shapes import Counts, Curves, Floats, Matrices, PerSet, SetMask, finite_or
 from jecga._user.labels import parts_in
 
 _SYMMETRIC = 1e-6  # of the largest entry: a covariance may have been computed in 32 bits
@@ -26,7 +26,7 @@ class Block(NamedTuple):
     size: PerSet  # the weighted sum of squares of the values themselves
     used: Counts  # the residuals that have a weight
     bad_sigma: SetMask  # it is 0 or below at some point
-    p0: Values  # it is empty if there is no guess
+    p0: Floats  # it is empty if there is no guess
 
 
 class Data:
@@ -41,7 +41,7 @@ class Data:
         first: the first data set.
     """
 
-    def __init__(self, x: Any, y: Any, sigma: Any, p0: Values, predicted: np.ndarray) -> None:
+    def __init__(self, x: Any, y: Any, sigma: Any, p0: Floats, predicted: np.ndarray) -> None:
         """Check `y`, `sigma` and `p0` against `predicted`, which the model has returned."""
         self.y = y = as_array("y", y)
         self.shape = predicted.shape or y.shape[-1:]

@@ -7,16 +7,16 @@ the normal equations. A parameter that a step would take past a bound is held th
 are solved for again.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jecga._fit.data import Block
 from jecga._fit.residuals import Residuals
 from jecga._fit.shapes import (
     Counts,
     Curves,
+    Floats,
     Mask,
     Matrices,
     PerSet,
@@ -127,13 +127,13 @@ def scales_of(descent: Descent, data: Block) -> Points:
     return ((data.size[:, None] + descent.value)[..., None] / diagonal_of(descent.hessian)) ** 0.5
 
 
-def autocorrelation_of(series: Curves) -> Float[Any, "..."]:
+def autocorrelation_of(series: Curves) -> Floats:
     """Return Box and Pierce's statistic of each series. For white noise it is about `_LAGS`."""
     lagged = ((series[..., lag:] * series[..., :-lag]).sum(-1) for lag in range(1, _LAGS + 1))
     return series.shape[-1] * sum((each / (series**2).sum(-1)) ** 2 for each in lagged)
 
 
-def rise_by(step: Vectors, gradient: Vectors, hessian: Matrices) -> Float[Any, "..."]:
+def rise_by(step: Vectors, gradient: Vectors, hessian: Matrices) -> Floats:
     """Return how much a step raises the sum of squares, by Gauss and Newton's quadratic."""
     return (step * (2 * gradient + times(hessian, step))).sum(-1)
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Shaped
 from jecga._checks import InputError, shown
 from jecga._fit.arrays import as_floats
 from jecga._fit.labels import check_units, order_of, units_in
-from jecga._fit.shapes import Function, Values
+from jecga._fit.shapes import Floats, Function, Values
 from jecga._user.bounds import Box, checked_box, given_sides, unzipped
 from jecga._user.labels import axes_of
 from jecga._user.naming import Naming
@@ -30,7 +30,7 @@ class Parameters(NamedTuple):
     free: Bool[np.ndarray, " P"]
     logarithmic: Bool[np.ndarray, " P"]
     places: dict[str, tuple[slice, tuple[int, ...]]]  # and shapes, of any that go by name
-    p0: Values  # it is empty if there is no guess
+    p0: Floats  # it is empty if there is no guess
 
     def call(self, model: Function, x: Any, values: Any, xp: Any) -> Any:
         """Call the model on a sequence of numbers. Named ones become arrays of the module `xp`."""

@@ -25,6 +25,7 @@ Counts = Int[Any, " F"]
 SetMask = Bool[Any, " F"]
 SlotMask = Bool[Any, "F S"]
 Mask = Bool[Any, "..."]
+Floats = Float[Any, "..."]
 
 
 def chosen(mask: Mask, new: T, old: T) -> T:
