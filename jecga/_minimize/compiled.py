@@ -19,6 +19,8 @@ from jecga._host.calls.attempts import Args, Function
 from jecga._kernels.lapack import without_deadlocks
 from jecga._user.problem import Problem, definition
 
+_ROWS = 64  # of one call
+
 
 class Compiled:
     """An objective or a `constraint`, which has passed the checks of `Problem`, as a program.
@@ -54,11 +56,7 @@ class Compiled:
         traced = definition(self.problem).objective
         self.traced = traced = traced.constraints[0] if traced.constraints else traced
         self._args = jax.device_put(self.problem.args, self.device)
-        self._program = jax.jit(
-            without_deadlocks(
-                lambda x, own: traced.over_rows(jax.random.key(0)[None], x[None], own)[0]
-            )
-        )
+        self._program = jax.jit(without_deadlocks(self._first_rows))
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -68,6 +66,21 @@ class Compiled:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Return the values at a point, or at columns of them. One program serves any number."""
-        with self.scope():
-            values = np.array([self._program(point, self._args) for point in np.atleast_2d(x.T)])
+        points, parts = np.atleast_2d(x.T), []
+        for first in range(0, len(points), _ROWS):
+            rows, table = points[first : first + _ROWS], np.zeros((_ROWS, points.shape[1]))
+            table[: len(rows)] = rows
+            with self.scope():
+                parts.append(np.asarray(self._program(table, len(rows), self._args))[: len(rows)])
+        values = np.concatenate(parts)
         return values.T if x.ndim == 2 else values[0]
+
+    def _first_rows(self, table: jax.Array, count: jax.Array, args: Any) -> jax.Array:
+        """Evaluate the first `count` rows of a table one after another, and no spare row."""
+
+        def visit(row: jax.Array, values: jax.Array) -> jax.Array:
+            own = self.traced.over_rows(jax.random.key(0)[None], table[row][None], args)
+            return values.at[row].set(own[0])
+
+        shape = (_ROWS, self.traced.size) if self.traced.is_constraint else (_ROWS,)
+        return jax.lax.fori_loop(0, count, visit, jnp.zeros(shape))
