@@ -358,7 +358,8 @@ def as_points(problem: Problem, given: Any, role: str) -> Any:
         return np.array([problem._naming.point(variables, role) for variables in listed])
     if isinstance(given, jax.core.Tracer):
         return given
-    return np.asarray(given_numbers(role, given), float)
+    # Outside 64-bit mode, JAX would round a float64 array of its own.
+    return given_numbers(role, np.asarray(given) if isinstance(given, jax.Array) else given)
 
 
 def constraint_counts(problem: Problem) -> tuple[int, int]:
