@@ -6,6 +6,7 @@ from support import ROOT
 
 import jecga
 
+FILES = "_store.files", "_store.locks", "_store.archives"
 # From the top. A module is in the layer that has the longest prefix of its name.
 LAYERS = [
     ["_cli"],
@@ -19,7 +20,7 @@ LAYERS = [
     ["_run"],
     ["parts"],
     ["problems"],
-    ["", "_user", "_host.calls", "_store.files", "_store.locks", "_store.archives"],
+    ["", "_user", *(f"_host.{own}" for own in ("calls", "logs", "workers", "arrays")), *FILES],
     ["_kernels"],
     ["_internals"],
 ]
