@@ -70,7 +70,7 @@ def run_chunks(
                     data = job.data and jax.device_put(job.data.own(rows), device)
                     chunk = chunk or Chunk(runs, jax.device_put(np.float32(0), device))
                     if not lanes.all():
-                        runs = compiling.seated(chunk.runs, runs, lanes, rows == _EMPTY)
+                        runs = compiling.refilled(chunk.runs, runs, lanes, rows == _EMPTY)
                     chunk = chunk._replace(runs=runs)
                 pause = Pause._make(np.array([length, fewest_live], np.int32))
                 arguments = *shared[device], chunk, pause, data

@@ -92,7 +92,7 @@ class Sqp(NamedTuple):
             trial=trial._replace(point=point, sides=trial.sides | accepted & ~short)
         )
 
-        def judged(old: Sqp) -> Sqp:
+        def concluded(old: Sqp) -> Sqp:
             """Accept or refuse the trial, resize the trust region, and plan the next trial."""
             grows = (share > 1 / _GROWTH) & ~first
             radius = jnp.clip(
@@ -102,7 +102,7 @@ class Sqp(NamedTuple):
             moved = old._moved(short, task)._replace(radius=radius)
             return pick(accepted, moved, refused)._planned(task, eager)
 
-        return when(told.trial.left <= 0, judged, told)
+        return when(told.trial.left <= 0, concluded, told)
 
     def newton_steps(self, count: int) -> Float[Array, "count D"]:
         """Return for each of the last `count` constraints the shortest move that lowers it by 1."""

@@ -56,24 +56,29 @@ class Auto(Portfolio):
         return ParallelAuto(self.name, self.probe_share, self.schedule, parallel).replace(**changes)
 
     def for_single_calls(self, workers: int) -> Algorithm:
+        """Return `auto` with `parallel` set to the number of workers, if there are several."""
         if workers < 2 or type(self) is not Auto:
             return self
         return self.replace(parallel=min(workers, MOST_PARALLEL)).for_single_calls(workers)
 
     def prepared(self, dim: int, budget: int, initial_points: int) -> "Auto":
+        """Check the budget, and return the variant of `auto` for so many variables."""
         check_budget(budget, max(default_population(dim), initial_points))
         if dim > LARGEST_BLOCK:
             return LargeAuto(self.name, self.probe_share, self.schedule)
         return dataclasses.replace(self, _dim=dim, _small_budget=is_small(budget, dim))  # type: ignore[type-var]
 
     def in_tiles(self) -> "Auto":
+        """Return the algorithm for a caller who pays for a whole `tile` in every step."""
         return dataclasses.replace(self, _in_tiles=True)  # type: ignore[type-var]
 
     @property
     def tile(self) -> int:
+        """A number of points that divides nearly all that the searches ask for."""
         return default_population(self._dim)
 
     def phases(self) -> tuple[Phase, ...]:
+        """Return the one phase in which all searches step."""
         tiles, fused = self.scheduler.tiles(self._dim), self.scheduler.fused
         return (Phase(self._ask, self._tell, tiles[-1], tiles, small=fused, singles=fused),)
 
@@ -83,6 +88,7 @@ class Auto(Portfolio):
         return Step(key_fn, task, history, *settings, self._small_budget, self._in_tiles)
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
+        """Return a run's first state, in which the first arm has its turn."""
         step, zero = self.step(lambda: key, task, new_history(task)), jnp.int32(0)
         scheduler = self.scheduler.applicable(step)
         searches = {kind.__name__: kind.init(step) for kind in scheduler.searches}
@@ -164,4 +170,5 @@ class LargeAuto(Auto):
 
     @property
     def tile(self) -> int:
+        """A number of points that divides nearly all that the searches ask for."""
         return TILES[1]

@@ -37,7 +37,10 @@ class Portfolio(Algorithm):
         return self
 
     def learned(self, state: State) -> Learned:
-        """Under constraints the grouping sees only a ranking, so its groups are not reported."""
+        """Return the groups that each run's differential grouping has measured.
+
+        Under constraints it sees only a ranking, so its groups are not reported.
+        """
         (grouping,) = (own for own in state.searches.values() if isinstance(own, Grouping))
         labels, measured = grouping.reported_groups()
         if state.queue is not None:

@@ -67,18 +67,22 @@ class ParallelAuto(Portfolio):
     _small_budget: bool = False
 
     def prepared(self, dim: int, budget: int, initial_points: int) -> Self:
+        """Check the budget, and note whether it is a small one."""
         check_budget(budget, max(default_population(dim), initial_points))
         small = dim <= LARGEST_BLOCK and is_small(budget, dim)
         return dataclasses.replace(self, _small_budget=small)  # type: ignore[type-var]
 
     def for_single_calls(self, workers: int) -> Self:
+        """Return the algorithm staggered, so that a pool of workers need not wait for a step."""
         return dataclasses.replace(self, _staggered=True)  # type: ignore[type-var]
 
     @property
     def tile(self) -> int:
+        """The number of points that one step takes from the queue."""
         return -(-self.parallel // _PARTS) if self._staggered else self.parallel
 
     def phases(self) -> tuple[Phase, ...]:
+        """Return the one phase, whose proposal is the whole queue."""
         rows, stride = self._queued, self.tile * self._staggered
         return (Phase(self._ask, self._tell, rows, (rows,), full=True, stride=stride),)
 
@@ -90,7 +94,7 @@ class ParallelAuto(Portfolio):
         return Slots(SliceScheduler(SLICED_ARMS) if many else RestartScheduler(ARMS), step)
 
     def init(self, key: PRNGKeyArray, task: Task) -> State:
-        """The first queue is all spare rows."""
+        """Return a run's first state, whose queue has the user's points and random ones."""
         (key, spare_key), space = draw.split(key), task.space
         slots = self.slots(key, task, new_history(task))
         guess = jnp.minimum(slots.capacities, default_population(space.dim))
@@ -107,14 +111,19 @@ class ParallelAuto(Portfolio):
         return slots.init(Queue(rows, table, jnp.array(False), ranking, model))
 
     def taken_over(self, key: PRNGKeyArray, task: Task, history: RunHistory) -> State:
+        """Return a new state whose ranking under constraints knows the history's best point."""
         state = self.init(key, task)
         return _changed(state, ranking=task.limits and state.queue.ranking.knowing(history))
 
     def extended(self, state: State, task: Task, history: RunHistory) -> State:
+        """Return the state of a run that had ended, ready to go on with a larger budget."""
         return _changed(state, last_step=jnp.array(False))
 
     def ending(self, state: State, due: BoolScalar) -> tuple[State, BoolScalar]:
-        """A staggered run ends with a step of its whole queue, whose calls may be under way."""
+        """Return the state and whether to end now, if the end is `due`.
+
+        A staggered run first takes a step of its whole queue, whose calls may be under way.
+        """
         if not self._staggered:
             return state, due
         return _changed(state, last_step=due), state.queue.last_step

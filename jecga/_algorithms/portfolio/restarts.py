@@ -61,15 +61,20 @@ class RestartScheduler(Scheduler):
     context_type, fused = RestartContext, True
 
     def init(self, step: Step) -> Accounts:
+        """Return accounts on which no arm has spent or earned anything."""
         none, zeros = jnp.zeros(len(self.arms), np.int32), jnp.zeros(len(self.arms))
         worst, nowhere = jnp.full((), jnp.inf, float), jnp.full(step.space.dim, jnp.nan, float)
         return Accounts(none, none, zeros, zeros, zeros + NEAR_STEP, worst, worst, nowhere)
 
     def tiles(self, dim: int) -> tuple[int, ...]:
+        """Return the sizes of a step's calls: one usual population, or the most rows."""
         return sizes.default_population(dim), sizes.most_rows(dim)
 
     def slot_rows(self, search: type[Search[Any]], step: Step) -> int:
-        """A wider step gets larger populations, and once those are large enough, more slots."""
+        """Return the most points that a search may ask for at once, with `parallel`.
+
+        A wider step gets larger populations, and once those are large enough, more slots.
+        """
         dim = step.space.dim
         rows = min(max(step.parallel // 2, sizes.most_rows(dim)), sizes.LARGEST_POPULATION)
         fewer = {
@@ -81,7 +86,7 @@ class RestartScheduler(Scheduler):
         return fewer.get(search, rows)
 
     def ranked(self, state: State, step: Step) -> tuple[State, Float[Array, " A"]]:
-        """An arm's urgency is the run's count of evaluations at which it is due."""
+        """Return the state, and the count of the run's evaluations at which each arm is due."""
         accounts, arms = state.shared, jnp.arange(len(self.arms), dtype=np.int32)
         plans = self._plan(accounts, arms, jnp.zeros((3, 1)), step)
         weights = plans.weight * self.able(self.context(state, state.slots, step)) / self._copies
@@ -92,6 +97,7 @@ class RestartScheduler(Scheduler):
         return state._replace(shared=accounts), jnp.where(shares > 0, due, jnp.inf)
 
     def begun(self, state: State, arm: IntScalar, key: PRNGKeyArray, step: Step) -> Restart:
+        """Return the record of an arm's next restart: its point, step, population and scales."""
         accounts, space, history = state.shared, step.space, step.history
         own_key, chance_key, point_key, hop_key = draw.split(key, 4)
         plan = self._plan(accounts, arm, draw.uniform(chance_key, (3,)), step)
@@ -127,9 +133,11 @@ class RestartScheduler(Scheduler):
         )
 
     def outward(self, slot: Restart, points: Points, step: Step) -> Points:
+        """Map a search's points from its restart's scales to those of the objective."""
         return scales.bent(points, slot.logs, step.space)
 
     def inward(self, slot: Restart, batch: Evaluated, step: Step) -> tuple[Restart, Evaluated]:
+        """Return the restart charged for a batch, and the batch on that restart's scales."""
         best, lowest = jnp.minimum(slot.best, batch.fitness.min()), step.history.best_fitness
         others = jnp.where(lowest < best, lowest, slot.incumbent_fitness)
         batch = batch._replace(points=scales.straightened(batch.points, slot.logs, step.space))
@@ -143,6 +151,7 @@ class RestartScheduler(Scheduler):
         status: Status,
         step: Step,
     ) -> State:
+        """Return the state with arms charged, and credited for restarts that have `ended`."""
         old, slots = state.shared, state.slots
         earned = (ended & slots.won) * self.column("credit").astype(old.credit.dtype)
         came_back = status.returned | ~beats(slots.incumbent_fitness, slots.best)

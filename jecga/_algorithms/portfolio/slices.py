@@ -54,16 +54,21 @@ class SliceScheduler(Scheduler):
     context_type = BlockContext
 
     def init(self, step: Step) -> Accounts:
+        """Return accounts on which no arm has spent anything, with no groups known yet."""
         zeros, labels = jnp.zeros(len(self.arms)), jnp.zeros(step.space.dim, np.int32)
         blocks = zeros_like_result(Blocks.of, labels, labels, step.space)
         spent, point = zeros.astype(np.int32), step.space.start_lower
         return Accounts(spent, zeros, zeros, point, blocks, jnp.array(False))
 
     def tiles(self, dim: int) -> tuple[int, ...]:
+        """Return the sizes of the calls that evaluate a step among many variables."""
         return TILES
 
     def slot_rows(self, search: type[Search[Any]], step: Step) -> int:
-        """Most searches can fill a whole step, so the one that pays off is not held back."""
+        """Return the most points that a search may ask for at once, with `parallel`.
+
+        Most searches can fill a whole step, so that the one that pays off is not held back.
+        """
         dim, width = step.space.dim, step.parallel
         if search is LmMaEs:
             return min(max(width, population(dim)), dim, LARGEST_POPULATION)
@@ -71,7 +76,11 @@ class SliceScheduler(Scheduler):
         return ROWS if search is BlockRestarts else max(wide, ROWS)
 
     def ranked(self, state: State, step: Step) -> tuple[State, Float[Array, " A"]]:
-        """What has been spent since the last call is owed to all arms, by their weights."""
+        """Return the state and each arm's urgency, which is lowest for the one owed most.
+
+        What has been spent since the last call is owed to all arms, by their weights. Differential
+        grouping comes before all of them.
+        """
         accounts, value, schedule = state.shared, step.history.best_fitness, step.schedule
         context, grouping = self.context(state, state.slots, step), self.using(BisectionGrouping)
         able = self.able(context) & accounts.grouped & ~grouping
@@ -94,7 +103,11 @@ class SliceScheduler(Scheduler):
         return state, jnp.where(probing, -jnp.inf, urgency)
 
     def begun(self, state: State, arm: IntScalar, key: PRNGKeyArray, step: Step) -> TimeSlice:
-        """The merged incumbent has no value yet, so only an arm that evaluates it starts there."""
+        """Return the record of an arm's next time slice, with its own copy of the incumbent.
+
+        The merged incumbent has no value yet, so only an arm that evaluates it starts there. The
+        others start at the best point.
+        """
         history, zero = step.history, jnp.zeros(())
         suggests, local = take(self.column("suggests"), arm), take(self.column("local"), arm)
         point = jnp.where(suggests, state.shared.incumbent, history.best_point)
@@ -107,7 +120,11 @@ class SliceScheduler(Scheduler):
     def noted(
         self, slot: TimeSlice, batch: Evaluated, status: Status, step: Step
     ) -> tuple[TimeSlice, BoolScalar]:
-        """Beside other slots, one that suggests has its changes merged after every iteration."""
+        """Return the time slice with a batch's gains in its incumbent, and whether it is over.
+
+        Beside other slots, one that suggests ends after every iteration, so that its changes are
+        merged at once.
+        """
         suggests, least = take(self.column("suggests"), slot.arm), batch.fitness.min()
         best = take(batch.points, argmin(batch.fitness))
         suggested = jnp.where(jnp.isnan(status.suggestion), best, status.suggestion)
@@ -136,6 +153,7 @@ class SliceScheduler(Scheduler):
         status: Status,
         step: Step,
     ) -> State:
+        """Return the state with arms charged, and the slices that have `ended` merged in."""
         old, slots, value = state.shared, state.slots, step.history.best_fitness
         rate = jnp.where(slots.gain > blur(value), slots.gain / slots.spent.clip(1), 0)
         rate = jnp.maximum(rate, old.rate * _MEMORY ** (slots.spent / slice_length(step)))

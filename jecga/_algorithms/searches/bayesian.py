@@ -49,21 +49,26 @@ class Bayesian(Search[RestartContext]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
-        """On real variables alone, gradients and quadratics get further."""
+        """Return whether the budget is small and some of a few variables are discrete.
+
+        On real variables alone, gradients and quadratics get further.
+        """
         discrete = step.space.integer is not None or step.task.unordered is not None
         return discrete and step.small_budget and step.space.dim <= _MOST_VARIABLES
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state with no points, and with the hyperparameters at their prior means."""
         space, rows = step.space, default_population(step.space.dim) if step.in_tiles else 1
         archive, means = Archive.empty(MOST_POINTS, space), prior(space.dim)[0]
         return cls(archive, means, 0 * means + _RATES[1], archive.points[:rows], jnp.int32(0))
 
     def able(self, context: RestartContext) -> BoolScalar:
+        """Return whether the budget is tiny and the search has not run before."""
         return (context.task.budget <= _LARGEST_BUDGET) & (self.told == 0)
 
     def start(self, start: Start, context: RestartContext) -> Self:
-        """It knows the best point, and any whose values the user gave."""
+        """Add the best point and any known values to the archive, and choose the next points."""
         task, archive = context.task, self.archive
         if task.known is not None and task.initial is not None and not context.constrained:
             points = scales.straightened(task.initial[:MOST_POINTS], context.slot.logs, task.space)
@@ -75,9 +80,11 @@ class Bayesian(Search[RestartContext]):
         return self._replace(archive=archive.added(best[None], value[None]))._planned(context)
 
     def ask(self, context: RestartContext) -> tuple[Points, int]:
+        """Return the points of greatest expected improvement, which the last step chose."""
         return self.following, len(self.following)
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
+        """Add the batch to the archive, and choose the next points by the refitted model."""
         rows = len(self.following)
         fitness = jnp.where(batch.counted, batch.fitness, jnp.nan)[:rows]
         archive, told = self.archive.added(batch.points[:rows], fitness), self.told + rows

@@ -56,10 +56,12 @@ class RestartContext(Context):
 
     @property
     def grouping(self) -> PairwiseGrouping:
+        """The state of the search that learns which variables interact."""
         return self.state.of(PairwiseGrouping)
 
     @property
     def incumbent(self) -> Point:
+        """The best point that the search knows of, on the scales that it sees."""
         return scales.straightened(self.history.best_point, self.slot.logs, self.space)
 
     def returning(
@@ -103,10 +105,12 @@ class BlockContext(Context):
 
     @property
     def grouping(self) -> BisectionGrouping:
+        """The state of the search that learns which variables interact."""
         return self.state.of(BisectionGrouping)
 
     @property
     def incumbent(self) -> Point:
+        """The best point that the search knows of, on the scales that it sees."""
         return self.slot.incumbent
 
     @property

@@ -40,23 +40,25 @@ class CoordinateSearch(Search[BlockContext]):
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state with a wide parabola for each variable, and an empty queue."""
         space, zero = step.space, jnp.int32(0)
         reach = WIDE_STEP * (space.start_upper - space.start_lower)
         nowhere = jnp.full(space.dim, jnp.nan, float)
         return cls(nowhere, reach, nowhere, jnp.zeros(space.dim, np.int32), zero, zero)
 
     def prepare(self, context: BlockContext) -> Self:
-        """It visits its variables in a shuffled queue, so that neighbours seldom move at once."""
+        """Queue the variables that are in no block, shuffled so that neighbours move apart."""
         dim, own = len(self.aim), context.blocks.free | context.blocks.large
         shuffle = draw.permutation(context.key, jnp.int32(dim), dim)
         queue = take(shuffle, listed(take(own, shuffle)))
         return self._replace(queue=queue, queued=own.sum(dtype=np.int32))
 
     def able(self, context: BlockContext) -> BoolScalar:
+        """Return whether any variable is in the queue."""
         return self.queued > 0
 
     def ask(self, context: BlockContext) -> tuple[Points, IntScalar]:
-        """The first row is the incumbent itself."""
+        """Return the incumbent, and then trials that each change one of the next variables."""
         only_jumps, unordered = ~context.local, context.task.unordered
         variables, here, centre, reach = self._visited(context)
         space = context.part(variables)
@@ -76,6 +78,7 @@ class CoordinateSearch(Search[BlockContext]):
         return trials, TRIALS * jnp.minimum(self.queued, len(variables))
 
     def tell(self, batch: Evaluated, context: BlockContext) -> tuple[Self, Status]:
+        """Move each visited variable's parabola, and suggest the values that gained."""
         variables, here, centre, reach = self._visited(context)
         space, dim, incumbent_value = context.part(variables), context.space.dim, batch.fitness[0]
         fitness, visits = batch.fitness.reshape(-1, TRIALS).T, len(variables)

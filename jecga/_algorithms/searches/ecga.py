@@ -43,29 +43,35 @@ class DiscreteEcga(Search[RestartContext]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
+        """Return whether there are integers, enough variables and budget, and no limits."""
         plain = not (step.constrained or step.repaired or step.small_budget)
         return plain and step.space.integer is not None and step.space.dim >= _FEWEST_VARIABLES
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state with a placeholder for the population."""
         codes = jnp.zeros((_CAPACITY, step.space.dim), np.int8)
         return cls(codes, jnp.zeros(_CAPACITY), jnp.int32(1), jnp.int32(0))
 
     def able(self, context: RestartContext) -> BoolScalar:
+        """Return whether every variable is an integer with only a few values."""
         integer, gaps = context.space.integer, context.space.upper - context.space.lower
         return jnp.all((integer is not None and integer) & (gaps < _MOST_VALUES))
 
     def start(self, start: Start, context: RestartContext) -> Self:
+        """Begin a restart with a random population, twice as large as the last."""
         codes = draw.below(context.key, self.codes.shape, _values(context.space)).astype(np.int8)
         size = self.population(context.slot.number)
         return self._replace(codes=codes, size=size, told=jnp.int32(0))
 
     def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
+        """Return the next members of the generation that have no fitness yet."""
         members = jnp.minimum(self.told + iota(context.rows), _CAPACITY - 1)
         points = context.space.lower + take(self.codes, members)
         return points, jnp.minimum(self.size - self.told, context.rows)
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
+        """Enter the members' fitness, and breed a new generation once all have one."""
         members = self.told + iota(context.rows)
         told = self._replace(
             fitness=self.fitness.at[members].set(batch.fitness, mode="drop"),

@@ -20,23 +20,26 @@ class InitialDesign(Search[Context]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
-        """With `parallel`, the rows that no slot wants do this job."""
+        """Return whether there is one slot. With `parallel`, spare rows do this job."""
         return not step.parallel
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return the search, which has no state."""
         return cls()
 
     def able(self, context: Context) -> bool:
-        """It has the first turn of a run, and no other."""
+        """Return False, since the search has the first turn of a run and no other."""
         return False
 
     def ask(self, context: Context) -> tuple[Points, IntScalar]:
+        """Return the next of the user's starting points, filled up with random ones."""
         task, left = context.task, context.task.given - context.spent
         points = task.with_given(anywhere(context.key, context.rows, task.space), context.spent)
         return points, whole_tiles(jnp.where(left < 0, context.rows, left.clip(1, context.rows)))
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
+        """Report that the search is done once all given points are in and some has a value."""
         done = (context.spent >= context.task.given) & has_a_start(context)
         return self, Status(done, iterated=False)
 

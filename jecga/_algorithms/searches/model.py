@@ -48,16 +48,18 @@ class ModelSearch(Search[Step]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
-        """Under constraints the fitness is only a ranking, which no model would fit."""
+        """Return whether there are few variables, and no constraints to hide the values."""
         return not step.constrained and step.space.dim <= _MOST_VARIABLES
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state with an empty archive."""
         return cls(
             Archive.empty(points_for(step.space.dim), step.space), jnp.int32(0), jnp.int32(0)
         )
 
     def able(self, context: Step) -> BoolScalar:
+        """Return whether there is no noise, and the archive has enough points for a model."""
         return ~context.task.noisy & ~jnp.isnan(self.archive.fitness[context.space.dim + 1])
 
     def share(self, step: Step) -> Scalar:
@@ -67,7 +69,7 @@ class ModelSearch(Search[Step]):
         return self.able(step) * jnp.where(gaining, jnp.where(young, *_SHARES[:2]), _SHARES[2])
 
     def ask(self, context: Step) -> tuple[Points, int]:
-        """It asks for random points until it is able."""
+        """Return points that the model expects to be good, or random ones until it is able."""
         (key, other_key), space = draw.split(context.key), context.space
         model = self._fitted(space)
         points = jax.vmap(lambda key: model.proposal(key, context))(draw.split(key, context.rows))
@@ -75,6 +77,7 @@ class ModelSearch(Search[Step]):
         return jnp.where(sound, points, anywhere(other_key, context.rows, space)), context.rows
 
     def tell(self, batch: Evaluated, context: Step) -> tuple[Self, Status]:
+        """Add the batch to the archive, and note whether it beat the best point."""
         archive, best = (
             self.archive.added(batch.points, usable(batch.fitness)),
             self.archive.fitness[0],

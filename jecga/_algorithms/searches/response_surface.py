@@ -39,22 +39,26 @@ class ResponseSurface(Search[Context]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
+        """Return whether there are no constraints, and the budget is not small."""
         return not (step.constrained or step.small_budget)
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a quadratic that is zero everywhere."""
         none, square = jnp.zeros(step.space.dim), jnp.zeros((step.space.dim,) * 2)
         return cls(jnp.zeros(()), none, square, jnp.int32(0), none, jnp.array(False))
 
     def able(self, context: Context) -> BoolScalar:
-        """It runs once, when the groups are known, and if a descent can refine its suggestion."""
+        """Return whether it has yet to run, the groups are known, and a descent can follow."""
         useful = ~context.task.noisy & movable(context.space).any() & (_length(context) > 0)
         return ~self.over & context.grouping.finished & useful
 
     def ask(self, context: Context) -> tuple[Points, int]:
+        """Return uniform random points of the start range."""
         return anywhere(context.key, context.rows, context.space), context.rows
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
+        """Correct the quadratic by a batch, and at the end suggest its lowest point."""
         space, length = context.space, _length(context)
         centre = (space.start_lower + space.start_upper) / 2
         unit = _DEVIATION * (space.start_upper - space.start_lower)

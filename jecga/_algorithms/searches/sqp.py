@@ -21,7 +21,7 @@ class SqpSearch(Search[Context]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
-        """Without `parallel`, SQP is a phase of `Constrained`."""
+        """Return whether there are constraints and slots. Otherwise `Constrained` runs SQP."""
         return step.constrained and step.parallel > 0
 
     @classmethod

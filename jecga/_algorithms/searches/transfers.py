@@ -42,14 +42,17 @@ class Transfers(Search[Context]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
+        """Return whether the problem has both constraints and integers."""
         return step.constrained and step.space.integer is not None
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state that knows no point and no weights yet."""
         point, unknown, zero = step.space.start_lower, jnp.full((), jnp.nan, float), jnp.int32(0)
         return cls(point, unknown, point + unknown, unknown, zero, zero)
 
     def able(self, context: Context) -> BoolScalar:
+        """Return whether two integers can move, and the values have no noise."""
         return ~context.task.noisy & (_integers(context.space).sum() > 1)
 
     def start(self, start: Start, context: Context) -> Self:
@@ -61,7 +64,7 @@ class Transfers(Search[Context]):
         return pick(outdone | self._is_stuck(context.space), fresh, self)
 
     def ask(self, context: Context) -> tuple[Points, int]:
-        """Each row raises one variable and lowers another, or changes only one."""
+        """Return trials that each raise one integer and lower another, or change only one."""
         (kind_key, place_key), space, point = draw.split(context.key), context.space, self.point
         rows = default_population(space.dim) if space.dim <= LARGEST_BLOCK else TILES[1]
         rows = context.rows if context.parallel else rows
@@ -89,6 +92,7 @@ class Transfers(Search[Context]):
         return point + raised * up - lowered * down, rows
 
     def tell(self, batch: Evaluated, context: Context) -> tuple[Self, Status]:
+        """Move to the best trial if it is no worse, and learn weights from single changes."""
         row = argmin(batch.fitness)
         value, kicked = take(batch.fitness, row), self.kicks > 0
         moves = (value <= self.fitness) | kicked & (value < feasible_below(value))

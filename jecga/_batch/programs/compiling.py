@@ -83,7 +83,7 @@ def forget() -> None:
     """Free the programs that no batch is using."""
     _jitted.cache_clear()
     traces.restored.cache_clear()
-    for small in start, start_sequentially, seated:
+    for small in start, start_sequentially, refilled:
         small.clear_cache()  # type: ignore[attr-defined]
     gc.collect()
 
@@ -125,7 +125,7 @@ def start_sequentially(algorithm: Algorithm, task: Task, seeds: UInt32[Array, "W
 
 
 @jax.jit
-def seated(runs: Run, newcomers: Run, lanes: Bool[Array, " W"], empty: Bool[Array, " W"]) -> Run:
+def refilled(runs: Run, newcomers: Run, lanes: Bool[Array, " W"], empty: Bool[Array, " W"]) -> Run:
     """Return `runs` with `newcomers` in those `lanes`. The `empty` ones never ask for a point."""
     runs = jax.vmap(pick)(lanes, newcomers, runs)
     return runs._replace(finished=runs.finished | empty)

@@ -53,12 +53,17 @@ class Mixing(Search[RestartContext]):
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state with a placeholder for the population."""
         one = jnp.ones(())
         blank = zeros_like_result(lambda: Members.begin(step.key, step.rows, one, one, step.space))
         return cls(blank, Conserved.begin(step.space) if step.repaired else None)
 
     def start(self, start: Start, context: RestartContext) -> Self:
-        """After a short trial it takes all that it is owed: one long restart does better."""
+        """Begin a restart from random members, among them any that the user gave.
+
+        After a short trial it takes all that it is owed, since one long restart does better than
+        several.
+        """
         task, space, again = context.task, context.space, context.slot.number > 0
         length = jnp.maximum((again | context.repaired) * start.budget, self.shortest(context))
         length = jnp.minimum(length, context.left.clip(1))
@@ -74,6 +79,7 @@ class Mixing(Search[RestartContext]):
         return self._replace(members=members._replace(points=points))
 
     def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
+        """Return a trial for each of the next members, with one variable or group redrawn."""
         members, space, rows = self.members, context.space, context.rows
         partner_key, choice_key, value_key, mask_key, balance_key = draw.split(context.key, 5)
         own = take(members.points, members.parents(rows))
@@ -97,6 +103,7 @@ class Mixing(Search[RestartContext]):
         return trials, multiple_of(tile, jnp.minimum(wanted, rows))
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
+        """Let the trials replace their rivals, shrink the population, and decide on ending."""
         old, conserved, space = self.members, self.conserved, context.space
         rivals = old.parents(context.rows)
         if conserved is not None:

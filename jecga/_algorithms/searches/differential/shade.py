@@ -41,25 +41,29 @@ class Shade(Search[RestartContext]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
+        """Return whether the problem has over ten variables, all real and with no limits."""
         plain = not (step.constrained or step.repaired or step.small_budget)
         return plain and step.space.integer is None and step.space.dim > USUAL_DIM
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a random population, of a size that suits the budget that is left."""
         length = jnp.minimum(_SHARE * step.task.budget, step.left / _OVERTIME).astype(float)
         capacity = 3 * most_rows(step.space.dim)
         members = Members.begin(step.key, capacity, length / _PER_MEMBER, length, step.space)
         return cls(members, members.points, jnp.tile(jnp.array(_FIRST_RATES, float), (_MEMORY, 1)))
 
     def able(self, context: RestartContext) -> BoolScalar:
+        """Return whether there is no noise, and the budget allows a large enough population."""
         members = _SHARE * context.task.budget / _PER_MEMBER
         return ~context.task.noisy & (members >= _LEAST_PER_VARIABLE * context.space.dim)
 
     def start(self, start: Start, context: RestartContext) -> Self:
+        """Begin a restart with a new random population."""
         return self.init(context)
 
     def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
-        """The mutation is current-to-pbest/1, and the crossover binomial."""
+        """Return trials made by current-to-pbest/1 mutation and binomial crossover."""
         members, rows = self.members, context.rows
         _, partner_key, archive_key, crossover_key = draw.split(context.key, 4)
         one, other, leader = members.partners(partner_key, rows)
@@ -73,6 +77,7 @@ class Shade(Search[RestartContext]):
         return members.trials(crossed, mutants), jnp.minimum(members.size, rows)
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
+        """Let trials replace their parents, remember the rates that gained, and shrink."""
         old, parents = self.members, self.members.parents(context.rows)
         members, before = old.selected(batch, parents), take(old.fitness, parents)
         archive = jnp.where((members.fitness < old.fitness)[:, None], old.points, self.archive)

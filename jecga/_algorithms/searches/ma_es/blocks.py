@@ -83,6 +83,7 @@ class BlockMaEs(Search[BlockContext]):
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state with placeholders for the blocks' distributions."""
         dim = step.space.dim
         none, zero = jnp.zeros(dim), jnp.int32(0)
         accounts = _Accounts(none, none, none + jnp.nan, jnp.zeros(dim, np.int32))
@@ -91,7 +92,7 @@ class BlockMaEs(Search[BlockContext]):
         return cls(none, none, factors, accounts, none, none, chosen, zero, zero)
 
     def prepare(self, context: BlockContext) -> Self:
-        """Every block starts with a round distribution at the best point."""
+        """Give every block a round distribution at the best point."""
         column = context.blocks.first - take(context.blocks.first, context.blocks.block)
         return self._replace(
             mean=unfold(context.incumbent, context.space),
@@ -101,10 +102,11 @@ class BlockMaEs(Search[BlockContext]):
         )
 
     def able(self, context: BlockContext) -> BoolScalar:
+        """Return whether there is any block."""
         return jnp.any(context.blocks.size > 0)
 
     def start(self, start: Start, context: BlockContext) -> Self:
-        """Blocks follow where other searches have moved them."""
+        """Resume, with each block's mean moved to where other searches have taken it."""
         blocks, space = context.blocks, context.space
         way = ((context.incumbent - self.seen) / space.scale) ** 2
         way = jnp.sqrt(add_at(jnp.zeros_like(way), blocks.block, way) / blocks.size.clip(1))
@@ -116,7 +118,7 @@ class BlockMaEs(Search[BlockContext]):
         return self._replace(mean=mean, accounts=accounts)._dealt(context)
 
     def ask(self, context: BlockContext) -> tuple[Points, IntScalar]:
-        """The first row is the incumbent itself."""
+        """Return the incumbent, and then a generation for each of the chosen blocks."""
 
         def trials(kind: _SizeClass, _: Array) -> Array:
             members, real, models, draws = self._gathered(kind, context)
@@ -134,6 +136,8 @@ class BlockMaEs(Search[BlockContext]):
         return points, self.filled * populations[self.kind]
 
     def tell(self, batch: Evaluated, context: BlockContext) -> tuple[Self, Status]:
+        """Adapt the chosen blocks' distributions, and suggest the changes that gained."""
+
         def learn(kind: _SizeClass, before: tuple[Self, Array]) -> tuple[Self, Array]:
             return before[0]._learned(kind, context, batch)
 

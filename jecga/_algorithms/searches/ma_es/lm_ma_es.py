@@ -44,15 +44,20 @@ class LmMaEs(Search[BlockContext]):
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state with a placeholder for the distribution."""
         space, zero = step.space, jnp.zeros(())
         blank = LimitedMemory.around(space.start_lower, zero, jnp.zeros(space.dim, bool), space)
         return cls(blank, jnp.int32(0), Stagnation.begin(), zero, zero)
 
     def prepare(self, context: BlockContext) -> Self:
+        """Begin the first restart at the best point."""
         return self._restarted(context.incumbent, context.first_step, context)
 
     def start(self, start: Start, context: BlockContext) -> Self:
-        """Unless others gain more it is left alone: a wide distribution needs long to overtake."""
+        """Resume, and move the mean to the incumbent if other searches have gained more.
+
+        Otherwise the mean is left alone, since a wide distribution needs long to overtake.
+        """
         first, best, generations = self.stagnation
         gain = self.outside_gain + jnp.nan_to_num(self.best_fitness - context.incumbent_fitness)
         behind = gain > jnp.nan_to_num(first - best)
@@ -63,10 +68,12 @@ class LmMaEs(Search[BlockContext]):
         return pick(behind, joined, self)._replace(outside_gain=gain * ~behind)
 
     def ask(self, context: BlockContext) -> tuple[Points, int]:
+        """Return the mean, and then a generation that is sampled around it."""
         size = _size(context)
         return self.distribution.sample(context.key, size, context.incumbent, context.space), size
 
     def tell(self, batch: Evaluated, context: BlockContext) -> tuple[Self, Status]:
+        """Adapt the distribution to a generation's ranks, and restart if it has stalled."""
         space, size, noisy = context.space, _size(context), context.task.noisy
         ranks = Ranks.of(batch.fitness[:size], np.arange(size) > 0)
         told = self._replace(

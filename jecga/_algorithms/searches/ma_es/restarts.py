@@ -26,7 +26,10 @@ _AFTER_SAME = 0.01  # a block's claim to a restart, after one that found the sam
 
 
 class BlockRestarts(Search[BlockContext]):
-    """Values are counted from the block's at the start, since other blocks change meanwhile."""
+    """The restart of one block that is under way, and each block's claim to another.
+
+    Values are counted from the block's at the start, since other blocks change meanwhile.
+    """
 
     name: IntScalar  # of the block
     distribution: Distribution
@@ -37,15 +40,17 @@ class BlockRestarts(Search[BlockContext]):
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state in which no restart is under way."""
         none, no = jnp.zeros(LARGEST_BLOCK), jnp.array(False)
         blank = Distribution(none, none[0], jnp.diag(none), none)
         return cls(jnp.int32(0), blank, none[0], Stagnation.begin(), no, jnp.zeros(step.space.dim))
 
     def able(self, context: BlockContext) -> BoolScalar:
+        """Return whether there is any block."""
         return jnp.any(context.blocks.size > 0)
 
     def start(self, start: Start, context: BlockContext) -> Self:
-        """It resumes, or else restarts the block whose values vary most, anywhere or in place."""
+        """Resume, or else restart the block whose values vary most, anywhere or in place."""
         weights = jnp.nan_to_num(context.state.of(BlockMaEs).accounts.weight)
         weights = jnp.where(weights > 0, weights, weights.max())  # it may have begun on a plateau
         claim = jnp.log(weights.clip(jnp.finfo(weights.dtype).tiny)) + self.discount
@@ -60,11 +65,13 @@ class BlockRestarts(Search[BlockContext]):
         return pick(self.running, self, new)
 
     def ask(self, context: BlockContext) -> tuple[Points, int]:
+        """Return a generation of copies of the incumbent, each with the block drawn anew."""
         members, real, draws = self._drawn(context)
         values = self.distribution.sample(draws, context.part(members))
         return context.trials(members[None], values, real), ROWS
 
     def tell(self, batch: Evaluated, context: BlockContext) -> tuple[Self, Status]:
+        """Adapt the block's distribution, and end its restart if that has converged."""
         (members, real, draws), best = self._drawn(context), context.incumbent_fitness
         offset = jnp.where(best < jnp.finfo(best.dtype).max, best, 0)
         ranks = Ranks.of(batch.fitness - offset + self.incumbent_value, np.ones(ROWS, bool))

@@ -50,16 +50,19 @@ class MaEs(Search[RestartContext]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
+        """Return whether the variant with a surrogate does not take this search's place."""
         return not has_a_surrogate(step)
 
     @classmethod
     def init(cls, step: Step) -> Self:
+        """Return a state with a round distribution and no generation under way."""
         space, zero, square = step.space, jnp.int32(0), jnp.zeros((step.space.dim,) * 2)
         distribution = Distribution.around(space.start_lower, jnp.ones(()), space)
         sums = Recombined(square[0, 0], square[0], square, square)
         return cls(distribution, sums, zero, zero, zero, Stagnation.begin(), zero)
 
     def start(self, start: Start, context: RestartContext) -> Self:
+        """Begin a restart, dividing its population into equal steps that fit the rows."""
         steps, space = -(-start.population // context.rows), context.space
         return self.init(context)._replace(
             distribution=Distribution.around(start.point, start.step, space),
@@ -68,6 +71,8 @@ class MaEs(Search[RestartContext]):
         )
 
     def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
+        """Return one step's members of the generation, and their number."""
+
         def sampled(draws: Float[Array, "n D"]) -> Points:
             points = self.distribution.sample(draws, context.space)
             return jnp.pad(points, ((0, context.rows - len(draws)), (0, 0)))
@@ -75,6 +80,8 @@ class MaEs(Search[RestartContext]):
         return self._of_draws(sampled, context), self.size
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
+        """Add a step's ranked members to the generation's sums, and adapt after its last."""
+
         def recombined(draws: Float[Array, "n D"]) -> tuple[Recombined, Array, Array]:
             ranks = Ranks.of(batch.fitness[: len(draws)], iota(len(draws)) < self.size)
             return Recombined.of(draws, ranks, self.steps), ranks.best, ranks.median

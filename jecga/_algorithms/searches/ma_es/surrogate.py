@@ -33,7 +33,10 @@ _TRUSTED = 0.7  # the correlation at which it evaluates the fewest
 
 
 class SurrogateMaEs(Search[RestartContext]):
-    """The newest points come first. A value or a prediction that is not known is NaN."""
+    """MA-ES, the last points that its model is fitted to, and its next generation.
+
+    The newest points come first. A value or a prediction that is not known is NaN.
+    """
 
     strategy: MaEs
     points: Float[Array, "M D"]
@@ -45,11 +48,15 @@ class SurrogateMaEs(Search[RestartContext]):
 
     @classmethod
     def applies(cls, step: Step) -> bool:
+        """Return whether the budget is small, and there are few variables and no limits."""
         return has_a_surrogate(step)
 
     @classmethod
     def init(cls, step: Step) -> Self:
-        """Members that are not evaluated cost nothing, so there are twice as many as usual."""
+        """Return a state with no points, and a first generation that is all to be evaluated.
+
+        Members that are not evaluated cost nothing, so there are twice as many as usual.
+        """
         dim, size = step.space.dim, 2 * default_population(step.space.dim)
         unknown = jnp.full(points_for(dim), jnp.nan, float)
         points, draws = jnp.zeros((len(unknown), dim)), draw.normal(step.key, (size, dim))
@@ -58,7 +65,10 @@ class SurrogateMaEs(Search[RestartContext]):
         )
 
     def start(self, start: Start, context: RestartContext) -> Self:
-        """The first restart knows the values that the user gave, which would hold others there."""
+        """Begin a restart with an empty model. The first is given any known values.
+
+        Those would hold later restarts at the same place.
+        """
         new, task = self.init(context), context.task
         new = new._replace(
             strategy=new.strategy.start(start._replace(population=new.wanted), context)
@@ -72,9 +82,11 @@ class SurrogateMaEs(Search[RestartContext]):
         return new._replace(points=points, values=jnp.where(known, values, jnp.nan))
 
     def ask(self, context: RestartContext) -> tuple[Points, IntScalar]:
+        """Return the generation, most promising first, and how many of it to evaluate."""
         return self.strategy.distribution.sample(self.draws, context.space), self.wanted
 
     def tell(self, batch: Evaluated, context: RestartContext) -> tuple[Self, Status]:
+        """Refit the model, adapt MA-ES to its ranking, and forecast the next generation."""
         size, space, told = len(self.draws), context.space, self._entered(batch)
         model = told._model(context)
         ranked = model(self.ask(context)[0])
