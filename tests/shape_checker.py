@@ -44,8 +44,8 @@ def _misfit(value, hint, batch=""):
     """Return how a value departs from its annotation, or None."""
     origin, parts = typing.get_origin(hint), typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
-        misfits = [_misfit(value, part, batch) for part in parts if part is not type(None)]
-        return misfits[0] if all(misfits) else None
+        misfits = [_misfit(value, part, batch) for part in parts if _may_be(value, part)]
+        return misfits[0] if misfits and all(misfits) else None
     if origin is tuple and isinstance(value, tuple):
         parts = parts[:1] * len(value) if ... in parts else parts
         misfits = (_misfit(*pair, batch) for pair in zip(value, parts, strict=False))
@@ -54,6 +54,15 @@ def _misfit(value, hint, batch=""):
         return _array_misfit(value, hint, batch)
     generic = hint is typing.Any or isinstance(hint, typing.TypeVar)  # it may get a part of one
     return None if batch or generic else _record_misfit(value)
+
+
+def _may_be(value, hint):
+    """Tell whether a member of a union could be the one that is meant for this value."""
+    if not isinstance(hint, type) or isinstance(hint, types.GenericAlias) or hint is typing.Any:
+        return True
+    if issubclass(hint, AbstractArray):
+        return hasattr(value, "shape")
+    return isinstance(value, hint)
 
 
 def _array_misfit(value, hint, batch):
