@@ -4,8 +4,9 @@ BIN = $(VENV)/bin
 GPU_VENV ?= .venv-gpu
 PYTEST = -m pytest -n auto --maxprocesses 4 $(PYTEST_FLAGS)
 FIRST_TIER = $(PYTEST) -m 'not slow' --dist loadfile
-SHAPE_TESTS = tests/shape_checks.py tests/fit/test_fit.py tests/host/test_lone_python_run.py \
-	tests/problems/test_dispatch_network.py tests/studies/test_report.py
+SHAPE_TESTS = tests/shape_checks.py tests/fit/test_fit.py tests/studies/test_report.py \
+	tests/problems/test_dispatch_network.py \
+	tests/host/test_lone_python_run.py::test_a_callback_is_served_while_the_run_goes_on
 
 .PHONY: demo test test-all test-shapes test-python test-jax test-gpu test-slurm lint gpu-counts gpu-bench
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jecga._algorithms.schedule import Schedule
 from jecga._kernels.draw import KeyFn
-from jecga._kernels.shapes import BoolScalar, IntScalar, Point, Points, Scalar
+from jecga._kernels.shapes import BoolScalar, Floats, IntScalar, Point, Points, Scalar
 from jecga._run.history import RunHistory
 from jecga._run.task import Task
 from jecga.parts import Evaluated, Space
@@ -116,7 +116,7 @@ class Status(NamedTuple):
     iterated: BoolScalar | bool = True  # the step counts as a generation in the result
     returned: BoolScalar | bool = False  # it gave up, since it was only finding the incumbent
     # Values that it expects to beat the incumbent's, and NaN for the other variables.
-    suggestion: Point | float = float("nan")
+    suggestion: Floats | float = float("nan")
 
     def as_arrays(self, dim: int) -> "Status":
         """Return the same report with the shapes and types that all searches' reports share."""
