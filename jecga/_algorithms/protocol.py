@@ -76,7 +76,7 @@ class Context(Step):
 
     @property
     def incumbent(self) -> Point:
-        """The best point that the search knows of, on the scales that it sees."""
+        """The best point that the search knows of, with logarithms where it sees those."""
         raise NotImplementedError
 
     @property

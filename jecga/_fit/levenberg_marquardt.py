@@ -141,7 +141,10 @@ def rise_by(step: Vectors, gradient: Vectors, hessian: Matrices) -> Floats:
 def bounded_step(
     residuals: Residuals, point: Vectors, gradient: Vectors, hessian: Matrices
 ) -> Vectors:
-    """Return a point near the lowest of a quadratic in the first K parameters, within bounds."""
+    """Return `point` after a Newton step on a quadratic, kept within the bounds.
+
+    The point may have only the model's leading parameters, and so then has the result.
+    """
     xp, size = residuals.xp, point.shape[-1]
     lower, upper = residuals.lower[:size], residuals.upper[:size]
     scale = finite_or(diagonal_of(hessian) ** -0.5, 0)

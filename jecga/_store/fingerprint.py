@@ -231,7 +231,10 @@ class Fingerprint:
 
 
 def fixed_sample(job: Job, values: Any = ()) -> Sample:
-    """Return a sample of points that depend only on the problem's bounds, with these `values`."""
+    """Return the fixed random points of the start range at which a problem is checked for changes.
+
+    `values` are those that were stored for them, if any.
+    """
     # Stored values depend on the points, and NumPy keeps this generator's stream as it is.
     points = np.random.RandomState(0).uniform(*job.problem.start, (_MOST_POINTS, job.problem.dim))
     return Sample(points, np.zeros(_MOST_POINTS, int), np.array(values))

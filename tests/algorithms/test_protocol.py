@@ -104,6 +104,7 @@ def test_it_survives_few_rows_none_and_failures_and_ends_on_a_plateau(dim, kind)
             history = context.history._replace(evaluations=context.rows * number)
             slot = context.slot._replace(spent=history.evaluations)
             later = dataclasses.replace(context, history=history, slot=slot)
+            later = dataclasses.replace(later, key_fn=lambda: jax.random.fold_in(key, number))
             return stepped(search, start, later, *treatment)
 
         numbers = 1 + np.arange(len(TREATMENT), dtype=np.int32)

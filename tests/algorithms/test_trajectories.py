@@ -24,6 +24,7 @@ SAMPLES = {
     "checkpoint-2-auto-many": "many, in groups",
     "checkpoint-3-auto": "linked ripples",
     "checkpoint-3-auto-revision-16": "small budget",
+    "checkpoint-3-auto-revision-18": "small budget",
 }
 
 

@@ -61,7 +61,7 @@ class RestartContext(Context):
 
     @property
     def incumbent(self) -> Point:
-        """The best point that the search knows of, on the scales that it sees."""
+        """The run's best point, with the variables of `slot.logs` on a logarithmic scale."""
         return scales.straightened(self.history.best_point, self.slot.logs, self.space)
 
     def returning(
@@ -110,7 +110,7 @@ class BlockContext(Context):
 
     @property
     def incumbent(self) -> Point:
-        """The best point that the search knows of, on the scales that it sees."""
+        """The time slice's own copy of the point that supplies the variables it leaves alone."""
         return self.slot.incumbent
 
     @property

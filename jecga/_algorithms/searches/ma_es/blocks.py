@@ -196,7 +196,10 @@ class BlockMaEs(Search[BlockContext]):
         return learned._dealt(context), suggestion_of(batch.points, winners, members, won)
 
     def _dealt(self, context: BlockContext) -> Self:
-        """Give the next step to the block with most credit, and to others of its size class."""
+        """Return the state with each block's credit raised by its need, and the next ones chosen.
+
+        Those are the block with most credit, and others of its size class that have enough.
+        """
         blocks, classes = context.blocks, _size_classes(context)
         exists, stake = blocks.size > 0, self.accounts.stake
         need = jnp.nan_to_num(stake / jnp.max(stake * exists))
