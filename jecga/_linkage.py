@@ -51,7 +51,7 @@ def blank(runs: int, dim: int, steady: bool, remedy: str = "run several smaller 
     return np.zeros((runs, dim, dim), np.int32)
 
 
-def of_runs(linkage: Linkage, rows: Any) -> Linkage:
+def of_runs(linkage: Linkage, rows: Any) -> SteadyGroups | Int[np.ndarray, "rows D D"]:
     """Return the linkage of the runs that the index `rows` selects."""
     return jax.tree.map(lambda array: array[rows], linkage)
 
