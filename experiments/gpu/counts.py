@@ -56,7 +56,7 @@ def batch_programs(case, device):
         compiled = h100.compiled(advance, *arguments)
         others = (
             h100.compiled(compiling.start, algorithm, task, seeds),
-            h100.compiled(compiling.seated, chunk.runs, chunk.runs, lanes, lanes),
+            h100.compiled(compiling.refilled, chunk.runs, chunk.runs, lanes, lanes),
         )
     seconds = sum(each.seconds for each in (compiled, *others))
     return style.name.removeprefix("GPU_").lower(), compiled._replace(seconds=seconds)

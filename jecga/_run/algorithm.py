@@ -62,7 +62,7 @@ class Phase(NamedTuple):
     stride: int = 0
 
     def wrapped(self, ask: Callable[..., Any], tell: Callable[..., Any]) -> "Phase":
-        """Return a copy of this phase that calls `ask` and `tell` with it as their first argument."""
+        """Return a copy of this phase whose `ask` and `tell` get it as their first argument."""
         own = self
         if self.small:  # the outer steps are not, so its own are a kernel each
             own = self._replace(ask=kernel_of(self.ask), tell=kernel_of(self.tell))
