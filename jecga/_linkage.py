@@ -83,7 +83,7 @@ def as_counts(linkage: Linkage) -> Counts:
 
 def described(groups: Groups) -> str:
     """Return a phrase that gives the number and the sizes of one run's groups."""
-    sizes = sorted(len(group) for group in groups if len(group) > 1)
+    sizes = sorted(size for size in map(len, groups) if size > 1)
     if not sizes:
         return "no variables linked" if groups else "not measured"
     span = f"{sizes[0]} to {sizes[-1]}" if sizes[0] < sizes[-1] else sizes[0]

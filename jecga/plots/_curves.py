@@ -113,6 +113,6 @@ def curve_panels(cases: Mapping[str, Mapping[str, Curve]], **settings: Any) -> F
     legend = figure.legend(
         lines.values(), lines, loc="outside upper center", ncols=columns, frameon=False
     )
-    for text in legend.get_texts():
+    for text in legend.texts:
         text.set(parse_math=False)
     return figure

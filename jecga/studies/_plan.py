@@ -57,6 +57,7 @@ class Label(NamedTuple):
     algorithm: str
 
     def __str__(self) -> str:
+        """Return the cell's name as messages and the progress bar show it."""
         return f"{self.algorithm} on {self.problem}, D = {self.dim}"
 
 

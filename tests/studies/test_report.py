@@ -190,7 +190,7 @@ def test_pictures_show_the_data(study):
     result = study[1]["sphere", 2, "sod"]
     (curve,) = plots.convergence(result).axes[0].lines
     assert curve.get_ydata()[-1] == max(np.median(result.error), 1e-8)
-    counts = np.array([[[8, 2], [2, 8]]])
+    counts = np.array([[[8, 2], [2, 8]]] * 9)
     image = plots.linkage(dataclasses.replace(result, _links=counts)).axes[0].images[0]
     assert image.get_array()[0, 1] == 0.25
 
