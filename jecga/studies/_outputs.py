@@ -115,4 +115,21 @@ def write_sizing(plan: Plan, found: Mapping[Label, list[Bisection]], folder: Pat
     settings = tables.assignments(plan.sizing.settings())
     caption = f"Means of the bisections that found a size, with {settings}."
     table = Table("Population sizes", caption, [*tables.CELL, *tables.SIZES, "bisections"], sizes)
-    write_report(folder, plan.title, [tables.power_laws(series), table])
+    write_report(folder, plan.title, [tables.power_laws(series), _growth(series), table])
+
+
+def _growth(series: Mapping[tuple[str, str], list[tuple[int, int, float]]]) -> str:
+    """Return the report's picture of the populations and evaluations against the dimension.
+
+    `series` has those three of each bisection that found a size, by problem and algorithm.
+    """
+    curves = defaultdict[str, Any](dict)
+    for (problem, algorithm), solved in series.items():
+        dims = sorted({own[0] for own in solved})
+        for column, name in enumerate(tables.SIZES * bool(solved), 1):
+            values = [[own[column] for own in solved if own[0] == dim] for dim in dims]
+            bands = np.transpose([np.quantile(own, [0, 0.5, 1]) for own in values])
+            curves[f"{problem}: {name}"][algorithm] = dims, *bands
+    caption = "The median of the bisections, with a band from the least to the greatest."
+    axes = {"xscale": "log", "yscale": "log", "xlabel": "D"}
+    return picture("Growth", caption, curve_panels(curves, **axes)) if curves else ""

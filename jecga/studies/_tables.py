@@ -26,17 +26,25 @@ Rows: TypeAlias = Iterator[tuple[Any, ...]]
 
 
 def overview(cases: Cases) -> Table:
-    """Return the table of each algorithm's median final error on each problem."""
-    rows = []
+    """Return the table of each algorithm's median final error on each problem, with totals."""
+    from scipy.stats import rankdata  # slow to import
+
+    rows, ranks, solved = [], [], Counter[str]()
     for (problem, dim), results in cases.items():
         row = [problem if all(map(has_optimum, results.values())) else f"{problem} (value)", dim]
-        medians = np.median(statistics.ordinal_scores([*results.values()]), axis=1)
-        for result, median in zip(results.values(), medians, strict=True):
+        ranks.append(rankdata(np.median(statistics.ordinal_scores([*results.values()]), axis=1)))
+        for (name, result), rank in zip(results.items(), ranks[-1], strict=True):
             text = _figure(quartiles(result, result.best_fitness)[2], result)
             if success_level(result) is not None:
-                text += f" ({np.isfinite(statistics.evaluations_to_success(result)).sum()})"
-            row.append(Best(text) if median == medians.min() and len(results) > 1 else text)
+                successes = np.isfinite(statistics.evaluations_to_success(result)).sum()
+                solved[name] += successes
+                text += f" ({successes})"
+            row.append(Best(text) if rank == ranks[-1].min() and len(results) > 1 else text)
         rows.append(row)
+    if solved:
+        rows.append(["successful runs", "", *(solved[name] for name in results)])
+    if len(results) > 1:
+        rows.append(["mean rank", "", *(f"{rank:.2f}" for rank in np.mean(ranks, axis=0))])
     caption = (
         "The median final error, with the successful runs in brackets. The best is bold, and "
         "errors within the target tie. A problem with no known optimum shows its value."

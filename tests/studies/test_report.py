@@ -181,9 +181,22 @@ def test_a_sizing_study_compiles_once_for_all_its_sizes(tmp_path, compiled, quic
     assert compiled.count("jit(jecga_advance)") == 2  # one for each dimension
     assert len({size for runs in found.values() for run in runs for size, _ in run.trials}) > 8
     assert len((tmp_path / "sizing.csv").read_text().splitlines()) == 5
-    assert "Power laws" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "Power laws" in page and "Growth" in page and "<img" in page
     again = run_study(plan, tmp_path)
     assert [b[:2] for b in again["rdp", 4, "simple"]] == [b[:2] for b in found["rdp", 4, "simple"]]
+
+
+def test_the_overview_ends_with_totals_and_mean_ranks(study):
+    lines = (study[0] / "tables.md").read_text().splitlines()
+
+    def row(name):
+        (line,) = (line for line in lines if line.startswith(f"| {name} "))
+        return [float(cell) for cell in line.split("|")[3:-1]]
+
+    assert row("successful runs") == [np.sum(own.error <= 1e-6) for own in study[1].values()]
+    first, second = (np.median(own.error).clip(1e-6) for own in study[1].values())
+    assert row("mean rank")[0] == 1.5 + np.sign(first - second) / 2
 
 
 def test_pictures_show_the_data(study):
