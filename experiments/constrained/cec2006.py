@@ -131,7 +131,8 @@ def pycma_al(score, seed):
         size *= 2
 
 
-OPTIMIZERS = {"auto": auto, "parallel-32": functools.partial(auto, parallel=32)}
+OPTIMIZERS = {"auto": auto}
+OPTIMIZERS |= {f"parallel-{n}": functools.partial(auto, parallel=n) for n in (32, 128)}
 OPTIMIZERS |= {"scipy-de": scipy_de, "pycma-al": pycma_al}
 
 
