@@ -18,7 +18,7 @@ from jecga.parts import Evaluated
 # Moving averages of the points that ranked among so many of the best when they came. They forget
 # faster than points leave those ranks, since the early ones were far away.
 _ELITES, _FORGETTING = np.array([16, 4, 64, 256]), 3
-_RECENT = np.array([0.04, 0.01, 0.15, 0.003])  # moving averages of all points, over such parts
+_RECENT = 0.04, 0.01, 0.15, 0.003  # moving averages of all points, over such parts
 _SINGLES = len(_ELITES) + len(_RECENT)
 
 
@@ -53,11 +53,12 @@ class Candidates(NamedTuple):
             return jnp.vstack([self.singles, batch.points])[best], ranks
 
         singles, ranks = when(fitness.min() < self.fitness[-1], ranked, self[:2])
-        limits = jnp.append(ranks[_ELITES - 1], _RECENT + jnp.inf)
+        recent = jnp.array(_RECENT, float)  # anew, since JAX remembers an array's type across modes
+        limits = jnp.append(ranks[_ELITES - 1], recent + jnp.inf)
         members = ((fitness <= limits[:, None]) & valid).astype(float)
         count = members.sum(axis=1)
         averaged = self.averaged + count
-        memory = jnp.append(_ELITES / _FORGETTING, _RECENT * averaged[-1])
+        memory = jnp.append(_ELITES / _FORGETTING, recent * averaged[-1])
         weight = jnp.maximum(jnp.minimum(averaged, memory), count).clip(1)[:, None]
         pull = members @ batch.points - count[:, None] * self.averages
         return Candidates(singles, ranks, self.averages + pull / weight, averaged)
