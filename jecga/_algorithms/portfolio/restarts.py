@@ -82,6 +82,7 @@ class RestartScheduler(Scheduler):
             SqpSearch: 1 + dim,
             Mixing: min(rows, 128),
             Transfers: rows // 2,
+            MaEs: rows // 2,
         }
         return fewer.get(search, rows)
 
