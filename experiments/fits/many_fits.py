@@ -1,11 +1,12 @@
 """Many multimodal fits in one call, beside other ways. It also needs `pip install lmfit`.
 
-    python experiments/fits/many_fits.py [--fits 10000] [MODEL ...]
+    python experiments/fits/many_fits.py [--fits 2000] [MODEL ...]
     python experiments/fits/many_fits.py --growth
 
 A fit is right if its sum of squares is within 0.01% of the least known: that of least squares
-started at the true parameters. Times are of the processor, and leave out compiling. The other ways
-are timed on a sample. `--growth` fits up to a million sines from a memory map.
+started at the true parameters. Times are of the processor, and leave out compiling: `fit` is timed
+on a second call, with other data. The other ways are timed on a sample. `--growth` fits up to a
+million sines from a memory map.
 """
 
 import argparse
@@ -85,9 +86,14 @@ def local_fit(model, measured, start=None):
     return squares(model, np)(found, measured)
 
 
+@functools.cache
+def in_jax(function):
+    """The same object each time, so that `fit` sees the same model."""
+    return functools.partial(function, jnp)
+
+
 def ours(model, measured):
-    function = functools.partial(model.function, jnp)
-    return jecga.fit(function, TIMES, measured, model.bounds, compile=True).chi_square
+    return jecga.fit(in_jax(model.function), TIMES, measured, model.bounds, compile=True).chi_square
 
 
 def multistart(model, starts):
@@ -157,11 +163,8 @@ def compared(name, fits):
     model = MODELS[name]
     truth, measured = data_of(model, fits)
     least = np.array([local_fit(model, *case) for case in zip(measured, truth, strict=True)])
-    # `fit` compiles in each call, so the time of a tenth as many fits is taken off.
-    ours(model, measured[:2])  # the first call also starts JAX
-    sizes = fits // 10, fits
-    few, own = (timed(functools.partial(ours, model), measured[:n], least) for n in sizes)
-    own = own[0], (own[1] - few[1] / 10) / 0.9
+    ours(model, data_of(model, fits, seed=1)[1])  # compiles for this model and these shapes
+    own = timed(functools.partial(ours, model), measured, least)
     for starts in STARTS:
         program, sample = multistart(model, starts), measured[:MULTISTARTED]
         baseline = timed(program.lower(sample).compile(), sample, least)
@@ -199,7 +202,7 @@ def growth(counts=(10_000, 100_000, 1_000_000)):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("models", nargs="*", default=list(MODELS))
-    parser.add_argument("--fits", type=int, default=10_000)
+    parser.add_argument("--fits", type=int, default=2000)
     parser.add_argument("--growth", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
