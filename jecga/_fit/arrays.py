@@ -1,7 +1,8 @@
 """Turning the containers in which users keep their data into the arrays that a fit works on."""
 
+import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,53 @@ import numpy as np
 from jecga._checks import InputError, shown
 from jecga._user.labels import parts_in
 from jecga._user.values import given_numbers
+
+_LOOKED_AT = 256  # data sets, among which the one with the most points is sought
+
+
+class Predictors(NamedTuple):
+    """`x` as a fit needs it, whether or not each data set has its own."""
+
+    one: Any  # that of one data set
+    all: Any = None  # with the axes of the data sets first, or None if all have the same
+    batch: tuple[int, ...] = ()  # the shape of those axes
+    number: int = 0  # of that one data set
+
+
+def batched_predictors(x: Any, y: np.ndarray) -> Predictors:
+    """Read an `x` that has the axes of the data sets, which are all that it shares with `y`.
+
+    The last axis of `y` always holds points.
+    """
+    whole = as_rows(x)
+    batch = _shared_axes(whole, y.shape[:-1])
+    if not batch or not y.size:
+        raise InputError(
+            f"With batched_x=True, each array in x must begin with the axes of the data sets, but x "
+            f"has shape {jax.tree.map(np.shape, whole)} and y has {y.shape}. Give several "
+            "predictors as a tuple or a dict, repeat any that is common with np.broadcast_to, and "
+            "fill up short data sets with NaN."
+        )
+    rows = np.unravel_index(range(min(np.prod(batch), _LOOKED_AT)), batch)
+    arrays = [part[rows] for part in (y, *jax.tree.leaves(whole))]
+    number = int(sum(np.isfinite(part).reshape(len(part), -1).sum(1) for part in arrays).argmax())
+    one = jax.tree.map(lambda part: np.array(part[np.unravel_index(number, batch)]), whole)
+    return Predictors(one, whole, batch, number)
+
+
+def as_rows(x: Any) -> Any:
+    """Return a copy of `x` as an array, or as a tuple or a dict of those, whose rows are data sets."""
+    if isinstance(x, Mapping):  # in a dict, whole numbers may be indices or a mask
+        return {name: np.array(as_array(f"x[{name!r}]", part)) for name, part in x.items()}
+    if isinstance(x, tuple):
+        return getattr(x, "_make", tuple)(map(as_rows, x))
+    return as_floats("x", x)
+
+
+def _shared_axes(arrays: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the leading part of `shape` with which all arrays of a pytree begin."""
+    shapes: Any = [shape, *map(np.shape, jax.tree.leaves(arrays))]
+    return os.path.commonprefix(shapes)
 
 
 def as_array(name: str, given: Any) -> np.ndarray:

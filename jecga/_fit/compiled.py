@@ -1,8 +1,12 @@
-"""With `compile=True`, the search's steps are programs that have the model traced into them."""
+"""With `compile=True`, the search's steps are programs that have the model traced into them.
 
+The model is traced anew for each fit. All that it closes over becomes arguments of the programs, as
+do the bounds and the data, so a program serves any later fit whose trace has the same operations.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,109 +16,142 @@ from jax import lax
 from jecga._batch.programs.compiling import compiler_options
 from jecga._checks import InputError
 from jecga._fit.arrays import as_jax
-from jecga._fit.data import Data
 from jecga._fit.model import Model
-from jecga._fit.residuals import Layout, Moved, Residuals, Used, refuse_overrun
-from jecga._fit.shapes import (
-    Curves,
-    Function,
-    Mask,
-    Matrices,
-    Points,
-    T,
-    Values,
-    Vectors,
-    finite_or,
-)
+from jecga._fit.residuals import Moved, Residuals, static
+from jecga._fit.shapes import Curves, Function, Points, T, Values, finite_or, in_chunks
 from jecga._kernels.control import separately
+from jecga._kernels.jaxprs import core, with_numbers_as_inputs
 from jecga._kernels.lapack import without_deadlocks
 from jecga._kernels.target import tracing_for
+from jecga._user.indices import may_overrun
 from jecga._user.modes import call_in
-from jecga._user.problem import Problem
+from jecga._user.tracing import code_of, digest_of_numbers, traced
 
 _REMEDY = "leave out compile=True, to have it simply called"
-_MOST_UNROLLED, _MOST_UNROLLED_ON_A_GPU = 2, 12  # unknowns of a linear system
+_MOST_PROGRAMS = 64  # that are kept. A fit has up to five.
+_NUMBERS, _MOST_ROWS = 1 << 18, 128  # in a call of the model alone
 
 
-class CompiledResiduals(Residuals):
-    """The residuals of a model that JAX traces."""
+@dataclasses.dataclass(frozen=True)
+class Operations:
+    """A model's traced operations, which equal any others with the same `code`."""
 
-    xp = jnp
+    code: int
+    run: Function = dataclasses.field(compare=False)  # takes flat numbers, parameters and x
+    size: int  # of its result
+    may_overrun: bool  # it has an index that JAX would clamp
 
-    def __init__(self, model: Model, data: Data, layout: Layout, gpu: bool) -> None:
-        """Refuse a model that cannot be traced, or that means something else when it is.
 
-        Args:
-            gpu: give the programs the shape that suits a GPU.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A model as JAX has traced it."""
+
+    numbers: list[Any]  # all that it closes over
+    x: Any  # the predictors of one data set if each has its own, and otherwise None
+    operations: Operations = static()
+
+    def at(self, values: list[Any], x: Any) -> Any:
+        """Return its predictions, from inside a program.
+
+        The values are kept apart, so that JAX sees which of them a term does not depend on.
         """
-        super().__init__(model, data, layout)
-        self.gpu = gpu
-        self._used_values = jax.jit(lambda at, used: jnp.where(used, lax.map(self._at, at), 0))
-        try:
-            Problem(lambda point: self._at(point).sum(), self.start_lower, self.start_upper)
-        except InputError as error:
-            raise InputError(f"{error}\nOr {_REMEDY}.") from error
-        self.check_traced(model.parameters.drawn(1)[0])
+        own = self.x if x is None else x
+        return self.operations.run(*jax.tree.leaves((self.numbers, values, own)))[0]
+
+    def rows(self, values: Values, x: Any) -> Any:
+        """Return its predictions for each row of `values` and of any `x`, from inside a program."""
+        return jax.vmap(lambda point, own: self.at([*point], own))(values, x)
+
+    def curves(self, values: Values, x: Any = None, charged: bool = False) -> np.ndarray:
+        """Return what `Model.curves` does, by a program."""
+        width = int(np.clip(_NUMBERS // self.operations.size, 1, _MOST_ROWS))
+        program = functools.partial(_program(Traced.rows, False, self.operations), self)
+        return in_chunks(program, (values, x), width, padded=True)
+
+
+def traced_model(model: Model, batched: bool) -> Traced:
+    """Trace a model, or refuse it. If `batched`, its predictors are arguments too."""
+    point, x = model.parameters.drawn(1)[0], model.given if batched else None
+
+    def predicted(_: Any, values: list[Any], x: Any) -> Any:
+        def called(values: list[Any], x: Any) -> Any:
+            own = as_jax(model.given) if x is None else x
+            return model.parameters.call(model.function, own, values, jnp)
+
+        return jnp.asarray(call_in(model.x64, called, values, x))
+
+    def unpacked(*leaves: Any) -> list[Any]:
+        return [predicted(None, *jax.tree.unflatten(jax.tree.structure(([*point], x)), leaves))]
+
+    try:
+        program, result, code = traced(predicted, "The model", (_Sized(point.shape), [*point], x))
+    except InputError as error:
+        raise InputError(f"{error}\nOr {_REMEDY}.") from error
+    run, numbers = unpacked, []
+    if core:
+        program, numbers = with_numbers_as_inputs(program)
+        run, code = core.jaxpr_as_fun(program), code_of(program, digest_of_numbers(program))
+    operations = Operations(code, run, result.size, may_overrun(program))
+    return Traced([jnp.array(each) for each in numbers], x, operations)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Sized:
+    """Stands for the point in a trace, where each parameter is an argument of its own."""
+
+    shape: tuple[int, ...]
+
+
+def check_traced(model: Model, residuals: Residuals, values: Values) -> None:
+    """Refuse a model that gives other values on JAX's arrays than on NumPy's."""
+    plain, ours = (
+        residuals.form.flattened(each.curves(values[None])) for each in (model, residuals.model)
+    )
+    size = abs(finite_or(plain, 0)).max()
+    if not np.allclose(ours, plain, 0, max(1e-6, 100 * residuals.precision) * size, True):
+        raise InputError(
+            "The model gives other values with JAX's arrays than with NumPy's, as an operation "
+            f"in place may do: {_REMEDY}."
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CompiledResiduals(Residuals):
+    """The residuals of a `Traced` model."""
+
+    compiled: ClassVar[bool] = True
 
     def bound(self, step: Function) -> Function:
         """Return a step of the search as a program, with these residuals as first argument."""
-        traced = tracing_for(self.gpu)(super().bound(step))
-        return jax.jit(without_deadlocks(traced), compiler_options=compiler_options())
-
-    def solved(self, matrices: Matrices, vectors: Vectors) -> Vectors:
-        """Solve by Gauss and Jordan, since a library's call for each small matrix costs more."""
-        size, table = vectors.shape[-1], jnp.concatenate([matrices, vectors[..., None]], axis=-1)
-
-        def eliminate(pivot: Any, table: Any) -> Any:
-            row = (table[..., pivot, :] / table[..., pivot, pivot, None])[..., None, :]
-            rest = table - table[..., pivot, None] * row
-            return jnp.where(jnp.arange(size)[:, None] == pivot, row, rest)
-
-        unroll = size <= (_MOST_UNROLLED_ON_A_GPU if self.gpu else _MOST_UNROLLED)
-        return lax.fori_loop(0, size, eliminate, table, unroll=unroll)[..., -1]
+        return functools.partial(_program(step, self.gpu, jax.tree.structure(self)), self)
 
     def repeated(self, times: int, step: Function, state: T) -> T:
         """Apply `step` so many times, in a loop of a fixed length, which suits a GPU."""
         return lax.fori_loop(0, times, lambda _, state: step(state), state)
 
-    def check_indices(self, points: Points, used: Used) -> None:
-        """Refuse answers that rest on a clamped index, by one program for the whole block."""
-        refuse_overrun(self._used_values, points, used)
-
-    def check_traced(self, values: Values) -> None:
-        """Refuse a model that gives other values on JAX's arrays than on NumPy's."""
-        plain = self.data.flattened(self.model.at(values, self.model.given))
-        traced = self._at(jnp.asarray(values[self.order]))
-        size = abs(finite_or(plain, 0)).max()
-        if not np.allclose(traced, plain, 0, max(1e-6, 100 * self.precision) * size, True):
-            raise InputError(
-                "The model gives other values with JAX's arrays than with NumPy's, as an operation "
-                f"in place may do: {_REMEDY}."
-            )
-
-    def _at(self, point: Iterable[Any]) -> Curves:
-        """Return the model's values at one point.
-
-        Its numbers are kept apart, so that JAX sees which of them a term does not depend on.
-        """
-        model = self.model
-        values = list(map(jnp.asarray, model.parameters.box.lower))
-        for place, value in zip(self.order, point, strict=True):
-            values[place] = value
-
-        def called(values: list[Any]) -> Any:
-            return model.parameters.call(model.function, as_jax(model.given), values, jnp)
-
-        return self.data.flattened(jnp.asarray(call_in(model.x64, called, values))).astype(float)
-
-    def _predicted(self, points: Points, columns: slice, moved: Moved, wanted: Mask) -> Curves:
+    def _predicted(
+        self, points: Points, x: Any, columns: slice, moved: Moved, wanted: Any
+    ) -> Curves:
         """Return the model's values with `columns` set to each row of `moved`, wanted or not."""
 
-        @jax.vmap
-        @jax.vmap
-        @functools.partial(jax.vmap, in_axes=(None, 0))
-        def predicted(point: Points, own: Vectors) -> Curves:
-            return self._at([*point[: columns.start], *own, *point[columns.stop :]])
+        def at(point: Points, own: Points, x: Any) -> Curves:
+            values, free = [*self.fixed], [*point[: columns.start], *own, *point[columns.stop :]]
+            for place, value in zip(self.order, free, strict=True):
+                values[place] = value
+            return self.form.flattened(self.model.at(values, x)[None])[0]
 
+        predicted = jax.vmap(at, (None, 0, None))
+        for _ in range(points.ndim - 2):
+            predicted = jax.vmap(predicted, (0, 0, None))
         # Or else XLA would compute the model anew inside each sum that reads it.
-        return separately(lambda: predicted(points, moved))
+        return separately(lambda: jax.vmap(predicted)(points, moved, x))
+
+
+@functools.lru_cache(_MOST_PROGRAMS)
+def _program(step: Function, gpu: bool, key: Any) -> Function:
+    """Return a step jitted. Each `key` has its own, whose programs are freed along with it."""
+    guarded = tracing_for(gpu)(without_deadlocks(step))
+    return jax.jit(guarded, compiler_options=compiler_options())

@@ -1,111 +1,98 @@
 """Fitting all data sets a block at a time, so that memory does not grow with their number."""
 
 import itertools
+import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
 
-from jecga._batch.devices import Request
 from jecga._batch.progress import progress_bar
+from jecga._fit.answers import Found, answers, too_few
+from jecga._fit.model import OUTAGE
 from jecga._fit.search import Search
-from jecga._fit.shapes import Matrices, Values, diagonal_of, finite_or
-from jecga._fit.uncertainty import AS_GOOD, repeats
+from jecga._fit.setup import Setup
+from jecga._fit.shapes import Rows, taken
+from jecga._fit.shared import joint_uncertainty, shared_optimum
+from jecga._fit.uncertainty import LINEARIZATIONS, cost_of_linearizing, polished, spread_over
 from jecga._host.calls.cores import cores
 
-_CALLS_IN_A_BLOCK = 32  # on a CPU, so that little of a round's last call is padding
-_BOUNDLESS = 10  # times its range: such an error says only that the data do not see a parameter
+Report = Callable[[float], None]  # is told the share of a block's work that is done
+
+_NUMBERS = 1 << 22  # in the largest array of a block on a CPU. A GPU has 16 times as many.
+_MOST_ROWS = 8  # calls' worth in a block, so that little of its last call is padding
+_CHECKS = 4  # calls of the model that check an answer
 
 
-class Found(NamedTuple):
-    """The answers for some data sets, with all parameters in the model's order. See `Fit`.
-
-    Each field has the axes of the data sets in front of those that it is annotated with.
-    """
-
-    number: Int[Any, ""]  # of the data set
-    status: Shaped[Any, ""]
-    parameters: Values
-    covariance: Matrices
-    chi_square: Float[Any, ""]
-    used: Int[Any, ""]  # residuals
-    evaluations: Int[Any, ""]
-    at_bound: Bool[np.ndarray, " P"]
-    undetermined: Bool[np.ndarray, " P"]
-    alternatives: Values  # a few for each data set
-    alternative_squares: Float[np.ndarray, " A"]  # NaN where there is none
-
-
-def fit_all(search: Search, request: Request, absolute_sigma: bool) -> Found:
-    """Fit all data sets, and check the model again. Compiled fits use all cores or devices."""
-    residuals = search.residuals
-    model, count = residuals.model, residuals.data.count
-    threads, size = len(request.devices), search.width
-    if residuals.xp is not np and not request.gpu_step:
-        threads = cores()
-        size *= min(_CALLS_IN_A_BLOCK, -(-count // (threads * size)))
+def fit_all(setup: Setup, search: Search, devices: Any) -> Found:
+    """Fit all data sets, with a progress bar. Compiled fits use all cores or devices."""
+    model, count, residuals = setup.model, setup.data.count, search.residuals
+    threads = cores() if setup.compile and not setup.gpu else len(devices)
+    largest = max(residuals.form.size, search.candidates.largest if search.ranges else 0)
+    size = min(
+        _NUMBERS * (16 if setup.gpu else 1) // (largest * residuals.dim),
+        _MOST_ROWS * residuals.room[1],
+    )
+    size = count if setup.shared.any() else max(min(size, -(-count // threads)), 1)
+    checks = _CHECKS + setup.budget // OUTAGE * (not setup.compile)
+    allowance, stopped = setup.budget - model.calls - checks, threading.Event()
 
     def fit_from(first: int, device: Any) -> Found:
-        with model.scope(device):
-            return _fit_block(search, first, min(first + size, count), absolute_sigma)
+        numbers, shown = np.arange(first, min(first + size, count)), [0.0]
 
-    blocks = []
+        def report(share: float) -> None:
+            if stopped.is_set():  # by Ctrl-C, or by an error in another thread
+                raise KeyboardInterrupt
+            shown.append(max(share * len(numbers), shown[-1]))
+            bar.update(shown[-1] - shown.pop(-2))
+
+        with model.scope(device):
+            fit_block = _fit_together if setup.shared.any() else _fit_apart
+            found = fit_block(setup, search, numbers, allowance, report)
+        report(1)
+        return found
+
     with ThreadPoolExecutor(threads, "jecga") as pool, progress_bar(None, count, "fits") as bar:
         mapped: Any = pool.map if threads > 1 and count > size else map
-        for block in mapped(fit_from, range(0, count, size), itertools.cycle(request.devices)):
-            blocks.append(block)
-            bar.update(len(block.status))
-    found = Found(*map(np.concatenate, zip(*blocks, strict=True)))
-    for answer in found.parameters[found.chi_square < np.inf][:1]:
-        model.check_mode(answer)
-        residuals.check_traced(answer)
-    model.check_unchanged()
-    # The calls that probe and check the model are shared among the data sets.
-    found.evaluations[found.evaluations > 0] += -((residuals.calls - model.calls) // count)
-    return Found(*(field.reshape(residuals.data.batch + field.shape[1:])[()] for field in found))
+        try:
+            blocks = list(mapped(fit_from, range(0, count, size), itertools.cycle(devices)))
+        finally:
+            stopped.set()
+    return Found(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
-def _fit_block(search: Search, first: int, stop: int, absolute_sigma: bool) -> Found:
-    """Fit the data sets from number `first` up to `stop`, and work out their error bars."""
-    residuals = search.residuals
-    data = residuals.data.block(first, stop)
-    freedom = data.used - residuals.dim
-    optima, spent = search.optima(data, ~data.bad_sigma & (freedom >= 0))
-    exact, errors = search.polished(optima, data, spent)
-    found = exact.value[:, None] < np.inf
-    residuals.check_indices(exact.point, found & (data.weights > 0))
-    status = np.select(
-        [data.bad_sigma, freedom < 0, ~found[:, 0], optima.converged[:, 0]],
-        ["bad_sigma", "too_few_points", "no_finite_value", "converged"],
-        "budget",
+def _fit_apart(
+    setup: Setup, search: Search, numbers: Rows, allowance: int, report: Report
+) -> Found:
+    """Fit each of the data sets with these numbers, within so many evaluations."""
+    residuals, data = search.residuals, setup.data.block(numbers)
+    reserve = LINEARIZATIONS * cost_of_linearizing(residuals)
+    given = (allowance - reserve) * ~(data.bad_sigma | too_few(setup, data))
+    optima = search.optima(data, given.copy(), data.p0[:, residuals.order], report)
+    search.relabel(optima)
+    exact = polished(optima)
+    return answers(
+        setup, residuals, numbers, data, exact, optima.best.converged, given - optima.left, optima
     )
 
-    covariance, limit = errors.covariance, np.full(found.shape, AS_GOOD)
-    if not absolute_sigma:
-        covariance *= finite_or(exact.value / freedom, np.nan)[:, None, None]
-        limit *= residuals.variance(exact.value, data)[:, None]
-    boundless = diagonal_of(covariance) ** 0.5 > _BOUNDLESS * (residuals.upper - residuals.lower)
-    undetermined = errors.unseen | boundless & ~errors.at_bound
-    unknown = errors.at_bound | undetermined
-    covariance[unknown] = covariance.mT[unknown] = np.nan
 
-    # An alternative fits about as well, though the error bars would rule it out. Optima that differ
-    # only in undetermined parameters are one solution.
-    hessian = np.nan_to_num(exact.columns @ exact.columns.mT)
-    distinct = ~repeats(optima.point * ~undetermined[:, None], hessian, limit)
-    rivals = found & distinct & optima.converged & (optima.value <= exact.value[:, None] + limit)
-    expanded = residuals.expanded
-    return Found(
-        np.arange(first, stop),
-        status,
-        expanded(exact.point),
-        expanded(expanded(covariance, 0).mT, 0),
-        exact.value,
-        data.used,
-        spent,
-        expanded(errors.at_bound, False),
-        expanded(undetermined & found, False),
-        expanded(optima.point[:, 1:]),
-        np.where(rivals, optima.value, np.nan)[:, 1:],
+def _fit_together(
+    setup: Setup, search: Search, numbers: Rows, allowance: int, report: Report
+) -> Found:
+    """Fit all data sets with the parameters that they share, each within so many evaluations."""
+    residuals, data = search.residuals, setup.data.block(numbers)
+    shared, spent = setup.shared[..., residuals.order], 0 * numbers
+    # In this order, the first few are a fair sample.
+    rows = np.random.default_rng(0).permutation(
+        np.flatnonzero(~(data.bad_sigma | too_few(setup, data)))
     )
+    left = np.full(len(rows), allowance)
+    sound, joint = shared_optimum(search, taken(data, rows), left, shared, report)
+    spent[rows] = allowance - left
+    exact = joint and joint.exact._replace(
+        says=joint_uncertainty(residuals.holding(shared), joint.exact)
+    )
+    exact = spread_over(residuals, exact, rows[sound], len(numbers))
+    converged = np.full(len(numbers), bool(joint and joint.converged))
+    return answers(setup, residuals, numbers, data, exact, converged, spent, None)

@@ -22,8 +22,7 @@ _INSTEAD = {
     "rng random_state": "give seed=",
     "args kwargs kws fcn_args fcn_kws": "bind further arguments to model= with functools.partial",
     "method fit_kws options tr_solver tr_options factor ftol xtol gtol tol": (
-        "leave it out: there is one global search, which always converges fully, and budget= sets "
-        "how thorough it is"
+        'leave it out: the search always converges fully, and search="local" stays near p0='
     ),
     "jac Dfun col_deriv diff_step epsfcn jac_sparsity x_scale diag": (
         "leave it out: derivatives come from finite differences, and scales from bounds= and the "
@@ -39,7 +38,7 @@ _INSTEAD = {
         "predict() and summary()"
     ),
     "workers": "give compile=True, with which many data sets are fitted on all cores",
-    "loss f_scale reduce_fcn": "fit is least squares: for another loss, use jecga.minimize",
+    "reduce_fcn": "give loss=, or for any other loss use jecga.minimize",
 }
 
 
@@ -58,8 +57,7 @@ def with_keywords_checked(fit: F) -> F:
         except TypeError as error:
             raise InputError(
                 f"fit takes model, x, y and bounds by position, unlike curve_fit ({error}): give "
-                "p0= and sigma= by name. It needs bounds=, a list with a (min, max) pair for each "
-                "parameter. With p0=, a pair may be (None, None)."
+                "p0= and sigma= by name."
             ) from None
         return fit(*positional, **keywords)
 

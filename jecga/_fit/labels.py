@@ -14,8 +14,9 @@ Units = dict[str, Any]  # by the part of the input that carries each
 def check_input(data: Data, x: Any, y: Any, sigma: Any, p0: Any, prediction: Any) -> None:
     """Refuse labels or units that disagree, in the input as given and in a result of the model."""
     correlated = data.whitener is not None
-    _check_labels(data.shape, correlated, y=y, x=x, sigma=sigma, p0=p0, prediction=prediction)
-    if data.batch == data.shape:
+    own = {"x" if data.x is None else "batched x": x}
+    _check_labels(data.shape, correlated, y=y, **own, sigma=sigma, p0=p0, prediction=prediction)
+    if data.batch == data.shape and data.x is None:
         _check_points_are_last(x, y)
     owner, unit = next(iter(units_in(y=y).items()), ("y", None))
     # What arithmetic makes of a table's column keeps its unit, as a mere note.
@@ -86,6 +87,8 @@ def _check_labels(shape: tuple[int, ...], correlated: bool, **given: Any) -> Non
                     place -= len(shape) - 1
                 elif role == "sigma" and correlated:
                     place = -1
+                elif role == "batched x":  # its leading axes are those of y
+                    place += len(axes) - np.ndim(given["y"])
                 elif role == "x" and part.shape != shape:
                     if shape.count(part.shape[place]) != 1:
                         continue

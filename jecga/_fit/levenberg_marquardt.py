@@ -19,122 +19,171 @@ from jecga._fit.shapes import (
     Floats,
     Mask,
     Matrices,
-    PerSet,
-    PerSlot,
     Points,
-    SlotMask,
     Vectors,
     chosen,
     diagonal_of,
     finite_or,
+    module_of,
+    products_of,
+    solved,
+    taken,
     times,
 )
 
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-13, 1e6
-_EASING, _STIFFENING = 0.2, 8  # its factors after a trial that gains, and after one that does not
-_CONVERGED = 1e-10  # of the sum of squares: the most that a step may still promise
+AS_GOOD = 2 * np.log(100)  # variances by which a fit is worse if it is a hundredth as likely
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-13, 1e6
+EASING, STIFFENING = 0.2, 8  # its factors after a trial that gains, and after one that does not
+CONVERGED = 1e-10  # of the loss: the most that a step may still promise
+ITERATIONS = 4  # in one call
+_OVERDAMPED = 1e-4  # of the loss: if an undamped step promises more, it is tried before the end
+_LONGEST_MEMORY = 1e6  # times its present curvature: a wild start must not freeze a parameter
+_REWEIGHTINGS = 3  # in solving for the linear parameters, under another loss than squares
 _LAGS = 3
 _SMALL_GAIN, _SMALL_GAINS = 0.02, 2  # of the gap to what matters; so many in a row end a descent
 
 
 class Descent(NamedTuple):
-    """The state of local searches. Each field has leading axes of data sets and slots."""
+    """The state of local searches, with one in each row."""
 
     trial: Points  # the next to be evaluated
     point: Points
-    value: PerSlot  # the sum of squares
+    value: Floats  # of the loss
     gradient: Points  # of half of that
     hessian: Matrices  # Gauss and Newton's
     diagonal: Points  # the largest that it has had
-    damping: PerSlot
-    autocorrelation: PerSlot  # of the residuals
-    small_gains: PerSlot
-    running: SlotMask
-    converged: SlotMask
+    damping: Floats
+    autocorrelation: Floats  # of the residuals
+    small_gains: Floats
+    left: Counts  # evaluations
+    running: Mask
+    converged: Mask
 
 
-def started(trial: Points) -> Descent:
-    """Return descents that will begin at these points."""
-    none = trial.__array_namespace__().zeros_like(trial)
-    zero, hessian = none[..., 0], none[..., None] * none[..., None, :]
-    figures = zero + np.inf, none, hessian, none, zero + _FIRST_DAMPING, zero, zero
-    return Descent(trial, trial, *figures, running=zero == 0, converged=zero != 0)
+def started(trial: Points, left: Counts) -> Descent:
+    """Return descents that will begin at these points, and may make so many evaluations."""
+    count, dim = trial.shape
+    shapes = (dim,), (dim, dim), (dim,), (), (), ()
+    figures = (np.zeros((count, *shape)) for shape in shapes)
+    value = np.full(count, np.inf)
+    new = Descent._make(
+        [trial.copy(), trial.copy(), value, *figures, left, left > dim + 1, left < 0]
+    )
+    new.damping[:] = FIRST_DAMPING
+    return new
 
 
 def projected(
-    residuals: Residuals, points: Points, data: Block, wanted: SlotMask | bool
-) -> tuple[Points, PerSlot, Curves]:
+    residuals: Residuals, points: Points, data: Block, wanted: Mask | bool = True
+) -> tuple[Points, Floats, Curves, Curves]:
     """Solve for the best linear parameters at each point, with the others held.
 
     Returns:
-        The new points, their sums of squares, and the Jacobian's columns for those parameters.
-        They mean nothing where a point is not `wanted`.
+        The new points, their losses, the model's values there, and its slopes along those
+        parameters. They mean nothing where a point is not `wanted`.
     """
-    xp, linear = residuals.xp, residuals.linear
-    errors, columns = residuals.compared(data, *residuals.linear_terms(points, wanted))
-    if linear:
+    xp, linear = module_of(points), residuals.linear
+    values, slopes = residuals.linear_terms(points, data.x, wanted)
+    value, errors, columns = residuals.compared(data, values, slopes)
+    for _ in range(bool(linear) * (1 if residuals.loss == "squares" else _REWEIGHTINGS)):
         old = points[..., :linear]
-        new = bounded_step(residuals, old, times(columns, errors), columns @ columns.mT)
-        errors = errors + ((new - old)[..., None] * columns).sum(-2)
-        points = xp.concatenate([new, points[..., linear:]], axis=-1)
-    return points, finite_or((errors**2).sum(-1), np.inf), columns
+        step = bounded_step(residuals, old, times(columns, errors), products_of(columns)) - old
+        if residuals.loss == "poisson":  # Fisher's scoring may overshoot
+            after = residuals.compared(data, values + times(slopes.mT, step), slopes)[0]
+            step = step * xp.where(after <= value, 1, 0.3)[..., None]
+        values = values + times(slopes.mT, step)
+        value, errors, columns = residuals.compared(data, values, slopes)
+        points = residuals.clipped(points + step @ np.eye(linear, residuals.dim))
+    return points, value, values, slopes
 
 
-def iterated(
-    residuals: Residuals, old: Descent, data: Block, matters: PerSet
-) -> tuple[Descent, Counts]:
-    """Take each running descent one trial further, and count the evaluations of each data set.
+def screened(residuals: Residuals, points: Points, data: Block) -> Floats:
+    """Return the loss of each data set at each of its candidates, with the best linear parameters.
 
-    A descent is given up if it gains only slowly, far above the sum of squares that `matters`.
+    If `points` has only one row of candidates, all data sets share those evaluations.
     """
-    xp, linear, dim = residuals.xp, residuals.linear, residuals.dim
-    point, value, columns = projected(residuals, old.trial, data, old.running)
+    spread = taken(data._replace(x=None), np.s_[:, None])._replace(x=data.x)
+    return projected(residuals, points, spread)[1]
+
+
+def descended(residuals: Residuals, descent: Descent, data: Block, least: Floats) -> Descent:
+    """Take each descent a few trials further, given the `least` loss known of its data set."""
+    matters = least + AS_GOOD * residuals.variance(least, data)
+
+    def step(old: Descent) -> Descent:
+        going = residuals.compiled or old.running.any()
+        return _iterated(residuals, old, data, matters) if going else old
+
+    return residuals.repeated(ITERATIONS, step, descent)
+
+
+def _iterated(residuals: Residuals, old: Descent, data: Block, matters: Floats) -> Descent:
+    """Take each running descent one trial further.
+
+    A descent is given up if it gains only slowly, far above the loss that `matters`.
+    """
+    xp, linear, dim = module_of(old.point), residuals.linear, residuals.dim
+    point, value, values, slopes = projected(residuals, old.trial, data, old.running)
     better = old.running & (value < old.value)
-    spent = old.running * (1 + linear) + better * (1 + residuals.nonlinear)
+    left = old.left - (1 + linear) - better * (dim - linear + bool(linear))
     steps = residuals.steps(point, scales_of(old, data), residuals.precision**0.5)
-    secants = residuals.secants(point, slice(linear, dim), [residuals.inward(point, steps)], better)
-    errors, others = residuals.compared(data, *secants)
-    columns = finite_or(xp.concatenate([columns, others], axis=-2), 0)
-    value, hessian = (errors**2).sum(-1), columns @ columns.mT
-    gain = old.value - value
+    ends, known = [residuals.inward(point, steps)], None if linear else values
+    values, others = residuals.secants(point, data.x, slice(linear, dim), ends, better, known)
+    value, errors, columns = residuals.compared(data, values, xp.concatenate([slopes, others], -2))
+    columns = finite_or(columns, 0)
+    hessian, gain = products_of(columns), old.value - value
+    curvature, better = diagonal_of(hessian), better & (gain > 0)
     moved = old._replace(
         point=point,
         value=value,
         autocorrelation=autocorrelation_of(errors),
         gradient=times(columns, errors),
         hessian=hessian,
-        diagonal=xp.maximum(old.diagonal, diagonal_of(hessian)),
-        damping=xp.maximum(old.damping * _EASING, _LEAST_DAMPING),
-        small_gains=(old.small_gains + 1) * (gain < _SMALL_GAIN * (value - matters[:, None])),
+        diagonal=old.diagonal.clip(curvature, _LONGEST_MEMORY * curvature),
+        damping=(old.damping * EASING).clip(LEAST_DAMPING),
+        small_gains=(old.small_gains + 1) * (gain < _SMALL_GAIN * (value - matters)),
     )
-    new = chosen(better & (gain > 0), moved, old._replace(damping=_STIFFENING * old.damping))
+    new = chosen(better, moved, old._replace(damping=STIFFENING * old.damping))
 
     point, value, gradient, hessian = new[1:5]
-    added = new.damping[..., None] * new.diagonal * (np.arange(dim) >= linear)
-    trial = bounded_step(residuals, point, gradient, hessian + added[..., None] * np.eye(dim))
-    rounding = residuals.precision * (data.size[:, None] * value) ** 0.5
-    least = _CONVERGED * value + rounding + residuals.rounding(data)[:, None]
+    damped = np.arange(dim) >= linear * (residuals.loss != "poisson")
+    added = np.array([1, 0])[:, None, None] * new.damping[:, None] * new.diagonal * damped
+    trials = bounded_step(residuals, point, gradient, hessian + added[..., None] * np.eye(dim))
+    promise, most = -rise_by(trials - point, gradient, hessian)
+    least = tolerance(residuals, value, data)
     # A step that was cut at a bound may promise a loss, and only needs more damping.
-    ended = abs(rise_by(trial - point, gradient, hessian)) <= least
-    ended, finite = ended | (new.damping > _MOST_DAMPING), value < np.inf
-    running = finite & ~ended & (new.small_gains < _SMALL_GAINS)
-    new = new._replace(trial=trial, running=running, converged=finite & ended)
-    return chosen(old.running, new, old), spent.sum(1)
+    ended = (abs(promise) <= least) | (new.damping > MOST_DAMPING)
+    bold = ended & better & (most > _OVERDAMPED * value + least)
+    ended, finite = ended & ~bold, value < np.inf
+    new = new._replace(
+        trial=chosen(bold, trials[1], trials[0]),
+        damping=xp.where(bold, LEAST_DAMPING, new.damping),
+        left=left,
+        running=finite & ~ended & (new.small_gains < _SMALL_GAINS) & (left > dim + 1),
+        converged=finite & ended,
+    )
+    return chosen(old.running, new, old)
+
+
+def tolerance(residuals: Residuals, value: Floats, data: Block) -> Floats:
+    """Return the gain that is too small to take a step for, or that rounding would hide."""
+    rounding = residuals.precision * (data.size * value) ** 0.5 + residuals.rounding(data)
+    return CONVERGED * value + rounding
 
 
 def scales_of(descent: Descent, data: Block) -> Points:
     """Return the change of each parameter that would change the model by about its own size."""
-    return ((data.size[:, None] + descent.value)[..., None] / diagonal_of(descent.hessian)) ** 0.5
+    return ((data.size + descent.value)[..., None] / diagonal_of(descent.hessian)) ** 0.5
 
 
 def autocorrelation_of(series: Curves) -> Floats:
     """Return Box and Pierce's statistic of each series. For white noise it is about `_LAGS`."""
     lagged = ((series[..., lag:] * series[..., :-lag]).sum(-1) for lag in range(1, _LAGS + 1))
-    return series.shape[-1] * sum((each / (series**2).sum(-1)) ** 2 for each in lagged)
+    return series.shape[-1] * sum(each**2 for each in lagged) / (series**2).sum(-1) ** 2
 
 
 def rise_by(step: Vectors, gradient: Vectors, hessian: Matrices) -> Floats:
-    """Return how much a step raises the sum of squares, by Gauss and Newton's quadratic."""
+    """Return how much a step raises the loss, by Gauss and Newton's quadratic."""
     return (step * (2 * gradient + times(hessian, step))).sum(-1)
 
 
@@ -145,19 +194,19 @@ def bounded_step(
 
     The point may have only the model's leading parameters, and so then has the result.
     """
-    xp, size = residuals.xp, point.shape[-1]
+    xp, size = module_of(hessian), point.shape[-1]
     lower, upper = residuals.lower[:size], residuals.upper[:size]
-    scale = finite_or(diagonal_of(hessian) ** -0.5, 0)
+    scale = finite_or(1 / xp.sqrt(diagonal_of(hessian)), 0)
 
-    def solved(free: Mask, start: Vectors) -> Vectors:
+    def lowest(free: Mask, start: Vectors) -> Vectors:
         """Return the lowest point that is reached from `start` by moving the `free` parameters."""
         own = scale * free
         matrix = hessian * own[..., None] * own[..., None, :]
-        matrix = matrix + xp.where(own > 0, _LEAST_DAMPING, 1)[..., None] * np.eye(size)
-        slope = gradient + times(hessian, start - point)
-        return start - finite_or(own * residuals.solved(matrix, own * slope), 0)
+        matrix = matrix + xp.where(own > 0, LEAST_DAMPING, 1)[..., None] * np.eye(size)
+        slope = own * (gradient + times(hessian, start - point))
+        return start - finite_or(own * (solved(matrix, slope) if size > 1 else slope), 0)
 
-    free = ~xp.where(gradient > 0, point <= lower, point >= upper)
-    wished = solved(free, point)
+    free = ~(xp.where(gradient > 0, point <= lower, point >= upper) | residuals.held[:size])
+    wished = lowest(free, point)
     allowed = wished.clip(lower, upper)
-    return allowed if size == 1 else solved(free & (allowed == wished), allowed).clip(lower, upper)
+    return allowed if size == 1 else lowest(free & (allowed == wished), allowed).clip(lower, upper)

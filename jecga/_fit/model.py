@@ -1,20 +1,22 @@
 """Calling a model plainly, and checking that its values are those of the user's own call."""
 
 import contextlib
+import pickle
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jecga._checks import InputError, shown
 from jecga._fit.arrays import as_floats, as_jax, as_predictors, copied
-from jecga._fit.data import ONE_FOR_EACH
+from jecga._fit.data import ONE_FOR_EACH, other_shape
 from jecga._fit.labels import units_in
 from jecga._fit.parameters import Parameters
-from jecga._fit.shapes import Function, Values
+from jecga._fit.shapes import Function, Values, taken
 from jecga._minimize.plain import asks_for_jax
 from jecga._user.modes import in_64_bits, mode_for, users_mode
 from jecga._user.tolerances import OTHER_MODE, SAME_MODE
@@ -29,30 +31,64 @@ class Model:
 
     Attributes:
         x, given: the predictors as plain arrays, and as the function gets them.
-        calls: all that have been made.
+        calls, charged: all that have been made, and those that the search has counted.
         returned, error: what the function returned last, and its last `ArithmeticError`.
     """
 
     x64, _needs_jax = True, False
-    calls = _failures = 0
+    calls = charged = _failures = 0
+    _lost = ""  # why the function did not survive pickling
     returned: Any = None
     error: ArithmeticError | None = None
     _first: tuple[Values, np.ndarray] | None = None  # call that worked, and its result
 
-    def __init__(self, function: Function, x: Any, parameters: Parameters, device: Any) -> None:
-        """Keep a copy of `x`. The model's JAX code runs on `device`, or by None on the default."""
+    def __init__(
+        self, function: Function, x: Any, parameters: Parameters, device: Any, own: Any = None
+    ) -> None:
+        """Keep a copy of `x`.
+
+        Args:
+            device: on which the model's JAX code runs, or None for the default.
+            own: the predictors of one data set, if each has its own in `x`.
+        """
         self.function, self.parameters, self.device = function, parameters, device
-        self.x = self.given = as_predictors(x)
+        self.x = self.given = as_predictors(x) if own is None else own
         self.x_units = units_in(x=x)
+        self.title = getattr(function, "__name__", "<lambda>").replace("<lambda>", "the model")
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return what is pickled. A card cannot be, and may be absent when the fit is loaded."""
-        platform = getattr(self.device, "platform", self.device)
-        return vars(self) | {"device": "cpu" if platform == "cpu" else None, "returned": None}
+        """Return what is pickled, with the function apart, since it need not come back."""
+        # A card cannot be pickled, and may be absent when the fit is loaded.
+        device = "cpu" if getattr(self.device, "platform", self.device) == "cpu" else None
+        kept = {"parameters": self.parameters, "title": self.title, "_lost": self._lost}
+        try:
+            state = vars(self) | {"device": device, "returned": None, "error": None}
+            return kept | {"all": cloudpickle.dumps(state)}
+        except Exception as error:
+            return kept | {"_lost": repr(error)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickled model, with its function if that can be had here."""
+        try:
+            state |= pickle.loads(state.pop("all")) if "all" in state else {}
+        except Exception as error:
+            state["_lost"] = repr(error)
+        vars(self).update(state)
+
+    def with_predictors(self, x: Any) -> "Model":
+        """Return this model for other predictors, which it gets as they are."""
+        new = object.__new__(Model)
+        vars(new).update(vars(self), given=x, _first=None)
+        return new
 
     @contextlib.contextmanager
     def scope(self, device: Any = None) -> Iterator[None]:
         """Set what a fit needs of JAX and NumPy in this thread, on `device` or the model's own."""
+        if self._lost:
+            raise InputError(
+                f"This fit was pickled, and its model could not be ({self._lost}). Its numbers are "
+                "whole: call this before pickling, or fit again with them as p0=."
+            )
         device = device or self.device
         with (
             jax.default_device(device) if device else contextlib.nullcontext(),
@@ -64,16 +100,25 @@ class Model:
         ):
             yield
 
-    def __call__(self, values: Values) -> np.ndarray:
-        """Return its predictions for the search, and raise if it has stopped working."""
-        predicted = self.at(values, self.given)
-        if np.isfinite(predicted).any():
-            self._failures, self._first = 0, self._first or (values, predicted)
-        else:
-            self._failures += 1
-            if self._failures % OUTAGE == 0:
+    def curves(self, values: Values, x: Any = None, charged: bool = False) -> np.ndarray:
+        """Return its predictions for each row of `values`, and raise if it has stopped working.
+
+        Args:
+            x: the predictors for each row, or None for its own.
+            charged: the search counts these calls.
+        """
+        self.charged += charged * len(values)
+        curves = []
+        for row, point in enumerate(values):
+            curves.append(self.at(point, self.given if x is None else taken(x, row)))
+            self._failures = 0 if np.isfinite(curves[-1]).any() else self._failures + 1
+            if self._failures % OUTAGE == OUTAGE - 1:
                 self.check_unchanged()
-        return predicted
+        if len(shapes := {curve.shape for curve in curves}) == 1:
+            return np.array(curves)
+        if len(shapes - {()}) > 1:
+            raise other_shape(*list(shapes - {()})[:2])
+        return np.array([np.broadcast_to(curve, max(shapes)) for curve in curves])
 
     def result_at(self, values: Values, x: Any) -> Any:
         """Call the function once, and return its result as it comes."""
@@ -104,17 +149,21 @@ class Model:
     def calibrate(self, x: Any, points: Values) -> np.ndarray:
         """Choose the form of `x` and the mode of JAX at the first of `points` that has values.
 
+        Args:
+            x: as the user gave it, or None if it has only the form that the model has now.
+
         Returns:
             Its predictions there, or else some that at least show their shape.
         """
         example = np.array(np.nan)
         for point in points:
-            if type(x) is not np.ndarray:
+            if x is not None and type(x) is not np.ndarray:
                 self._choose_types(point, as_predictors(x, typed=True))
             predicted = self.at(point, self.given)
             example = max(predicted, example, key=np.ndim)
             if np.isfinite(predicted).any():
                 self.x64 = not self._needs_users_mode(point, predicted)
+                self._first = point, predicted if self.x64 else self.at(point, self.given)
                 break
         return example
 

@@ -1,5 +1,6 @@
 """A fit's parameters: their names and bounds, and how the model is given them."""
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Shaped
 
-from jecga._checks import InputError, shown
+from jecga._checks import InputError, shown, unknown
 from jecga._fit.arrays import as_floats
 from jecga._fit.labels import check_units, order_of, units_in
-from jecga._fit.shapes import Floats, Function, Values
+from jecga._fit.shapes import Function, Values
 from jecga._user.bounds import Box, checked_box, given_sides, unzipped
 from jecga._user.labels import axes_of
 from jecga._user.naming import Naming
@@ -30,14 +31,32 @@ class Parameters(NamedTuple):
     free: Bool[np.ndarray, " P"]
     logarithmic: Bool[np.ndarray, " P"]
     places: dict[str, tuple[slice, tuple[int, ...]]]  # and shapes, of any that go by name
-    p0: Floats  # it is empty if there is no guess
+    p0: Values  # NaN where there is no guess
 
     def call(self, model: Function, x: Any, values: Any, xp: Any) -> Any:
         """Call the model on a sequence of numbers. Named ones become arrays of the module `xp`."""
         if not self.places:
             return model(x, *values)
-        places = self.places.items()
-        return model(x, **{name: xp.array(values[at]).reshape(to)[()] for name, (at, to) in places})
+        return model(x, **self.keywords(self.places, values, xp))
+
+    def keywords(self, places: Mapping[str, Any], values: Any, xp: Any = np) -> dict[str, Any]:
+        """Return the values at some `places` by their names, as arrays of the module `xp`."""
+        return {name: xp.array(values[at]).reshape(to)[()] for name, (at, to) in places.items()}
+
+    def places_for(self, function: Function) -> dict[str, Any]:
+        """Return the places of the parameters that a function takes by name, or refuse it."""
+        places = self.places or _places_of(self.names, {})
+        signature = signature_of(function) if callable(function) else None
+        listed = signature.parameters.values() if signature else ()
+        if not any(each.kind == each.VAR_KEYWORD for each in listed):
+            places = {each.name: places[each.name] for each in listed if each.name in places}
+        with contextlib.suppress(TypeError):
+            if places and signature and signature.bind(**places):
+                return places
+        raise InputError(
+            f"{shown(function)} is not a function of parameters by their names: give one whose "
+            f"arguments are among {', '.join(self.places or self.names)}."
+        )
 
     def by_name(self, values: Shaped[np.ndarray, "... P"]) -> Any:
         """Return the values as a dict if the bounds were one. Leading axes are kept."""
@@ -45,6 +64,17 @@ class Parameters(NamedTuple):
             name: values[..., place].reshape(values.shape[:-1] + shape)[()]
             for name, (place, shape) in self.places.items()
         } or values
+
+    def named(self, role: str, names: Any) -> Bool[np.ndarray, " P"]:
+        """Mark the parameters that an argument, the `role`, lists by their names."""
+        marked, places = np.zeros(len(self.names), bool), _places_of(self.names, self.places)
+        if not isinstance(names, Iterable):
+            raise InputError(f"{role}={shown(names)}: give a list of the names of parameters.")
+        for name in [names] if isinstance(names, str) else names:
+            if name not in list(places):
+                raise unknown(f"parameter in {role}=", name, places)
+            marked[places[name][0]] = True
+        return marked
 
     def drawn(self, count: int, seed: int = 0) -> Values:
         """Return so many random points of the start range."""
@@ -54,6 +84,10 @@ class Parameters(NamedTuple):
 def checked_parameters(model: Function, bounds: Any, p0: Any) -> Parameters:
     """Read `fit`'s bounds and guesses, and check that the model takes such parameters."""
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+    if bounds is None and isinstance(p0, Mapping):
+        bounds = {name: Real(None, None, shape=np.shape(guess)) for name, guess in p0.items()}
+    elif bounds is None:
+        bounds = [(None, None)] * np.atleast_1d(as_floats("p0", p0)).shape[-1]
     check_units(units_in(bounds=bounds, p0=p0), None, "a parameter")
     if isinstance(bounds, Mapping):
         naming = Naming({name: _as_real(name, given) for name, given in bounds.items()})
@@ -66,14 +100,11 @@ def checked_parameters(model: Function, bounds: Any, p0: Any) -> Parameters:
         lower, upper = start = _paired(model, bounds)
         names, logarithmic, places = _names_in(model, len(lower)), np.zeros_like(lower, bool), {}
     _check_signature(model, names, places)
-    if p0 is None:
-        p0 = np.zeros(0)
-    else:
-        p0 = _checked_guesses(p0, places or names, names, lower, upper)
-        centre = np.median(p0.reshape(-1, len(names)), axis=0)
-        reach = _REACH * np.where(centre, abs(centre), 1)
-        start = np.where(np.isinf(start), [centre - reach, centre + reach], start)
-    for place in np.flatnonzero(np.isinf(start).any(axis=0)):
+    p0 = _checked_guesses({} if p0 is None else p0, _places_of(names, places), names, lower, upper)
+    centre = np.median(p0.reshape(-1, len(names)), axis=0)
+    reach = _REACH * np.where(centre, abs(centre), 1)
+    start = np.where(np.isinf(start), [centre - reach, centre + reach], start)
+    for place in np.flatnonzero(np.isnan(start).any(axis=0)):
         raise InputError(
             f"{names[place]} lacks a bound, so there is no range to search: give it both, which "
             "may be wide, or give p0= to search around."
@@ -173,18 +204,41 @@ def _check_signature(model: Function, names: list[str], places: Mapping[str, Any
         ) from None
 
 
+def _places_of(names: list[str], places: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the place and the shape for each name of a parameter, or of an array of them."""
+    return {name: (slice(place, place + 1), ()) for place, name in enumerate(names)} | dict(places)
+
+
 def _checked_guesses(
-    p0: Any, keys: Iterable[str], names: list[str], lower: Values, upper: Values
+    p0: Any, places: Mapping[str, Any], names: list[str], lower: Values, upper: Values
 ) -> Values:
-    """Return `p0` as an array, in the order of the `names`. A dict must have the `keys`."""
-    if isinstance(p0, Mapping) and p0.keys() == set(keys):
-        p0 = np.hstack([as_floats("p0", p0[key]).ravel() for key in keys])
-    guesses = np.atleast_1d([] if isinstance(p0, Mapping) else as_floats("p0", p0))
-    if guesses.shape[-1] != len(names) or guesses.dtype != float or not np.isfinite(guesses).all():
-        raise InputError(f"p0={shown(p0)}: give a finite number for each of {', '.join(names)}.")
-    for axis in axes_of("p0", p0)[-1:]:
-        guesses = guesses[..., order_of(names, axis)]
-    for place in np.nonzero((lower < upper) & (guesses != guesses.clip(lower, upper)))[-1]:
+    """Return `p0` as an array in the order of the `names`, with NaN for any that it leaves out."""
+    wrong = InputError(
+        f"p0={shown(p0)}: give a finite number for each of {', '.join(names)}, or a dict with "
+        "some of those."
+    )
+    if isinstance(p0, Mapping):
+        columns, parts = [], [np.zeros(0)]
+        for name, guess in p0.items():
+            if name not in places:
+                raise unknown("parameter in p0=", name, places)
+            columns += range(len(names))[places[name][0]]
+            parts.append(as_floats("p0", guess).ravel())
+            if sum(map(len, parts)) != len(columns):
+                raise wrong
+        given = np.hstack(parts)
+    else:
+        given, columns = np.atleast_1d(as_floats("p0", p0)), list(range(len(names)))
+        for axis in axes_of("p0", p0)[-1:]:
+            if set(axis.labels) <= set(names) and axis.labels:
+                columns = list(map(names.index, axis.labels))
+            else:
+                order_of(names, axis)
+    if given.shape[-1] != len(set(columns)) or given.dtype != float or not np.isfinite(given).all():
+        raise wrong
+    guesses = np.full((*given.shape[:-1], len(names)), np.nan)
+    guesses[..., columns] = given
+    for place in np.nonzero((lower < upper) & ((guesses < lower) | (guesses > upper)))[-1]:
         raise InputError(
             f"p0 puts {names[place]} outside its bounds, {lower[place]} to {upper[place]}: "
             "move it inside, or widen them. They are (min, max) pairs, unlike curve_fit's."

@@ -4,60 +4,72 @@ import itertools
 
 import numpy as np
 
-from jecga._fit.data import Data
 from jecga._fit.levenberg_marquardt import projected
-from jecga._fit.model import Model
-from jecga._fit.residuals import Layout, Residuals
-from jecga._fit.shapes import Curves, Function, Values
+from jecga._fit.setup import Layout, Setup
+from jecga._fit.shapes import Curves, Function, Values, length_of, taken
 
 _EPS, _ROUGHEST = np.finfo(float).eps, 1e-4  # the range of the precision
 _BASES, _SHARE = 3, 0.2  # points to probe from, as far as so much of the budget allows
-_LINE, _SPACING = 9, 1e-4  # points on a line that shows the noise, and their share of each value
+_LINE, _SPACING = 5, 1e-5  # points on a line that shows the noise, and their share of each value
 _BETWEEN = 0.37  # of the way between two points, where no symmetry hides a bend
-_AS_PREDICTED = 1e-3  # relative, for a sum of squares
+_AS_PREDICTED = 1e-6  # relative, for a curve
 
 
-def probed_layout(model: Model, data: Data, points: Values, budget: int) -> Layout:
-    """Find the linear parameters and the precision, from the first `points` that have values."""
+def probed_layout(setup: Setup, model: object, points: Values, local: bool) -> Layout:
+    """Find the linear parameters and the precision, from the first `points` that have values.
+
+    Args:
+        model: the setup's, or its traced form.
+        local: find only the precision, at the first point, which takes few calls.
+    """
+    parameters, data = setup.model.parameters, setup.data
+    free = tuple(np.flatnonzero(parameters.free).tolist())
+    plain = setup.residuals(model, Layout(free, 0, _EPS))
 
     def evaluate(points: Values) -> Curves:
-        return np.array([data.flattened(model(point))[data.usable] for point in points], float)
+        return plain.curves(points[:, free])[:, data.usable]
 
-    free = np.flatnonzero(model.parameters.free)
-    count = min(_BASES, int(_SHARE * budget / (_LINE + 3 + 3 * len(free))))
+    count = min(_BASES, int(_SHARE * setup.budget / (_LINE + 3 + 3 * len(free))))
     sound = (point for point in points if np.isfinite(evaluate(point[None])).all())
-    bases = np.array([*itertools.islice(sound, count)])
+    bases = points[:1] if local else np.array([*itertools.islice(sound, count)])
     if not bases.size:
-        return free, 0, _EPS
-    others = model.parameters.drawn(len(bases), seed=1)
+        return Layout(free, 0, _EPS)
+    others = parameters.drawn(len(bases), seed=1)
     precision = _precision(evaluate, bases, others)
-    # The search needs one parameter that it draws, so it takes the last as not linear.
-    linear = _linear_among(free, evaluate, bases, others, precision)[: len(free) - 1]
-    layout = np.array([*linear, *np.setdiff1d(free, linear)]), len(linear), precision
+    linear = [] if local else _linear_among(free, evaluate, bases, others, precision)
+    layout = Layout(
+        (*linear, *(each for each in free if each not in linear)), len(linear), precision
+    )
+    if not linear:
+        return layout
 
     # Random points may all lie on one side of a kink, and the data on the other. So solving for the
-    # linear parameters, from near 0 as the search does, must give the sums that it predicts.
-    residuals, starts = Residuals(model, data, layout), bases[None, :, layout[0]]
-    starts[..., : len(linear)] = 0
-    solved, predicted, _ = projected(residuals, residuals.clipped(starts), data.first, True)
-    errors, _ = residuals.compared(data.first, *residuals.secants(solved, slice(0), []))
-    holds = np.allclose(predicted, (errors**2).sum(-1), _AS_PREDICTED, 0)
-    return layout if holds else (free, 0, precision)
+    # linear parameters, from near 0 as the search does, must give the values that it predicts.
+    residuals, starts = setup.residuals(model, layout, plainly=True), bases[:, layout.order]
+    starts[:, : len(linear)] = 0
+    rows = taken(data.example, [0] * len(bases))
+    solved, _, predicted, _ = projected(residuals, residuals.clipped(starts), rows)
+    errors = residuals.weighted(
+        rows, np.stack([predicted, residuals.curves(solved) - predicted], 1)
+    )
+    size, difference = length_of(errors).T
+    holds = ~(difference > (_AS_PREDICTED + 100 * precision) * (size + rows.size**0.5))
+    return layout if holds.all() else Layout(free, 0, precision)
 
 
 def _precision(evaluate: Function, bases: Values, others: Values) -> float:
     """Estimate the relative noise of the model's values, along short lines towards `others`.
 
-    The test is Moré and Wild's: a smooth function has next to no sixth differences.
+    The test is Moré and Wild's: a smooth function has next to no fourth differences.
     """
     steps = _SPACING * (others - bases).clip(-abs(bases), abs(bases))
     lines = np.array([evaluate(bases + number * steps) for number in range(_LINE)])
-    noise = np.mean(np.diff(lines, 6, axis=0) ** 2, (0, 2)) / 924 / np.mean(lines**2, (0, 2))
+    noise = np.mean(np.diff(lines, 4, axis=0) ** 2, (0, 2)) / 70 / np.mean(lines**2, (0, 2))
     return np.median(np.nan_to_num(noise) ** 0.5).clip(_EPS, _ROUGHEST)
 
 
 def _linear_among(
-    free: np.ndarray, evaluate: Function, bases: Values, others: Values, precision: float
+    free: tuple[int, ...], evaluate: Function, bases: Values, others: Values, precision: float
 ) -> list[int]:
     """Return the parameters that the model is linear in, each together with those before it.
 

@@ -1,90 +1,125 @@
 """The weighted residuals of a model, and columns of their Jacobian by finite differences."""
 
-import contextlib
+import dataclasses
 import functools
-import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Float, Shaped
 
-from jecga._checks import InputError
-from jecga._fit.data import Block, Data
-from jecga._fit.model import Model
+from jecga._fit.data import Block, Form, whitened
+from jecga._fit.losses import ROBUST, deviance
 from jecga._fit.shapes import (
     Curves,
+    Flags,
+    Floats,
     Function,
-    Mask,
     Matrices,
-    PerSet,
     Points,
     T,
     Values,
-    Vectors,
     finite_or,
+    in_chunks,
+    module_of,
+    taken,
 )
-from jecga._user.indices import may_overrun, overrun
 
-# The places of the free parameters among all, with those that the model is linear in first; the
-# number of those; and the relative precision of the model's values.
-Layout = tuple[Int[np.ndarray, " D"], int, float]
-Moved = Float[Any, "F S n C"]  # n settings of C of the parameters, for each point
-Used = Bool[Any, "F M"]
+Moved = Float[Any, "... n K"]  # n settings of K of the parameters, for each point
+Compared = tuple[Floats, Curves, Curves]  # the loss, the weighted residuals and their columns
 
 _NEAR_ZERO = 1e-3  # of a range that holds 0: the size of a parameter that is smaller
 _UNSCALED = 1e-6  # in its place, while the parameter's scale is not known
+# Numbers in the largest array of a call, and its most rows. On a CPU they should stay in its cache.
+_ON_A_CPU, _ON_A_GPU = (1 << 18, 1 << 10), (1 << 24, 1 << 16)
 
 
+def static() -> Any:
+    """Return a field that belongs to a compiled program, and is not among its arguments."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclasses.dataclass(frozen=True)
 class Residuals:
     """All that the search knows of the model. It calls that plainly, and computes with NumPy.
 
     `CompiledResiduals` overrides the few operations that JAX does in another way.
     """
 
-    xp: Any = np  # the module of the arrays
+    compiled: ClassVar[bool] = False
 
-    def __init__(self, model: Model, data: Data, layout: Layout) -> None:
-        """Put the ranges of the free parameters into the order of the `layout`."""
-        self.model, self.data = model, data
-        self.order, self.linear, self.precision = layout
-        self.lower, self.upper, self.start_lower, self.start_upper, self.logarithmic = (
-            side[self.order] for side in (*model.parameters.box[:4], model.parameters.logarithmic)
+    model: Any  # a `Model`, or its `Traced` form
+    fixed: Values  # has the values of the parameters that are not free
+    lower: Points
+    upper: Points
+    width: Points  # of the start range
+    held: Flags  # the parameters that no step moves
+    precision: Any  # of the model's values, relative
+    f_scale: Any
+    whitener: Matrices | None
+    order: tuple[int, ...] = static()  # the places of the free parameters among all
+    linear: int = static()  # the number of those, which come first, that the model is linear in
+    loss: str = static()
+    form: Form = static()
+    gpu: bool = static()
+    count: int = static()  # of the data sets
+
+    @property
+    def dim(self) -> int:
+        """The number of free parameters."""
+        return len(self.order)
+
+    @property
+    def room(self) -> tuple[int, int]:
+        """The most numbers that an array of a step should have, and the most rows."""
+        return _ON_A_GPU if self.gpu else _ON_A_CPU
+
+    def holding(self, held: Flags) -> Self:
+        """Return these residuals, with those parameters held too."""
+        return dataclasses.replace(self, held=self.held | held)
+
+    def mapped(self, step: Function, rows: tuple[Any, ...], curves: int, each: int = 1) -> Any:
+        """Return `step(self, *rows)`, computed a chunk of rows at a time.
+
+        Args:
+            curves: the number that the step evaluates for a row.
+            each: the most rows that a data set has.
+        """
+        return in_chunks(self.bound(step), rows, self.rows_for(curves, each), self.compiled)
+
+    def rows_for(self, curves: int, each: int = 1) -> int:
+        """Return the rows of a chunk, if each has so many curves, and a data set `each` rows."""
+        numbers, rows = self.room
+        return max(
+            min(numbers // (curves * max(self.form.size, self.dim)), rows, each * self.count), 1
         )
-        self.dim, self.width = len(self.order), self.start_upper - self.start_lower
-        self.nonlinear = self.dim - self.linear
-        self.calls = 0  # of the model, which the search has charged to its data sets
 
     def expanded(self, points: Shaped[Any, "... D"], fixed: Any = None) -> Shaped[Any, "... P"]:
         """Return all parameters in the model's order. Fixed ones have their value, or `fixed`."""
-        lower = self.model.parameters.box.lower
-        values = np.full(
-            points.shape[:-1] + lower.shape, lower if fixed is None else fixed, points.dtype
-        )
+        shape = points.shape[:-1] + self.fixed.shape
+        values = np.full(shape, self.fixed if fixed is None else fixed, points.dtype)
         values[..., self.order] = points
         return values
 
-    def rounding(self, data: Block) -> PerSet:
-        """Return the sum of squares that rounding alone would leave of each data set."""
+    def rounding(self, data: Block) -> Floats:
+        """Return the loss that rounding alone would leave of each data set."""
         return (4 * self.precision) ** 2 * data.size
 
-    def variance(self, squares: PerSet, data: Block) -> PerSet:
-        """Estimate a residual's variance from a fit's sum of squares. It is at least rounding's."""
-        return squares / (data.used - self.dim).clip(1) + 1e4 * self.rounding(data)
+    def variance(self, value: Floats, data: Block) -> Floats:
+        """Estimate a residual's variance from a fit's loss. It is at least rounding's."""
+        return value / (data.used - self.dim).clip(1) + 1e4 * self.rounding(data)
 
-    def steps(self, points: Points, scales: Any, share: float) -> Points:
+    def steps(self, points: Points, scales: Any, share: Any) -> Points:
         """Return steps for finite differences, which are a `share` of each parameter's size.
 
         Args:
             scales: the changes of the parameters that would change the model by its own size.
         """
-        xp = self.xp
+        xp = module_of(points)
         scaled = xp.isfinite(scales) | (points == 0)
         least = xp.where(scaled, _NEAR_ZERO * self.width, (_UNSCALED * self.width).clip(0, 1))
         size = abs(points).clip(least * (self.lower <= 0) * (self.upper >= 0), self.width)
-        return (share * xp.fmin(size, scales)).clip(64 * xp.spacing(abs(points)), self.width / 2)
+        return (share * xp.fmin(size, scales)).clip(abs(points) * 2**-46, self.width / 2)
 
     def clipped(self, points: Points) -> Points:
         """Return the nearest points within the bounds."""
@@ -92,47 +127,80 @@ class Residuals:
 
     def inward(self, points: Points, steps: Points) -> Points:
         """Return the points moved up by the steps, or down where that would pass a bound."""
-        return self.xp.where(points + steps <= self.upper, points + steps, points - steps)
+        return points + module_of(points).where(points + steps <= self.upper, steps, -steps)
 
     def secants(
-        self, points: Points, columns: slice, ends: list[Points], wanted: Any = True
+        self,
+        points: Points,
+        x: Any,
+        columns: slice,
+        ends: list[Points],
+        wanted: Any = True,
+        known: Any = None,
     ) -> tuple[Curves, Curves]:
         """Return the model's values at the points, and slopes of those. Neither is weighted.
 
         There is a slope for each of the `ends` and each parameter among `columns`, as that
-        parameter alone goes to that end. Points that are not `wanted` may be left as NaN.
+        parameter alone goes to that end.
+
+        Args:
+            x: a row of predictors for each row of the points, or None if all have the same.
+            wanted: marks the rows to evaluate. The others may be left as NaN.
+            known: the values at the points, which a plain model is then not asked for again.
         """
-        xp, start = self.xp, points[..., None, columns]
+        xp, start = module_of(points), points[..., None, columns]
         alone = np.eye(start.shape[-1], dtype=bool)
         moved = [xp.where(alone, end[..., None, columns], start) for end in ends]
-        settings = xp.concatenate([start, *moved], axis=2)
-        values = self._predicted(points, columns, settings, wanted)
-        steps = (settings - start)[:, :, 1:].sum(-1, keepdims=True)
-        return values[:, :, 0], (values[:, :, 1:] - values[:, :, :1]) * (1 / steps)
+        settings = xp.concatenate([start, *moved], axis=-2)
+        steps = (settings - start)[..., 1:, :].sum(-1, keepdims=True)
+        # Another part of a program may round otherwise, and a slope of 0 must stay exact.
+        if known is None or self.compiled:
+            values = self._predicted(points, x, columns, settings, wanted)
+            known, values = values[..., 0, :], values[..., 1:, :]
+        else:
+            values = self._predicted(points, x, columns, settings[..., 1:, :], wanted)
+        return known, (values - known[..., None, :]) * (1 / steps)
 
-    def linear_terms(self, points: Points, wanted: Any = True) -> tuple[Curves, Curves]:
+    def linear_terms(self, points: Points, x: Any, wanted: Any = True) -> tuple[Curves, Curves]:
         """Return the model's values, and its slopes along the linear parameters, unweighted."""
         # Any step is exact, and a long one rounds least.
         ends = [self.inward(points, self.width / 2)]
-        return self.secants(points, slice(0, self.linear), ends, wanted)
+        return self.secants(points, x, slice(0, self.linear), ends, wanted)
 
-    def compared(self, data: Block, values: Curves, slopes: Curves) -> tuple[Curves, Curves]:
-        """Return the residuals and the columns of their Jacobian, given the model's `secants`."""
-        weights = data.weights[:, None, None]
-        errors, columns = (
-            self.data.whitened(self.xp.where(weights > 0, changes * weights, 0))
-            for changes in ((values - data.values[:, None])[:, :, None], slopes)
-        )
-        return errors[:, :, 0], columns
+    def weighted(self, data: Block, changes: Curves) -> Curves:
+        """Divide each data set's curves by its sigma. Points that are left out become 0."""
+        weights = data.weights[..., None, :]
+        return whitened(module_of(changes).where(weights > 0, changes * weights, 0), self.whitener)
+
+    def errors(self, data: Block, values: Curves) -> Curves:
+        """Return the residuals divided by sigma, or for the Poisson likelihood the values."""
+        changes = values if self.loss == "poisson" else values - data.values
+        return self.weighted(data, changes[..., None, :])[..., 0, :]
+
+    def compared(self, data: Block, values: Curves, slopes: Curves) -> Compared:
+        """Return the loss, and residuals and columns whose squares have its gradient.
+
+        Args:
+            values, slopes: the model's, as `secants` gives them.
+        """
+        errors, columns = self.errors(data, values), self.weighted(data, slopes)
+        if self.loss == "squares":
+            return finite_or((errors**2).sum(-1), np.inf), errors, columns
+        if self.loss == "poisson":
+            losses, errors, root = deviance(errors, data.values)
+        else:
+            losses, weights, _ = ROBUST[self.loss](module_of(errors), (errors / self.f_scale) ** 2)
+            losses, root = losses * self.f_scale**2 + 0 * errors, weights**0.5
+            errors = errors * root
+        return finite_or(losses.sum(-1), np.inf), errors, columns * root[..., None, :]
+
+    def curves(self, points: Points) -> Curves:
+        """Return the model's values at some points, for the predictors that it is probed with."""
+        return self.form.flattened(self.model.curves(self.expanded(points)))
 
     def bound(self, step: Function) -> Function:
         """Return a step of the search, ready to call, with these residuals as first argument."""
         return functools.partial(step, self)
-
-    def solved(self, matrices: Matrices, vectors: Vectors) -> Vectors:
-        """Solve linear systems whose matrices are positive definite, with a diagonal near 1."""
-        matrices = finite_or(matrices, np.eye(vectors.shape[-1]))
-        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
 
     def repeated(self, times: int, step: Callable[[T], T], state: T) -> T:
         """Apply `step` to the state so many times."""
@@ -140,43 +208,16 @@ class Residuals:
             state = step(state)
         return state
 
-    def check_traced(self, values: Values) -> None:
-        """Refuse a model that tracing changes, which cannot happen to a plain one."""
-
-    def check_indices(self, points: Points, used: Used) -> None:
-        """Refuse the answers for a block if a `used` value rests on an index that JAX clamped."""
-        model = self.model
-
-        def predicted(row: Any) -> Curves:
-            # The model still gets numbers, so that only its operations of JAX's are traced.
-            returned = model.result_at(self.expanded(points[row]), model.given)
-            return jnp.where(used[row], self.data.flattened(returned), 0)
-
-        if isinstance(model.returned, jax.Array):
-            for row in np.flatnonzero(used.any(axis=1)):
-                refuse_overrun(jax.jit(functools.partial(predicted, row)))
-
-    def _predicted(self, points: Points, columns: slice, moved: Moved, wanted: Mask) -> Curves:
+    def _predicted(
+        self, points: Points, x: Any, columns: slice, moved: Moved, wanted: Any
+    ) -> Curves:
         """Return the model's values with the `columns` of each point set to each row of `moved`."""
-        full = points[:, :, None].repeat(moved.shape[2], axis=2)
+        full = points[..., None, :].repeat(moved.shape[-2], axis=-2)
         full[..., columns] = moved
-        predicted = np.full(full.shape[:3] + self.data.usable.shape, np.nan)
-        settings = self.expanded(full)
-        for place in zip(*np.broadcast_to(wanted, full.shape[:2]).nonzero(), strict=True):
-            predicted[place] = [self.data.flattened(self.model(each)) for each in settings[place]]
-            self.calls += moved.shape[2]
+        predicted = np.full((*full.shape[:-1], self.form.size), np.nan)
+        rows = np.flatnonzero(np.broadcast_to(wanted, len(full)))
+        if (settings := self.expanded(full[rows])).size:
+            own = taken(x, rows.repeat(settings[0, ..., 0].size))
+            curves = self.model.curves(settings.reshape(-1, len(self.fixed)), own, charged=True)
+            predicted[rows] = self.form.flattened(curves).reshape(*settings.shape[:-1], -1)
         return predicted
-
-
-def refuse_overrun(function: Function, *arguments: Any) -> None:
-    """Raise if the result of a JAX function rests on an index out of range."""
-    found = ""
-    with contextlib.suppress(Exception):  # a plain model need not be traceable
-        if may_overrun(jax.make_jaxpr(function)(*arguments)):
-            found = overrun(operator.call, function, *arguments)
-    if found:
-        raise InputError(
-            f"The best fit rests on an index out of range: {found}. JAX silently reads another "
-            "entry there, or drops a write. Indices count from 0: correct the model, narrow the "
-            "bounds, or say what you mean with jnp.clip or mode=."
-        )

@@ -1,232 +1,210 @@
-"""The global search of a fit goes in rounds of fixed shape, which suit a GPU.
+"""The global search of a fit, whose effort follows the evidence that it has missed something.
 
-A few slots each hold a descent by Levenberg-Marquardt, at first from the best points of the initial
-design. In each later round, a slot whose descent has ended screens some candidates, and starts
-again from the best. Between rounds, the host decides which data sets go on.
+Descents by Levenberg-Marquardt start from the best points of an initial design. In each later
+round a few moves give candidates, and a descent starts from the best of each move. A data set
+leaves the search after so many rounds without a gain, and its residuals decide how many.
 """
 
+import dataclasses
 import functools
 import itertools
-import operator
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
 
-import jax
 import numpy as np
-from jaxtyping import Int
 
-from jecga._checks import InputError
-from jecga._fit import candidates, uncertainty
-from jecga._fit.candidates import SLOTS, Restarts, Table
+from jecga._fit.candidates import Candidates
 from jecga._fit.data import Block
-from jecga._fit.levenberg_marquardt import (
-    Descent,
-    autocorrelation_of,
-    iterated,
-    projected,
-    scales_of,
-    started,
-)
-from jecga._fit.model import OUTAGE
+from jecga._fit.levenberg_marquardt import LEAST_DAMPING, Descent, autocorrelation_of
+from jecga._fit.like_terms import LikeTerms
+from jecga._fit.losses import ROBUST
+from jecga._fit.optima import NEGLIGIBLE, Optima
+from jecga._fit.ranges import Ranges
 from jecga._fit.residuals import Residuals
-from jecga._fit.shapes import Counts, Function, Points, SetMask, T, chosen
-from jecga._fit.uncertainty import AS_GOOD, Linearized, Uncertainty
+from jecga._fit.shapes import (
+    Counts,
+    Flags,
+    Floats,
+    Mask,
+    Points,
+    Rows,
+    diagonal_of,
+    finite_or,
+    taken,
+)
 
-Slots = tuple[Descent, Counts]  # with the evaluations that each data set has left
-State = tuple[Slots, Descent]  # and the best descents so far
-
-# Numbers in the largest array of a call. On a CPU they should stay in its cache.
-_CPU_NUMBERS, _GPU_NUMBERS = 1 << 18, 1 << 24
-_ITERATIONS = 6  # in a round
-_FEWEST_ITERATIONS = 8  # that a budget must allow
-OPTIMA = 5  # the distinct ones that are kept
-_NEGLIGIBLE = 1e-3  # a gain, in variances
-_LINEARIZATIONS = 3  # at most, for the error bars and for two last steps
-_CHECKS = 8  # calls of the model that check an answer
-# The initial design's share of the budget: while it can cover the parameters that are not linear,
-# which it can up to so many; and with more.
-_SHARE, _COVERED, _SPARSE_SHARE = 0.3, 3, 0.08
-_MOST_KEPT = 1 << 25  # numbers in its table: a larger one is computed anew for each block
-# Shares of the budget to go on for without a gain: for each parameter that is not linear, since
-# optima multiply with those, and at most.
-_PATIENCE, _MOST_PATIENCE = 0.15, 0.6
-_MANY, _HASTE = 100, 0.06  # data sets, from which one that leaves only noise has less patience
+# Passes over the parameters without a gain: if nothing speaks against the best fit, if it leaves
+# doubt, and if it shows a miss.
+_PASSES = 1.5, 6, 40
+_COVERED = 0.9  # of one parameter's rounds, which a design that covers all basins stands in for
 _WHITE = 16  # the most autocorrelation that white noise shows, in all but one series of a thousand
+_VAGUE = 0.1  # basins: with so large an error, noise might have made a better optimum elsewhere
+_MOVE = 0.2  # of the budget: the most that the candidates of one move, or of the design, may cost
+_GUESSES = 128  # points of the design that complete a guess
 
 
+@dataclasses.dataclass(frozen=True)
 class Search:
-    """The search for one model, which serves any number of blocks of its data sets.
+    """The search for one model, which serves any number of blocks of its data sets."""
 
-    Attributes:
-        width: the data sets in one call of a step.
-        design, kept: the pieces of the initial design, and their tables unless those are too large.
-        allowance: the evaluations that each may spend in the rounds.
-    """
+    residuals: Residuals
+    ranges: Ranges | None  # a local search has none
+    terms: LikeTerms | None
+    budget: int
+    seed: int
+    insists: bool  # a fit that shows a miss goes on until its budget is spent
+    known: bool  # the errors are
+    stated: bool  # sigma was given, though it may be only relative
 
-    def __init__(self, residuals: Residuals, budget: int, seed: int, gpu: bool) -> None:
-        """Share out the budget, and size the calls of the steps for a CPU or a GPU."""
-        self.residuals, data = residuals, residuals.data
-        room = _GPU_NUMBERS if gpu else _CPU_NUMBERS
-        terms, nonlinear = 1 + residuals.linear, residuals.nonlinear
-        if budget < (least := _FEWEST_ITERATIONS * _iteration_cost(residuals)):
-            raise InputError(f"budget={budget} is too small for a few steps: give {least} or more.")
-        screened, size = np.clip(4 * nonlinear, 8, 16), len(data.usable)
-        rows = max(SLOTS * screened * terms, _iteration_cost(residuals))
-        self.width = np.clip(room // (rows * max(size, residuals.dim)), 1, data.count)
-        self.restarts = functools.partial(candidates.restarts_for, residuals, screened, seed)
-        self.bound = functools.cache(residuals.bound)
+    @functools.cached_property
+    def candidates(self) -> Candidates:
+        """The design and the moves for the parameters that are not held."""
+        return self.candidates_for(~self.residuals.held)
 
-        share = _SHARE if nonlinear <= _COVERED else _SPARSE_SHARE
-        count = max(int(share * budget) // (SLOTS * terms), 1)
-        # A piece of the table is read only once in a call, so it may be larger than the room.
-        largest = max(8 * room // (SLOTS * terms**2 * max(size, self.width)), 1)
-        pieces = -(-count // largest)
-        count -= count % pieces
-        self.design = np.split(candidates.initial_design(residuals, count, seed), pieces, axis=1)
-        self.design_cost = SLOTS * count * terms
-        self.linearizing_cost = 1 + 4 * residuals.dim
-        reserve = _LINEARIZATIONS * self.linearizing_cost + _CHECKS + budget // OUTAGE
-        self.allowance = budget - residuals.model.calls - self.design_cost - reserve
-        self.kept = list(self._tables()) if self.design_cost * size <= _MOST_KEPT else None
+    def candidates_for(self, moving: Flags) -> Candidates:
+        """Return a design and moves for these parameters."""
+        assert self.ranges
+        most = int(_MOVE * self.budget / (1 + self.residuals.linear))
+        return Candidates(self.ranges, moving, most, self.seed)
 
-        self.patience = budget * min(_PATIENCE * nonlinear, _MOST_PATIENCE)
-        self.haste = min(_HASTE * (nonlinear - 1), 1) if data.count >= _MANY else 1
+    def holding(self, held: Flags) -> "Search":
+        """Return this search, with those parameters held at the values of its guesses."""
+        return dataclasses.replace(self, residuals=self.residuals.holding(held))
 
-    def optima(self, data: Block, wanted: SetMask) -> Slots:
-        """Search until each of the `wanted` data sets has settled, or has spent its budget.
+    def optima(
+        self, data: Block, left: Counts, guesses: Points, report: Callable[[float], None] | None
+    ) -> Optima:
+        """Search until each data set has settled, or has spent the evaluations that it has `left`.
 
-        One has settled if its best descent has converged, and it has gone on for as long again as
-        its last gain took, and then for its patience.
-
-        Returns:
-            The best descents, in order and with distinct optima first, and the evaluations spent.
+        Args:
+            guesses: for each data set, with NaN for the parameters that have none.
+            report: is told the share of the work that is done. With None there are no rounds.
         """
-        descents = jax.tree.map(np.array, started(self._starts(data, wanted)))
-        left = np.full(len(wanted), self.allowance)
-        slots = descents, left
-        optima = _taken(descents, np.zeros((len(wanted), OPTIMA), int))
-        going, gained = wanted.copy(), np.zeros_like(left)
-        # If the data show no pattern, as when they are shuffled, white residuals say nothing.
-        mean = (data.values.sum(1) / data.used)[:, None]
-        patterned = autocorrelation_of((data.weights > 0) * (data.values - mean)) > _WHITE
-        for number in itertools.count():
-            before, best = left.copy(), optima.value[:, 0].copy()
-            if number:
-                self._update(
-                    restarted, going, slots, (data, optima.point[:, 0]), self.restarts(number)
-                )
-            self._update(descended, going, (slots, optima), (data,))
-
-            spent, value = self.allowance - left, optima.value[:, 0]
-            gains = value + _NEGLIGIBLE * self.residuals.variance(value, data) < best
-            gained[gains] = spent[gains]
-            explained = patterned & (optima.autocorrelation[:, 0] < _WHITE)
-            patience = np.where(explained, self.haste * self.patience, gained + self.patience)
-            going &= (left < before) & ~(optima.converged[:, 0] & (spent - gained >= patience))
-            if not going.any():
+        found, sets = Optima(self.residuals, data, left), np.flatnonzero(left > 0)
+        unknown = np.isnan(guesses[sets])
+        if not unknown.any():
+            found.descend(self.residuals.clipped(guesses[sets]), sets)
+        elif not unknown[:, ~self.residuals.held].all():
+            design = self.candidates.design[:_GUESSES]
+            points = np.where(unknown[:, None], design, guesses[sets, None])
+            found.descend(_best_of(points, found.screened(points, sets)), sets)
+        if self.ranges:
+            self._start_from_design(found, guesses, sets)
+        idle, gains = np.zeros(len(left)), left > 0
+        patience = idle.copy()
+        for number in itertools.count() if report else ():
+            before = left.copy()
+            gains |= (resumed := found.resume())
+            changed = np.flatnonzero(gains)
+            idle[changed] = 0
+            if self.ranges:
+                patience[changed] = self.patience(*taken((found.best, data), changed))
+            sets = np.flatnonzero(idle + 1 <= patience)
+            assert report
+            report(np.where(idle + 1 <= patience, idle / patience, 1).mean())
+            gains = self._round(found, number, sets) if sets.size else np.zeros_like(gains)
+            idle += 1
+            patience[left == before] = 0  # it cannot pay for a move
+            if not (sets.size or resumed.any()):
                 break
-        return optima, (spent + self.design_cost) * wanted
+        return found
 
-    def polished(
-        self, optima: Descent, data: Block, spent: Counts
-    ) -> tuple[Linearized, Uncertainty]:
-        """Linearize each best point exactly, and take steps that the normal equations missed.
+    def patience(self, best: Descent, data: Block, moves: Candidates | None = None) -> Floats:
+        """Return the rounds for which each data set should go on without a gain."""
+        residuals, moves = self.residuals, moves or self.candidates
+        size, variance = len(moves.moving), residuals.variance(best.value, data)
+        rounds = np.array(_PASSES) * (size - _COVERED * moves.covers)
+        rounds[0] *= not moves.covers
+        if self.insists and size:
+            rounds[2] = self.budget
+        # Beyond the usual scatter, and a fifth more, which few counts alone may cause.
+        excess = best.value > 1.2 * data.used + 5 * data.used**0.5
+        excess &= self.stated and residuals.loss not in ROBUST
+        missed = (best.autocorrelation > _WHITE) | (best.value == np.inf) | (excess & self.known)
+        doubtful = excess
+        if rounds[1] >= 1:
+            # If the data show no pattern, as when they are shuffled, white residuals say nothing.
+            mean = (data.values.sum(1) / data.used)[:, None]
+            blind = ~(autocorrelation_of((data.weights > 0) * (data.values - mean)) > _WHITE)
+            doubtful = excess | blind | self.vague(best.point, self._errors(best, variance))
+        exact = (best.value <= 1e4 * residuals.rounding(data)) & (best.value < np.inf)
+        return np.where(exact, 0, rounds[np.maximum(2 * missed, doubtful)])
 
-        The evaluations are added to `spent`.
+    def vague(self, points: Points, errors: Points) -> Mask:
+        """Mark the points with a parameter that is at a bound, or that the data hardly fix.
+
+        That is so in a term of next to no height, which may have been put on noise.
         """
-        residuals, trials, wanted = self.residuals, optima.point[:, 0], optima.value[:, 0] < np.inf
-        scales = scales_of(optima, data)[:, :1]
-        dim, (count, size) = residuals.dim, data.values.shape
-        shapes = (dim,), (), (size,), (dim, size), ()
-        exact = Linearized(*(np.full((count, *shape), np.nan) for shape in shapes))
-        for _ in range(_LINEARIZATIONS):
-            self._update(uncertainty.linearized, wanted, exact, (data, trials, scales))
-            spent += wanted * self.linearizing_cost
-            errors = uncertainty.decomposed(exact, residuals)
-            wanted &= errors.promise > _NEGLIGIBLE * residuals.variance(exact.value, data)
-            trials = residuals.clipped(exact.point + errors.step)
-            if not wanted.any():
-                break
-        return exact, errors
+        assert self.ranges
+        shares_of, basins = self.ranges.shares_of, self.ranges.basins * ~self.residuals.held
+        extent = (shares_of(points + errors) - shares_of(points - errors)) / 2
+        edge = (points <= self.residuals.lower) | (points >= self.residuals.upper)
+        return ((~(extent * basins < _VAGUE) | edge) & (basins > 0)).any(-1)
 
-    def _tables(self) -> Iterator[Table]:
-        """Yield the model's values on each piece of the initial design."""
-        return map(jax.device_get, map(self.bound(candidates.tabulated), self.design))
+    def relabel(self, found: Optima) -> None:
+        """Of the solutions that fit equally well, take the one that is nearest to the guess.
 
-    def _starts(self, data: Block, wanted: SetMask) -> Points:
-        """Return each slot's best point in the initial design. A guess replaces the worst."""
-        points = np.zeros((len(wanted), SLOTS, self.residuals.dim))
-        values = np.full(points.shape[:2], np.inf)
-        for table in self.kept or self._tables():
-            self._update(candidates.best_in_table, wanted, (points, values), (data,), table)
-        if data.p0.size:
-            points[np.arange(len(wanted)), values.argmax(axis=1)] = data.p0[:, self.residuals.order]
-        return points
-
-    def _update(
-        self, step: Function, wanted: SetMask, state: Any, own: tuple, *shared: Any
-    ) -> None:
-        """Replace the `wanted` rows of `state` by those of `step(residuals, state, *own, *shared)`.
-
-        The arrays in `state` and `own` have a row for each data set, and go `width` rows at a time.
+        Without a guess, take the one with positive and small values, and its like terms in order.
         """
-        places = np.flatnonzero(wanted)
-        for first in range(0, len(places), self.width):
-            rows = places[first : first + self.width]
-            if self.residuals.xp is not np:  # a program has a fixed shape, so some rows repeat
-                rows = np.resize(rows, self.width)
-            new = self.bound(step)(*jax.tree.map(operator.itemgetter(rows), (state, *own)), *shared)
-            for whole, part in zip(jax.tree.leaves(state), jax.tree.leaves(new), strict=True):
-                whole[rows] = part
+        if not self.terms:
+            return
+        residuals, best = self.residuals, found.best
+        guesses = found.data.p0[:, residuals.order]
+        others, values = found.rivals(found.variance)
+        tied = values <= (best.value + NEGLIGIBLE * found.variance)[:, None]
+        sets, wanted = np.flatnonzero(tied.any(1)), best.point.copy()
+        points = np.concatenate([best.point[sets, None], others[sets]], axis=1)
+        points[:, 1:][~tied[sets]] = np.inf
+        plain = (points < 0) * 0.5 ** np.arange(residuals.dim) + 1e-9 * abs(
+            points
+        ) / residuals.width
+        distances = np.nansum(((points - guesses[sets, None]) / residuals.width) ** 2, -1)
+        wanted[sets] = _best_of(points, distances + 1e-9 * plain.sum(-1))
+
+        wanted = self.terms.ordered(wanted, guesses, residuals.held)
+        sets = np.flatnonzero((wanted != best.point).any(1) & (best.value < np.inf))
+        # The terms stay in their places while the other parameters adapt to them.
+        adapted = found.descents(wanted[sets], sets, residuals.holding(self.terms.members))
+        found.descend(adapted.point, sets, ties=True)
+
+    def _start_from_design(self, found: Optima, guesses: Points, sets: Rows) -> None:
+        """Descend from each data set's best points of the initial design."""
+        held, points = self.residuals.held, self.candidates.design[None]
+        if held.any():
+            points = np.where(held, guesses[sets, None], points)
+        rows, numbers = self.candidates.minima(found.screened(points, sets))
+        found.descend(points[rows * (len(points) > 1), numbers], sets[rows])
+
+    def _round(self, found: Optima, number: int, sets: Rows) -> Mask:
+        """Descend from the best candidate of each move, and mark the data sets that gain."""
+        starts, owners = [], []
+        for points, near in self.moves(self.candidates, number, found.best.point[sets]):
+            values = found.screened(points, sets)
+            values[
+                near & (values >= (found.best.value - NEGLIGIBLE * found.variance)[sets, None])
+            ] = np.inf
+            sound = values.min(1) < np.inf
+            starts.append(_best_of(points, values)[sound])
+            owners.append(sets[sound])
+        return found.descend(np.concatenate(starts), np.concatenate(owners))
+
+    def moves(self, candidates: Candidates, number: int, best: Points) -> list[tuple[Points, Mask]]:
+        """Return a round's moves from the best points, which are NaN where none has been found."""
+        residuals, design = self.residuals, candidates.design
+        solved_for = (np.arange(residuals.dim) < residuals.linear) & ~residuals.held
+        best = np.where(solved_for | np.isnan(best), design[number % len(design)], best)
+        return [
+            (residuals.clipped(points), near) for points, near in candidates.moves(number, best)
+        ]
+
+    def _errors(self, best: Descent, variance: Floats) -> Points:
+        """Return rough errors of the parameters, which are infinite for those without an effect."""
+        scale = finite_or(diagonal_of(best.hessian) ** -0.5, 0) * ~self.residuals.held
+        matrices = finite_or(best.hessian * scale[:, None] * scale[..., None], 0)
+        added = np.where(scale > 0, 100 * LEAST_DAMPING, 1)[..., None] * np.eye(scale.shape[1])
+        inflation = diagonal_of(np.linalg.inv(matrices + added))
+        return np.where(scale > 0, scale * (variance[:, None] * inflation) ** 0.5, np.inf)
 
 
-def restarted(
-    residuals: Residuals, slots: Slots, data: Block, best: Points, restarts: Restarts
-) -> Slots:
-    """Start each descent that has ended again, from the best of its slot's new candidates."""
-    (descents, left), (fresh, factor, source) = slots, restarts
-    points = residuals.clipped(fresh + factor * best[:, source])
-    sets, _, count, dim = points.shape
-    cost = count * (1 + residuals.linear)
-    idle = ~descents.running & (left >= SLOTS * cost + _iteration_cost(residuals))[:, None]
-    points, values, _ = projected(
-        residuals, points.reshape(sets, -1, dim), data, idle.repeat(count, axis=1)
-    )
-    winners = values.reshape(sets, SLOTS, count).argmin(2) + count * np.arange(SLOTS)
-    begun = started(_taken(points, winners))
-    return chosen(idle, begun, descents), left - cost * idle.sum(1)
-
-
-def descended(residuals: Residuals, state: State, data: Block) -> State:
-    """Take a round's iterations, as far as the evaluations left allow, and update the optima."""
-    (slots, optima), xp = state, residuals.xp
-
-    def step(slots: Slots) -> Slots:
-        """Take one iteration in each running descent whose data set can still afford it."""
-        old, left = slots
-        if xp is np and not old.running.any():
-            return slots
-        running = old.running & (left >= _iteration_cost(residuals))[:, None]
-        least = xp.minimum(optima.value[:, 0], old.value.min(1))
-        matters = least + AS_GOOD * residuals.variance(least, data)
-        new, spent = iterated(residuals, old._replace(running=running), data, matters)
-        return new, left - spent
-
-    slots = residuals.repeated(_ITERATIONS, step, slots)
-    both = jax.tree.map(lambda *parts: xp.concatenate(parts, axis=1), optima, slots[0])
-    variance = residuals.variance(both.value.min(1), data)[:, None]
-    both = _taken(both, xp.argsort(both.value + _NEGLIGIBLE * variance * ~both.converged))
-    # The best stays first, and is followed by the distinct ones that have converged.
-    needless = uncertainty.repeats(both.point, both.hessian[:, 0], variance) | ~both.converged
-    order = xp.argsort(needless * np.arange(OPTIMA + SLOTS), stable=True)
-    return slots, _taken(both, order[:, :OPTIMA])
-
-
-def _taken(arrays: T, slots: Int[Any, "F n"]) -> T:
-    """Return those slots of each data set, from all arrays of a pytree."""
-    return jax.tree.map(operator.itemgetter((np.arange(len(slots))[:, None], slots)), arrays)
-
-
-def _iteration_cost(residuals: Residuals) -> int:
-    """Return the most evaluations that one iteration of all slots takes."""
-    return SLOTS * (residuals.dim + 2)
+def _best_of(points: Points, values: Floats) -> Points:
+    """Return each data set's candidate with the lowest value."""
+    return points[np.arange(len(points)), values.argmin(1)]

@@ -72,11 +72,39 @@ def call_rewritten(rule: Rule, compute: Callable[[], T], copying: bool = False) 
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def with_numbers_as_inputs(program: Program) -> tuple[Program, list[Any]]:
+    """Return a program that first takes the arrays and floats that this one closes over, and those.
+
+    Exponents stay, since XLA has short ways to some powers. So do floats inside loops and calls.
+    """
+
+    def is_number(name: Any, equation: Equation) -> bool:
+        floating = isinstance(name, core.Literal) and name.aval.dtype.name.startswith("float")
+        return floating and equation.primitive.name != "pow"
+
+    jaxpr = program.jaxpr
+    numbers = [name for each in jaxpr.eqns for name in each.invars if is_number(name, each)]
+    inputs = jax.make_jaxpr(lambda *_: ())(*_shapes_of(numbers)).jaxpr.invars
+    unused = iter(inputs)
+    rewritten = [
+        each.replace(invars=[next(unused) if is_number(n, each) else n for n in each.invars])
+        for each in jaxpr.eqns
+    ]
+    names = [*jaxpr.constvars, *inputs, *jaxpr.invars]
+    bare = jaxpr.replace(constvars=[], invars=names, eqns=rewritten)
+    values = [np.asarray(name.val, name.aval.dtype) for name in numbers]
+    return core.ClosedJaxpr(bare, []), [*program.consts, *values]
+
+
+def _shapes_of(names: list[Any]) -> list[jax.ShapeDtypeStruct]:
+    """Return the shapes and types of some of a program's variables or numbers."""
+    kinds = (name.aval for name in names)
+    return [jax.ShapeDtypeStruct(k.shape, k.dtype, weak_type=k.weak_type) for k in kinds]
+
+
 def as_equation(function: Callable[..., list[Any]], old: Equation) -> Equation:
     """Return a call of `function` that takes the operands of `old`, and gives its results."""
-    kinds = (name.aval for name in old.invars)
-    shapes = [jax.ShapeDtypeStruct(k.shape, k.dtype, weak_type=k.weak_type) for k in kinds]
-    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
+    (call,) = jax.make_jaxpr(jax.jit(function))(*_shapes_of(old.invars)).eqns
     return call.replace(invars=old.invars, outvars=old.outvars)
 
 

@@ -68,18 +68,12 @@ def traced(call: Callable[..., Any], title: str, given: Any) -> tuple[Program, A
                 f"{f', and args of shapes {shapes!s:.200}' if shapes else ''}:\n"
                 f"{cause[:_MOST_CAUSE]}\n{remedy}"
             ) from error
-        return program, result, _digest_of_numbers(program) if core else _lowered(anew, given)
+        return program, result, digest_of_numbers(program) if core else _lowered(anew, given)
 
     before = _generator_states()
     program, result, numbers = trace()
     after = _generator_states()
-    text = re.sub("0x[0-9a-f]+", "", str(program))  # addresses differ from trace to trace
-    callbacks = (
-        _essence(getattr(equation.params.get("callback"), "callback_func", None))
-        for equation in (equations(program.jaxpr) if core else ())
-        if equation.outvars
-    )
-    code = hash((text, numbers or uuid.uuid4(), *callbacks))  # unknown numbers equal no others
+    code = code_of(program, numbers)
     if before != after or code not in _reproduced:
         again, _, new_numbers = trace()
         repeated = numbers == new_numbers or _differ_only_in_unused(program, again)
@@ -94,6 +88,17 @@ def traced(call: Callable[..., Any], title: str, given: Any) -> tuple[Program, A
     return program, result, code
 
 
+def code_of(program: Program, numbers: str | None) -> int:
+    """Return a hash of a program's operations, and of a digest of its `numbers` if there is one."""
+    text = re.sub("0x[0-9a-f]+", "", str(program))  # addresses differ from trace to trace
+    callbacks = (
+        _essence(getattr(equation.params.get("callback"), "callback_func", None))
+        for equation in (equations(program.jaxpr) if core else ())
+        if equation.outvars
+    )
+    return hash((text, numbers or uuid.uuid4(), *callbacks))  # unknown numbers equal no others
+
+
 def digest_of_constants(program: Program) -> str:
     """Return a digest of the arrays that a program closes over, random keys aside."""
     return _digest(array for array in program.consts if not is_key(array))
@@ -104,7 +109,7 @@ def _generator_states() -> bytes:
     return pickle.dumps((np.random.get_state(), random.getstate()))
 
 
-def _digest_of_numbers(program: Program) -> str:
+def digest_of_numbers(program: Program) -> str:
     """Return a digest of all constants in a program, however deep in its loops and calls."""
     arrays, operands = list(program.consts), list(program.jaxpr.outvars)
     for equation in equations(program.jaxpr):
@@ -150,7 +155,7 @@ def _differ_only_in_unused(*programs: Program) -> bool:
         bare = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         live, used = _partial_eval.dce_jaxpr(bare, [True] * len(jaxpr.outvars))
         constants = itertools.compress(program.consts, used)
-        return _digest(constants) + _digest_of_numbers(core.ClosedJaxpr(live, []))
+        return _digest(constants) + digest_of_numbers(core.ClosedJaxpr(live, []))
 
     try:
         return len(set(map(used_in, programs))) == 1

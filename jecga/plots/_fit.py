@@ -3,25 +3,22 @@
 import contextlib
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from jecga._checks import InputError, shown
-from jecga._fit.model import Model
 from jecga._fit.result import Fit, observed
 from jecga.plots._canvas import COLOURS
 
 _CURVE_POINTS = 400
-_STEP = 0.01  # of a parameter's error, for the curve's derivatives
 
 
 def fit(found: Fit) -> Figure:
     """Draw the data, the fitted curve in a band of one standard deviation, and the residuals.
 
     With several predictors, the points are drawn in their order. Complex values are drawn as their
-    two parts. If a parameter is undetermined, there is no band.
+    two parts. Where the curve depends on an undetermined parameter, there is no band.
 
     Args:
         found: what `jecga.fit` returned. Of many data sets, choose one with `found.at(...)`.
@@ -42,17 +39,17 @@ def fit(found: Fit) -> Figure:
         )
     if np.isnan(found.chi_square):
         raise InputError(f"That fit has the status {found.status!r}: there is nothing to draw.")
-    model, *data = observed(found)
-    x, size = model.x, int(found.points + found.missing)
+    x, *data = observed(found)
+    size = int(found.points + found.missing)
     y, sigma = np.reshape(data, (2, -1, size))
     along_x = isinstance(x, np.ndarray) and x.shape == (size,) and x.dtype.kind == "f"
     places = dense = x if along_x else np.arange(size)
-    fitted = curve = _curve(found, model, model.given, size)
+    fitted = curve = _curve(found, None, size)
     if along_x:
         # The model may hold other arrays of the data's length, or need x of another type.
         with contextlib.suppress(Exception):
             more = np.r_[x, np.linspace(np.nanmin(x), np.nanmax(x), _CURVE_POINTS)]
-            longer = _curve(found, model, more, len(more))
+            longer = _curve(found, more, len(more))
             # Its value at a point may depend on the others, as a convolution's does.
             if np.allclose(longer[0, :, :size], fitted[0], atol=0, equal_nan=True):
                 dense, curve = more, longer
@@ -76,15 +73,7 @@ def fit(found: Fit) -> Figure:
     return figure
 
 
-def _curve(found: Fit, model: Model, x: Any, size: int) -> Float[np.ndarray, "2 2 size"]:
+def _curve(found: Fit, x: Any, size: int) -> Float[np.ndarray, "2 2 size"]:
     """Return the fitted values at `x` and their standard deviations, as real and imaginary rows."""
-    (best, covariance), (lower, upper, *_) = found, model.parameters.box
-    steps = np.nan_to_num(np.diag(covariance)) ** 0.5 * np.where(best - lower < upper - best, 1, -1)
-    points = best, *np.clip(best + _STEP * np.diag(steps), lower, upper)
-    with model.scope():
-        values = np.array([np.broadcast_to(model.at(p, x).ravel(), size) for p in points])
-        parts = np.stack([values.real, values.imag], axis=1)
-        slopes = (parts[1:] - parts[0]).T * np.sign(steps) / _STEP
-        variance = (slopes @ np.nan_to_num(found.correlations) * slopes).sum(axis=-1).T
-    determined = not any(map(np.any, jax.tree.leaves(found.undetermined)))
-    return np.array([parts[0], determined * variance.clip(0) ** 0.5])
+    both = np.array([np.broadcast_to(np.ravel(own), size) for own in found.predict(x, errors=True)])
+    return np.stack([both.real, both.imag], axis=1)

@@ -1,0 +1,132 @@
+"""Confidence intervals by profile likelihood.
+
+A parameter's interval has the values at which the loss, with all other parameters fitted again, has
+risen by less than a threshold. The root of that rise is nearly linear in the parameter, so a few
+secant steps find each end.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from jecga._fit.data import Block
+from jecga._fit.optima import Optima
+from jecga._fit.residuals import Residuals
+from jecga._fit.shapes import Flags, Floats, Matrices, Points, Rows, finite_or, put
+from jecga._fit.shared import joint_descent
+
+Refit = Callable[[Points, Rows], tuple[Points, Floats]]
+
+_MOST_STEPS, _RESUMES = 40, 5  # towards an end; and descents for each step
+_CLOSE = 1e-4  # the relative error of an end, or of the root of the rise there
+_LONGEST = 4  # times the way so far: a step that has yet to pass the end
+_UNSCALED = 1e-3  # of its size: the first step of a parameter that has no error
+_AMPLE = 1 << 40  # evaluations
+
+
+def profile_intervals(
+    residuals: Residuals,
+    data: Block,
+    best: Points,
+    value: Floats,
+    covariance: Matrices,
+    rise: Floats,
+    shared: Flags,
+) -> Float[np.ndarray, "F D 2"]:
+    """Return the two ends for each free parameter of each data set.
+
+    Args:
+        best, value, covariance: the fits.
+        rise: the threshold for each data set.
+        shared: marks the parameters that all data sets have in common.
+    """
+    ends, variances = np.empty((*best.shape, 2)), covariance.diagonal(0, 1, 2)
+    left = np.full(len(best), _AMPLE)
+    for place, own in enumerate(np.eye(residuals.dim, dtype=bool)):
+        found = Optima(residuals.holding(own | shared), data, left)
+
+        def apart(starts: Points, sets: Rows, found: Optima = found) -> tuple[Points, Floats]:
+            descents = found.descents(starts, sets)
+            for _ in range(_RESUMES):
+                if (rows := np.flatnonzero(~descents.converged & (descents.value < np.inf))).size:
+                    put(descents, rows, found.descents(descents.point[rows], sets[rows]))
+            return descents.point, descents.value - value[sets]
+
+        def together(
+            starts: Points, _: Rows, found: Optima = found, own: Flags = own
+        ) -> tuple[Points, Floats]:
+            joint = joint_descent(found, starts, shared & ~own)
+            point, loss = (joint.best.point, joint.value) if joint else (starts, np.inf)
+            return point, np.full(len(best), loss - value.sum())
+
+        # The others are expected to follow as the covariance says.
+        following = finite_or(covariance[:, place] / variances[:, place, None], 0)
+        following, wider = np.where(own, 1, following), 1
+        if shared.any() and not shared[place]:
+            # To refit all data sets for each would take quadratic time. So the shared parameters
+            # are held, and the interval is widened by what they add to the variance.
+            common = finite_or(covariance[:, shared][:, :, shared], 0)
+            cross = finite_or(covariance[:, place, shared], 0)
+            scale = finite_or(common.diagonal(0, 1, 2) ** -0.5, 0)
+            inverse = np.linalg.pinv(common[0] * scale[0] * scale[0, :, None])
+            explained = ((cross * scale) @ inverse * cross * scale).sum(1) / variances[:, place]
+            following, wider = own + 0 * best, finite_or((1 - explained) ** -0.5, 1)
+        guess = _UNSCALED * np.fmax(
+            abs(best[:, place]), min(residuals.width[place], 1) * (best[:, place] == 0)
+        )
+        first = finite_or(variances[:, place] ** 0.5 / wider, guess)
+        for side, bound in enumerate([residuals.lower[place], residuals.upper[place]]):
+            refit, sign = together if shared[place] else apart, 2 * side - 1
+            room = abs(bound - best[:, place])
+            way = _way_to_the_end(
+                residuals, refit, best, place, sign * following, first, room, rise
+            )
+            ends[:, place, side] = np.where(
+                way * wider >= room, bound, best[:, place] + sign * way * wider
+            )
+    return ends
+
+
+def _way_to_the_end(
+    residuals: Residuals,
+    refit: Refit,
+    best: Points,
+    place: int,
+    direction: Points,
+    first: Floats,
+    room: Floats,
+    rise: Floats,
+) -> Floats:
+    """Return how far a parameter goes in `direction` until the loss has risen by `rise`.
+
+    Args:
+        refit: fits the other parameters of some data sets, and returns the points and the rises.
+        first: the first way to try.
+        room: the way to the bound, which is returned if the loss rises less.
+    """
+    # The longest way that is known to be inside, the shortest outside, and the roots there.
+    (inside, low), (outside, high) = np.zeros((2, len(best))), np.full((2, len(best)), np.inf)
+    way, points, direction = np.minimum(first, room), best.copy(), direction.copy()
+    sets = np.flatnonzero((rise > 0) & (room > 0))
+    for number in range(_MOST_STEPS):
+        if not sets.size:
+            break
+        starts = residuals.clipped(points + direction * (way - inside)[:, None])
+        reached, root = points.copy(), np.zeros(len(best))
+        reached[sets], root[sets] = refit(starts[sets], sets)
+        root = (root.clip(0) / rise) ** 0.5
+        within, beyond = sets[root[sets] <= 1], sets[~(root[sets] <= 1)]
+        direction[within] = finite_or((reached - points) / (way - inside)[:, None], 0)[within]
+        inside[within], low[within], points[within] = way[within], root[within], reached[within]
+        outside[beyond], high[beyond] = way[beyond], root[beyond]
+        done = (abs(root - 1) < _CLOSE) | (inside >= room) | (inside >= (1 - _CLOSE) * outside)
+        sets = sets[~done[sets]]
+        # Where the secant is slow, as at a jump, every other step is a bisection.
+        share = np.where(
+            (high == np.inf) | (number > 5 and number % 2), 0.5, (1 - low) / (high - low)
+        )
+        onward = np.minimum(inside * np.fmin(1 / low, _LONGEST), room)
+        way[sets] = np.where(outside < np.inf, inside + share * (outside - inside), onward)[sets]
+    way[sets] = np.where(outside < np.inf, way, room)[sets]
+    return np.where(rise > 0, way, rise)
