@@ -13,12 +13,12 @@ from jecga._fit.optima import PIECE, STARTS
 from jecga._fit.ranges import Ranges
 from jecga._fit.shapes import Flags, Floats, Mask, Points, Rows
 
-_PER_BASIN = 2  # candidates of the initial design, and of a first scan
-_LARGEST_DESIGN, _LARGEST_SCAN = 1024, 1 << 15
-_MOST_GROWTH = 8  # of the scans, from pass to pass
+_PER_BASIN = 1.5  # candidates of the initial design. A scan has one, which is six to a fringe.
+_LARGEST_DESIGN, _SPARSE_DESIGN = 1024, 256  # the second is for basins that no design can cover
+_MOST_GROWTH = 8  # of the short scans from pass to pass, in case that there are more basins
 _AWAY = -2, -0.6  # decades of a quantile: the range of how far a scan stays from the best point
 _HOP = -1.7, -0.6  # likewise, of the size of a hop
-_NUDGE = -5, -1.5  # and of a step of a parameter that jumps
+_NUDGES, _NUDGE = 96, (-1, 1.3)  # small steps of parameters that jump, and their decades of basins
 _SWAPS, _PARTIAL = 0.15, 0.3  # of the restarts: those that swap two values, or redraw only a few
 _FEW = 4  # candidates of half the restarts, since the best of many is often in the broadest basin
 
@@ -35,13 +35,13 @@ class Candidates:
 
     def __init__(self, ranges: Ranges, moving: Flags, most: int, seed: int) -> None:
         """Draw the design. Neither it nor a move has more than `most` candidates."""
-        self.ranges, self.seed, self._most = ranges, seed, min(most, _LARGEST_SCAN)
+        self.ranges, self.seed, self._most = ranges, seed, most
         self.moving = np.flatnonzero(moving & (ranges.basins > 0))
         basins, size = ranges.basins[self.moving], len(self.moving)
         wanted = _PER_BASIN * np.prod(1 + basins)
-        count = self._count(min(wanted, _LARGEST_DESIGN)) if size else 1
+        count = self._count(wanted if wanted <= _LARGEST_DESIGN else _SPARSE_DESIGN) if size else 1
         self.covers = count >= wanted and not ranges.jumps[self.moving].any()
-        self.largest = max(count, self._count(_PER_BASIN * _MOST_GROWTH * basins.max(initial=0)))
+        self.largest = max(count, PIECE * _MOST_GROWTH, basins.max(initial=0))
 
         root = 2.0
         for _ in range(50):  # of x ** (N + 1) = x + 1, whose powers spread a Kronecker sequence
@@ -53,7 +53,7 @@ class Candidates:
         ) % 1
         self.design, places = ranges.at(shares), shares * ranges.basins
         distances = (places**2).sum(1) - 2 * places @ places.T
-        nearest = min(2 * size, count - 1)
+        nearest = min(2 * size + 2, count - 1)
         self._neighbours = distances.argpartition(nearest, axis=1)[:, : nearest + 1]
 
     def minima(self, values: Floats) -> tuple[Rows, Rows]:
@@ -62,20 +62,19 @@ class Candidates:
         Args:
             values: each data set's loss at each point of the design.
         """
-        lowest = values.copy()
+        # If the design has a point in each basin, a poor point is in a poor basin.
+        ceiling = (values.min(1) + values.max(1))[:, None] / 2 if self.covers else np.inf
+        minimal = (values <= ceiling) & (values < np.inf)
         for neighbours in self._neighbours.T:
-            np.minimum(lowest, values[:, neighbours], out=lowest)
-        lowest[lowest < values] = np.inf
-        sets, found = np.arange(len(values)), []
-        for _ in range(STARTS):
-            points = lowest[sets].argmin(1)
-            value = lowest[sets, points]
-            sets, points, value = (each[value < np.inf] for each in (sets, points, value))
-            found.append((sets, points))
-            # A plateau counts once.
-            lowest[sets] = np.where(lowest[sets] == value[:, None], np.inf, lowest[sets])
-        sets, points = map(np.concatenate, zip(*found, strict=True))
-        return sets, points
+            minimal &= values <= values.take(neighbours, axis=1)
+        sets, points = minimal.nonzero()
+        order = np.lexsort((values[sets, points], sets))
+        sets, points = sets[order], points[order]
+        # A plateau counts once.
+        new = (np.diff(sets, prepend=-1) != 0) | (np.diff(values[sets, points], prepend=0) != 0)
+        sets, points = sets[new], points[new]
+        first = np.arange(len(sets)) < sets.searchsorted(sets) + STARTS
+        return sets[first], points[first]
 
     def moves(self, number: int, best: Points) -> Iterator[tuple[Points, Mask | bool]]:
         """Yield the candidates of each move in round `number`, for each of the `best` points.
@@ -107,7 +106,7 @@ class Candidates:
             points[..., places] = ranges.at(shares)[..., places]
             return points
 
-        scan = drawn(_PER_BASIN * growth * ranges.basins[place])
+        scan = drawn(max(ranges.basins[place], PIECE * growth))
         near = abs(scan[:, place] - now[..., place]) < 10 ** random.uniform(*_AWAY)
         yield changed(scan, place), near
         if len(moving) > 1:
@@ -116,13 +115,15 @@ class Candidates:
             other = random.choice(moving, p=(1 / distances) / (1 / distances).sum())
             yield changed(scan, [place, other]), near
 
-        noise = random.standard_normal((self._count(1), best.shape[1]))
-        if ranges.jumps[place]:
-            yield changed(now + noise * 10 ** random.uniform(*_NUDGE, noise.shape), place), True
+        kind, some = random.random(), random.permutation(moving)
+        if ranges.jumps[place]:  # no gradient leads it to the right gap between two points
+            noise = random.standard_normal((self._count(_NUDGES), best.shape[1]))
+            noise *= 10 ** random.uniform(*_NUDGE, (len(noise), 1)) / ranges.basins.clip(1)
+            yield changed(now + noise, [place, *some[ranges.jumps[some]][:1]]), True
         else:
+            noise = random.standard_normal((self._count(1), best.shape[1]))
             yield changed(now + noise * 10 ** random.uniform(*_HOP), moving), False
 
-        kind, some = random.random(), random.permutation(moving)
         if kind < _SWAPS and len(moving) > 1:  # terms may have taken each other's places
             points = best[:, None].copy()
             points[..., some[:2]] = points[..., some[1::-1]]

@@ -11,14 +11,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jecga._batch.programs.compiling import compiler_options
 from jecga._checks import InputError
 from jecga._fit.arrays import as_jax
 from jecga._fit.model import Model
 from jecga._fit.residuals import Moved, Residuals, static
-from jecga._fit.shapes import Curves, Function, Points, T, Values, finite_or, in_chunks
+from jecga._fit.shapes import Curves, Function, Points, Values, finite_or, in_chunks
 from jecga._kernels.control import separately
 from jecga._kernels.jaxprs import core, with_numbers_as_inputs
 from jecga._kernels.lapack import without_deadlocks
@@ -28,6 +27,8 @@ from jecga._user.modes import call_in
 from jecga._user.tracing import code_of, digest_of_numbers, traced
 
 _REMEDY = "leave out compile=True, to have it simply called"
+# These more than halve the time to compile, and the programs run as fast.
+_FOR_A_CPU: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _MOST_PROGRAMS = 64  # that are kept. A fit has up to five.
 _NUMBERS, _MOST_ROWS = 1 << 18, 128  # in a call of the model alone
 
@@ -128,10 +129,6 @@ class CompiledResiduals(Residuals):
         """Return a step of the search as a program, with these residuals as first argument."""
         return functools.partial(_program(step, self.gpu, jax.tree.structure(self)), self)
 
-    def repeated(self, times: int, step: Function, state: T) -> T:
-        """Apply `step` so many times, in a loop of a fixed length, which suits a GPU."""
-        return lax.fori_loop(0, times, lambda _, state: step(state), state)
-
     def _predicted(
         self, points: Points, x: Any, columns: slice, moved: Moved, wanted: Any
     ) -> Curves:
@@ -154,4 +151,4 @@ class CompiledResiduals(Residuals):
 def _program(step: Function, gpu: bool, key: Any) -> Function:
     """Return a step jitted. Each `key` has its own, whose programs are freed along with it."""
     guarded = tracing_for(gpu)(without_deadlocks(step))
-    return jax.jit(guarded, compiler_options=compiler_options())
+    return jax.jit(guarded, compiler_options=compiler_options(**{} if gpu else _FOR_A_CPU))

@@ -29,7 +29,7 @@ def fit_all(setup: Setup, search: Search, devices: Any) -> Found:
     """Fit all data sets, with a progress bar. Compiled fits use all cores or devices."""
     model, count, residuals = setup.model, setup.data.count, search.residuals
     threads = cores() if setup.compile and not setup.gpu else len(devices)
-    largest = max(residuals.form.size, search.candidates.largest if search.ranges else 0)
+    largest = max(residuals.form.size, int(search.candidates.largest) if search.ranges else 0)
     size = min(
         _NUMBERS * (16 if setup.gpu else 1) // (largest * residuals.dim),
         _MOST_ROWS * residuals.room[1],

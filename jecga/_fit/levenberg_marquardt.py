@@ -4,12 +4,13 @@ The damping and its scaling are Moré's ("The Levenberg-Marquardt Algorithm", 19
 the model is linear in are solved for at every trial, as by Golub and Pereyra (1973), and take no
 damping, which gives Kaufman's form of the step. We depart from them in these ways. Steps come from
 the normal equations. A parameter that a step would take past a bound is held there, and the others
-are solved for again.
+are solved for again. The first step is undamped.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 
 from jecga._fit.data import Block
 from jecga._fit.residuals import Residuals
@@ -35,7 +36,7 @@ AS_GOOD = 2 * np.log(100)  # variances by which a fit is worse if it is a hundre
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-13, 1e6
 EASING, STIFFENING = 0.2, 8  # its factors after a trial that gains, and after one that does not
 CONVERGED = 1e-10  # of the loss: the most that a step may still promise
-ITERATIONS = 4  # in one call
+_ON_A_GPU = 4  # iterations in one call, since it waits for the host after each
 _OVERDAMPED = 1e-4  # of the loss: if an undamped step promises more, it is tried before the end
 _LONGEST_MEMORY = 1e6  # times its present curvature: a wild start must not freeze a parameter
 _REWEIGHTINGS = 3  # in solving for the linear parameters, under another loss than squares
@@ -73,21 +74,19 @@ def started(trial: Points, left: Counts) -> Descent:
     return new
 
 
-def projected(
-    residuals: Residuals, points: Points, data: Block, wanted: Mask | bool = True
-) -> tuple[Points, Floats, Curves, Curves]:
+def projected(residuals: Residuals, points: Points, data: Block) -> tuple[Points, Floats, Curves, Curves]:
     """Solve for the best linear parameters at each point, with the others held.
 
     Returns:
         The new points, their losses, the model's values there, and its slopes along those
-        parameters. They mean nothing where a point is not `wanted`.
+        parameters.
     """
     xp, linear = module_of(points), residuals.linear
-    values, slopes = residuals.linear_terms(points, data.x, wanted)
+    values, slopes = residuals.linear_terms(points, data.x)
     value, errors, columns = residuals.compared(data, values, slopes)
     for _ in range(bool(linear) * (1 if residuals.loss == "squares" else _REWEIGHTINGS)):
         old = points[..., :linear]
-        step = bounded_step(residuals, old, times(columns, errors), products_of(columns)) - old
+        step = bounded_step(residuals, old, times(columns, errors), products_of(columns), True) - old
         if residuals.loss == "poisson":  # Fisher's scoring may overshoot
             after = residuals.compared(data, values + times(slopes.mT, step), slopes)[0]
             step = step * xp.where(after <= value, 1, 0.3)[..., None]
@@ -107,14 +106,12 @@ def screened(residuals: Residuals, points: Points, data: Block) -> Floats:
 
 
 def descended(residuals: Residuals, descent: Descent, data: Block, least: Floats) -> Descent:
-    """Take each descent a few trials further, given the `least` loss known of its data set."""
+    """Take each descent a trial or a few further, given the `least` loss known of its data set."""
     matters = least + AS_GOOD * residuals.variance(least, data)
 
-    def step(old: Descent) -> Descent:
-        going = residuals.compiled or old.running.any()
-        return _iterated(residuals, old, data, matters) if going else old
-
-    return residuals.repeated(ITERATIONS, step, descent)
+    if not residuals.gpu:
+        return _iterated(residuals, descent, data, matters)
+    return lax.fori_loop(0, _ON_A_GPU, lambda _, old: _iterated(residuals, old, data, matters), descent)
 
 
 def _iterated(residuals: Residuals, old: Descent, data: Block, matters: Floats) -> Descent:
@@ -123,8 +120,8 @@ def _iterated(residuals: Residuals, old: Descent, data: Block, matters: Floats) 
     A descent is given up if it gains only slowly, far above the loss that `matters`.
     """
     xp, linear, dim = module_of(old.point), residuals.linear, residuals.dim
-    point, value, values, slopes = projected(residuals, old.trial, data, old.running)
-    better = old.running & (value < old.value)
+    point, value, values, slopes = projected(residuals, old.trial, data)
+    better = value < old.value
     left = old.left - (1 + linear) - better * (dim - linear + bool(linear))
     steps = residuals.steps(point, scales_of(old, data), residuals.precision**0.5)
     ends, known = [residuals.inward(point, steps)], None if linear else values
@@ -156,13 +153,13 @@ def _iterated(residuals: Residuals, old: Descent, data: Block, matters: Floats) 
     bold = ended & better & (most > _OVERDAMPED * value + least)
     ended, finite = ended & ~bold, value < np.inf
     new = new._replace(
-        trial=chosen(bold, trials[1], trials[0]),
+        trial=chosen(bold | (old.value == np.inf), trials[1], trials[0]),
         damping=xp.where(bold, LEAST_DAMPING, new.damping),
         left=left,
         running=finite & ~ended & (new.small_gains < _SMALL_GAINS) & (left > dim + 1),
         converged=finite & ended,
     )
-    return chosen(old.running, new, old)
+    return chosen(old.running, new, old) if residuals.gpu else new
 
 
 def tolerance(residuals: Residuals, value: Floats, data: Block) -> Floats:
@@ -177,9 +174,13 @@ def scales_of(descent: Descent, data: Block) -> Points:
 
 
 def autocorrelation_of(series: Curves) -> Floats:
-    """Return Box and Pierce's statistic of each series. For white noise it is about `_LAGS`."""
+    """Return Box and Pierce's statistic of each series. For white noise it is below `_LAGS`.
+
+    Negative correlations count for less, since fitting smooth terms to noise leaves some.
+    """
     lagged = ((series[..., lag:] * series[..., :-lag]).sum(-1) for lag in range(1, _LAGS + 1))
-    return series.shape[-1] * sum(each**2 for each in lagged) / (series**2).sum(-1) ** 2
+    squares = sum(module_of(series).maximum(each, -each / 2) ** 2 for each in lagged)
+    return series.shape[-1] * squares / (series**2).sum(-1) ** 2
 
 
 def rise_by(step: Vectors, gradient: Vectors, hessian: Matrices) -> Floats:
@@ -188,11 +189,14 @@ def rise_by(step: Vectors, gradient: Vectors, hessian: Matrices) -> Floats:
 
 
 def bounded_step(
-    residuals: Residuals, point: Vectors, gradient: Vectors, hessian: Matrices
+    residuals: Residuals, point: Vectors, gradient: Vectors, hessian: Matrices, afresh: bool = False
 ) -> Vectors:
     """Return `point` after a Newton step on a quadratic, kept within the bounds.
 
     The point may have only the model's leading parameters, and so then has the result.
+
+    Args:
+        afresh: find out by one more pass which bounds hold, whichever do so at the point.
     """
     xp, size = module_of(hessian), point.shape[-1]
     lower, upper = residuals.lower[:size], residuals.upper[:size]
@@ -206,7 +210,17 @@ def bounded_step(
         slope = own * (gradient + times(hessian, start - point))
         return start - finite_or(own * (solved(matrix, slope) if size > 1 else slope), 0)
 
-    free = ~(xp.where(gradient > 0, point <= lower, point >= upper) | residuals.held[:size])
-    wished = lowest(free, point)
-    allowed = wished.clip(lower, upper)
-    return allowed if size == 1 else lowest(free & (allowed == wished), allowed).clip(lower, upper)
+    def movable(at: Vectors) -> Mask:
+        """Mark the parameters that are not held, nor pressed against a bound."""
+        slope = gradient + times(hessian, at - point)
+        return ~(xp.where(slope > 0, at <= lower, at >= upper) | residuals.held[:size])
+
+    # Solving for linear parameters begins at 0, where a bound's pressure says little.
+    free, allowed = ~residuals.held[:size] if afresh else movable(point), point
+    for _ in range(1 if size == 1 else 2 + afresh):
+        wished = lowest(free, allowed)
+        allowed = wished.clip(lower, upper)
+        before, free = free, (allowed == wished) & (movable(allowed) if afresh else free)
+        if xp is np and (before == free).all():
+            break
+    return allowed

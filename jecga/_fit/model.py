@@ -1,5 +1,6 @@
 """Calling a model plainly, and checking that its values are those of the user's own call."""
 
+import cmath
 import contextlib
 import pickle
 import warnings
@@ -110,8 +111,12 @@ class Model:
         self.charged += charged * len(values)
         curves = []
         for row, point in enumerate(values):
+            if not row and x is None and self._first and np.array_equal(point, self._first[0]):
+                curves.append(self._first[1])  # a local search begins where the model was first tried
+                continue
             curves.append(self.at(point, self.given if x is None else taken(x, row)))
-            self._failures = 0 if np.isfinite(curves[-1]).any() else self._failures + 1
+            works = cmath.isfinite(curves[-1].item(-1)) or np.isfinite(curves[-1]).any()
+            self._failures = 0 if works else self._failures + 1
             if self._failures % OUTAGE == OUTAGE - 1:
                 self.check_unchanged()
         if len(shapes := {curve.shape for curve in curves}) == 1:

@@ -100,7 +100,7 @@ class Optima:
 
     def resume(self) -> Mask:
         """Take the best descents further that have not converged, and mark those that gained."""
-        able = self.left >= lm.ITERATIONS * (self.residuals.dim + 2)
+        able = self.left >= STARTS * (self.residuals.dim + 2)
         ample = self.left >= _LONGEST * (self.residuals.dim + 2)
         sets = np.flatnonzero(able & ~self.best.converged & (self.best.value < np.inf))
         gains = self.descend(self.best.point[sets], sets)

@@ -114,9 +114,9 @@ class Ranges:
         lengths = np.fmax(length_of(short) - rounding, length_of(long))
         lengths = finite_or(lengths / radius, 0) * (radius > rounding * _SHORT * 100)
         surprises = length_of(long - short) > _JUMP * length_of(long) + rounding
-        # In a cell that holds many basins, the long step is a surprise even without a jump.
-        jumps = surprises & (length_of(short) < length_of(long)) & (lengths > 0.05)
-        return lengths, bool(jumps.sum() >= _EVEN_CELLS / 2)
+        # In a cell that is wide or holds many basins, the long step surprises without a jump.
+        jumps = surprises & (length_of(short) < length_of(long)) & (np.diff(ends) < 1.2)
+        return lengths, bool(lengths[jumps].sum() > lengths.sum() / 3)
 
 
 def _ends_of_cells(lower: float, upper: float, unit: float) -> Floats:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,7 +16,6 @@ from jecga._fit.shapes import (
     Function,
     Matrices,
     Points,
-    T,
     Values,
     finite_or,
     in_chunks,
@@ -161,11 +159,11 @@ class Residuals:
             values = self._predicted(points, x, columns, settings[..., 1:, :], wanted)
         return known, (values - known[..., None, :]) * (1 / steps)
 
-    def linear_terms(self, points: Points, x: Any, wanted: Any = True) -> tuple[Curves, Curves]:
+    def linear_terms(self, points: Points, x: Any) -> tuple[Curves, Curves]:
         """Return the model's values, and its slopes along the linear parameters, unweighted."""
         # Any step is exact, and a long one rounds least.
         ends = [self.inward(points, self.width / 2)]
-        return self.secants(points, x, slice(0, self.linear), ends, wanted)
+        return self.secants(points, x, slice(0, self.linear), ends)
 
     def weighted(self, data: Block, changes: Curves) -> Curves:
         """Divide each data set's curves by its sigma. Points that are left out become 0."""
@@ -201,12 +199,6 @@ class Residuals:
     def bound(self, step: Function) -> Function:
         """Return a step of the search, ready to call, with these residuals as first argument."""
         return functools.partial(step, self)
-
-    def repeated(self, times: int, step: Callable[[T], T], state: T) -> T:
-        """Apply `step` to the state so many times."""
-        for _ in range(times):
-            state = step(state)
-        return state
 
     def _predicted(
         self, points: Points, x: Any, columns: slice, moved: Moved, wanted: Any

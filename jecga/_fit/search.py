@@ -32,10 +32,10 @@ from jecga._fit.shapes import (
     taken,
 )
 
-# Passes over the parameters without a gain: if nothing speaks against the best fit, if it leaves
-# doubt, and if it shows a miss.
-_PASSES = 1.5, 6, 40
-_COVERED = 0.9  # of one parameter's rounds, which a design that covers all basins stands in for
+# Rounds without a gain, for about two parameters that are not linear: if nothing speaks against the
+# best fit, if it leaves doubt, and if it shows a miss.
+_ROUNDS = np.array([1.5, 5, 30])
+_ALONE, _GROWTH = 0.95, 0.6  # they grow with this power of that number, less nearly one
 _WHITE = 16  # the most autocorrelation that white noise shows, in all but one series of a thousand
 _VAGUE = 0.1  # basins: with so large an error, noise might have made a better optimum elsewhere
 _MOVE = 0.2  # of the budget: the most that the candidates of one move, or of the design, may cost
@@ -112,8 +112,9 @@ class Search:
         """Return the rounds for which each data set should go on without a gain."""
         residuals, moves = self.residuals, moves or self.candidates
         size, variance = len(moves.moving), residuals.variance(best.value, data)
-        rounds = np.array(_PASSES) * (size - _COVERED * moves.covers)
-        rounds[0] *= not moves.covers
+        rounds = _ROUNDS * max(size - _ALONE, 0) ** _GROWTH
+        # Unless the design had a point in each basin, each parameter gets at least one scan.
+        rounds = rounds * [0, 1, 1] if moves.covers else rounds.clip(size + bool(size))
         if self.insists and size:
             rounds[2] = self.budget
         # Beyond the usual scatter, and a fifth more, which few counts alone may cause.
@@ -125,7 +126,7 @@ class Search:
             # If the data show no pattern, as when they are shuffled, white residuals say nothing.
             mean = (data.values.sum(1) / data.used)[:, None]
             blind = ~(autocorrelation_of((data.weights > 0) * (data.values - mean)) > _WHITE)
-            doubtful = excess | blind | self.vague(best.point, self._errors(best, variance))
+            doubtful = excess | (blind & (not self.known)) | self.vague(best.point, self._errors(best, variance))
         exact = (best.value <= 1e4 * residuals.rounding(data)) & (best.value < np.inf)
         return np.where(exact, 0, rounds[np.maximum(2 * missed, doubtful)])
 

@@ -66,6 +66,8 @@ def in_chunks(function: Function, rows: tuple[Any, ...], width: int, padded: boo
         for first in range(0, count, width)
     )
     results = [function(*taken(rows, chunk)) for chunk in chunks]
+    if len(results) == 1 and not padded:
+        return results[0]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 

@@ -91,9 +91,12 @@ def forget() -> None:
 watch = mmap_limit.Watch(forget)
 
 
-def compiler_options(unoptimized: bool = False) -> dict[str, Any]:
-    """Return those of our options for XLA that it knows. `unoptimized` code compiles faster."""
-    wanted = WANTED_OPTIONS | ({"xla_backend_optimization_level": 0} if unoptimized else {})
+def compiler_options(unoptimized: bool = False, **more: Any) -> dict[str, Any]:
+    """Return those of our options, and of any `more`, that XLA knows.
+
+    `unoptimized` code compiles faster.
+    """
+    wanted = WANTED_OPTIONS | more | ({"xla_backend_optimization_level": 0} if unoptimized else {})
     return dict(filter(_is_known, wanted.items())) if _internals.ON else {}
 
 
