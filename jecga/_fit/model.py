@@ -40,6 +40,7 @@ class Model:
     calls = charged = _failures = 0
     _lost = ""  # why the function did not survive pickling
     returned: Any = None
+    device: Any = None
     error: ArithmeticError | None = None
     _first: tuple[Values, np.ndarray] | None = None  # call that worked, and its result
 
@@ -59,9 +60,9 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what is pickled, with the function apart, since it need not come back."""
+        kept = {"parameters": self.parameters, "title": self.title, "_lost": self._lost}
         # A card cannot be pickled, and may be absent when the fit is loaded.
         device = "cpu" if getattr(self.device, "platform", self.device) == "cpu" else None
-        kept = {"parameters": self.parameters, "title": self.title, "_lost": self._lost}
         try:
             state = vars(self) | {"device": device, "returned": None, "error": None}
             return kept | {"all": cloudpickle.dumps(state)}

@@ -172,6 +172,10 @@ class Search:
         held, points = self.residuals.held, self.candidates.design[None]
         if held.any():
             points = np.where(held, guesses[sets, None], points)
+        if self.residuals.compiled:
+            # Whether any round follows depends on the data, and a later call is to compile nothing.
+            spare = Optima(self.residuals, taken(found.data, [0, 0]), np.full(2, self.budget))
+            spare.screened(self.candidates.design[[[0], [0]], :], np.arange(2))
         rows, numbers = self.candidates.minima(found.screened(points, sets))
         found.descend(points[rows * (len(points) > 1), numbers], sets[rows])
 

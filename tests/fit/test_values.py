@@ -131,8 +131,8 @@ def down():
     ("during", "last", "error", "text"),
     [
         (down, np.inf, FloatingPointError, "licence server"),
-        (down, 500, FloatingPointError, "licence server"),
-        (lambda: np.nan, 500, InputError, "stopped working"),
+        (down, 170, FloatingPointError, "licence server"),
+        (lambda: np.nan, 170, InputError, "stopped working"),
         (lambda: 1.1, np.inf, InputError, "or changed"),
     ],
 )
@@ -140,7 +140,7 @@ def test_a_model_that_fails_or_changes_on_the_way_ends_the_fit(during, last, err
     calls = itertools.count()
 
     def model(*given):
-        return decay(*given) * (during() if 300 < next(calls) < last else 1)
+        return decay(*given) * (during() if 60 < next(calls) < last else 1)
 
     with pytest.raises(error, match=text):
         jecga.fit(model, T, Y, BOUNDS)
