@@ -13,7 +13,7 @@ STARTS = 4  # the most descents that a data set has at a time
 PIECE = 32  # the most candidates of a data set in one call
 NEGLIGIBLE = 1e-3  # a gain, in variances
 ALTERNATIVES = 4  # the most that are reported
-_LONGEST = 60  # iterations of a descent. Only the best of a data set is then taken further.
+LONGEST = 60  # iterations of a descent. Only the best of a data set is then taken further.
 
 
 class Optima:
@@ -69,7 +69,7 @@ class Optima:
         """
         residuals, least = residuals or self.residuals, self.best.value.copy()
         curves = residuals.dim + 2
-        allowed = (self.left[sets] // np.bincount(sets)[sets]).clip(0, _LONGEST * curves)
+        allowed = (self.left[sets] // np.bincount(sets)[sets]).clip(0, LONGEST * curves)
         state = lm.started(starts, allowed.copy())
         while (rows := np.flatnonzero(state.running)).size:
             np.minimum.at(least, sets, state.value)
@@ -96,16 +96,6 @@ class Optima:
         equal = (ties | ~self.best.converged[own]) & (rank[rows] < old[own] + margin)
         kept = rows[gains[own] | equal]
         put(self.best, sets[kept], taken(found, kept))
-        return gains
-
-    def resume(self) -> Mask:
-        """Take the best descents further that have not converged, and mark those that gained."""
-        able = self.left >= STARTS * (self.residuals.dim + 2)
-        ample = self.left >= _LONGEST * (self.residuals.dim + 2)
-        sets = np.flatnonzero(able & ~self.best.converged & (self.best.value < np.inf))
-        gains = self.descend(self.best.point[sets], sets)
-        # It may creep along a valley for ever, with gains that mean nothing.
-        self.best.converged[sets] |= (ample & ~gains)[sets]
         return gains
 
     def rivals(self, limit: Floats, ignored: Mask | bool = False) -> tuple[Points, Floats]:

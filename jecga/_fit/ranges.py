@@ -65,17 +65,17 @@ class Ranges:
         random = np.random.default_rng(0)
         for _ in range(contexts):
             for place, own in weights.items():
-                around = self.at(random.uniform(0.1, 0.9, residuals.dim), self.generic)
+                around = self.at(random.uniform(0.2, 0.95, residuals.dim), self.generic)
                 lengths, jumps = self._measured(residuals, around, place, usable)
                 own += _ALONG / contexts * finite_or(lengths / lengths.sum(), 0)
                 self._weigh(place, own)
                 self.jumps[place] |= jumps
-                self.basins[place] = max(
-                    self.basins[place], lengths.sum(), jumps * usable.sum() / 2
-                )
-        unknown = self.basins[residuals.linear :] == 0
-        self.basins[residuals.linear :] += _USUAL_BASINS * unknown
-        self.basins = self.basins.clip(0, _MOST_BASINS)
+                self.basins[place] = max(self.basins[place], lengths.sum())
+        # One that has shown no effect may have none but near the optimum, as an edge of a box.
+        unknown = (self.basins == 0) & (np.arange(residuals.dim) >= residuals.linear)
+        self.jumps |= unknown & (contexts > 0)
+        least = np.maximum(_USUAL_BASINS * unknown, self.jumps * usable.sum() / 2)
+        self.basins = self.basins.clip(least).clip(0, _MOST_BASINS)
 
     def at(self, shares: Points, linear: Points | None = None) -> Points:
         """Return the points at these quantiles, with the linear parameters of `origin` or `linear`."""
@@ -116,6 +116,7 @@ class Ranges:
         surprises = length_of(long - short) > _JUMP * length_of(long) + rounding
         # In a cell that is wide or holds many basins, the long step surprises without a jump.
         jumps = surprises & (length_of(short) < length_of(long)) & (np.diff(ends) < 1.2)
+        jumps |= surprises & (length_of(short) <= rounding)
         return lengths, bool(lengths[jumps].sum() > lengths.sum() / 3)
 
 

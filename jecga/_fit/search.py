@@ -14,10 +14,10 @@ import numpy as np
 
 from jecga._fit.candidates import Candidates
 from jecga._fit.data import Block
-from jecga._fit.levenberg_marquardt import LEAST_DAMPING, Descent, autocorrelation_of
+from jecga._fit.levenberg_marquardt import LEAST_DAMPING, Descent, autocorrelation_of, scales_of
 from jecga._fit.like_terms import LikeTerms
 from jecga._fit.losses import ROBUST
-from jecga._fit.optima import NEGLIGIBLE, Optima
+from jecga._fit.optima import LONGEST, NEGLIGIBLE, STARTS, Optima
 from jecga._fit.ranges import Ranges
 from jecga._fit.residuals import Residuals
 from jecga._fit.shapes import (
@@ -31,6 +31,7 @@ from jecga._fit.shapes import (
     finite_or,
     taken,
 )
+from jecga._fit.uncertainty import linearize
 
 # Rounds without a gain, for about two parameters that are not linear: if nothing speaks against the
 # best fit, if it leaves doubt, and if it shows a miss.
@@ -93,7 +94,7 @@ class Search:
         patience = idle.copy()
         for number in itertools.count() if report else ():
             before = left.copy()
-            gains |= (resumed := found.resume())
+            gains |= (resumed := _resumed(found))
             changed = np.flatnonzero(gains)
             idle[changed] = 0
             if self.ranges:
@@ -208,6 +209,21 @@ class Search:
         added = np.where(scale > 0, 100 * LEAST_DAMPING, 1)[..., None] * np.eye(scale.shape[1])
         inflation = diagonal_of(np.linalg.inv(matrices + added))
         return np.where(scale > 0, scale * (variance[:, None] * inflation) ** 0.5, np.inf)
+
+
+def _resumed(found: Optima) -> Mask:
+    """Take the best descents further that have not converged, and mark those that gained."""
+    residuals, best = found.residuals, found.best
+    iterations = found.left // (residuals.dim + 2)
+    sets = np.flatnonzero((iterations >= 2 * STARTS) & ~best.converged & (best.value < np.inf))
+    starts = best.point[sets]
+    if sets.size:  # the normal equations may be too ill-conditioned for the step that is needed
+        step = linearize(found, best.point, scales_of(best, found.data), sets).says.step
+        starts = np.r_[starts, residuals.clipped(starts + step)]
+    gains = found.descend(starts, np.tile(sets, 2))
+    # It may creep along a valley for ever, with gains that mean nothing.
+    best.converged[sets] |= ((iterations >= 2 * LONGEST) & ~gains)[sets]
+    return gains
 
 
 def _best_of(points: Points, values: Floats) -> Points:
