@@ -26,13 +26,7 @@ from jecga._batch.devices import Request
 from jecga._batch.job import Job
 from jecga._batch.programs import compiling
 from jecga._batch.programs.placement import place
-from jecga._fit import candidates, search, uncertainty
 from jecga._fit.compiled import CompiledResiduals
-from jecga._fit.data import Data
-from jecga._fit.levenberg_marquardt import started
-from jecga._fit.model import Model
-from jecga._fit.parameters import checked_parameters
-from jecga._fit.probing import probed_layout
 from jecga._run import steps
 
 # The most launches, and the most branches and loops.
@@ -86,27 +80,23 @@ def ask_tell_programs(case, device):
 
 def fit_programs(case, device):
     """Count a round of Levenberg-Marquardt, and only compile the other programs of a fit."""
-    measured, dim = np.zeros((case.width, len(TIMES))), len(RINGING_BOUNDS)
-    model = Model(ringing, TIMES, checked_parameters(ringing, RINGING_BOUNDS, None), "cpu")
-    with model.scope():
-        points = model.parameters.drawn(3)
-        data = Data(TIMES, measured, None, model.parameters.p0, model.calibrate(TIMES, points))
-        residuals = CompiledResiduals(model, data, probed_layout(model, data, points, 10_000), True)
-        own, block = search.Search(residuals, 10_000, 0, True), data.block(0, case.width)
-        starts = np.ones((case.width, candidates.SLOTS, dim))
-        slots, best = (started(starts), block.used), starts[:, 0]
-        optima = started(np.ones((case.width, search.OPTIMA, dim)))
-        columns = best[..., None] * measured[:, None]
-        exact = uncertainty.Linearized(best, block.size, measured, columns, block.size)
-        calls = {
-            search.descended: ((slots, optima), block),
-            search.restarted: (slots, block, best, own.restarts(1)),
-            candidates.best_in_table: ((starts, starts[..., 0]), block, own.kept[0]),
-            uncertainty.linearized: (exact, block, best, best[:, None]),
-        }
+    calls, bound = {}, CompiledResiduals.bound
+
+    def noting(residuals, step):
+        def call(*given):
+            calls[step.__name__] = bound(residuals, step).func, (residuals, *given)
+            return bound(residuals, step)(*given)
+
+        return call
+
+    measured = np.random.default_rng(0).normal(size=(case.width, len(TIMES)))
+    with mock.patch.object(CompiledResiduals, "bound", noting):
+        options = {"compile": True, "device": "gpu-on-cpu", "budget": 2000}
+        jecga.fit(ringing, TIMES, measured, RINGING_BOUNDS, **options)
+    with jax.enable_x64(True):
         each = [
-            h100.compiled(own.bound(step), *compiling.shapes_on(device, given))
-            for step, given in calls.items()
+            h100.compiled(program, *compiling.shapes_on(device, given))
+            for program, given in map(calls.get, ["descended", "screened", "linearized"])
         ]
     return "fit", each[0]._replace(seconds=sum(one.seconds for one in each))
 

@@ -1,6 +1,7 @@
 """Turning the containers in which users keep their data into the arrays that a fit works on."""
 
-import os
+import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -30,34 +31,31 @@ def batched_predictors(x: Any, y: np.ndarray) -> Predictors:
     The last axis of `y` always holds points.
     """
     whole = as_rows(x)
-    batch = _shared_axes(whole, y.shape[:-1])
+    sizes = zip(y.shape[:-1], *map(np.shape, jax.tree.leaves(whole)), strict=False)
+    batch = tuple(own[0] for own in itertools.takewhile(lambda own: len(set(own)) == 1, sizes))
     if not batch or not y.size:
         raise InputError(
-            f"With batched_x=True, each array in x must begin with the axes of the data sets, but x "
-            f"has shape {jax.tree.map(np.shape, whole)} and y has {y.shape}. Give several "
+            "With batched_x=True, each array in x must begin with the axes of the data sets, but "
+            f"x has shape {jax.tree.map(np.shape, whole)} and y has {y.shape}. Give several "
             "predictors as a tuple or a dict, repeat any that is common with np.broadcast_to, and "
             "fill up short data sets with NaN."
         )
-    rows = np.unravel_index(range(min(np.prod(batch), _LOOKED_AT)), batch)
+    rows = np.unravel_index(range(min(math.prod(batch), _LOOKED_AT)), batch)
     arrays = [part[rows] for part in (y, *jax.tree.leaves(whole))]
-    number = int(sum(np.isfinite(part).reshape(len(part), -1).sum(1) for part in arrays).argmax())
+    number = int(
+        np.hstack([np.isfinite(part).reshape(len(part), -1) for part in arrays]).sum(1).argmax()
+    )
     one = jax.tree.map(lambda part: np.array(part[np.unravel_index(number, batch)]), whole)
     return Predictors(one, whole, batch, number)
 
 
 def as_rows(x: Any) -> Any:
-    """Return a copy of `x` as an array, or as a tuple or a dict of those, whose rows are data sets."""
+    """Copy an `x` whose rows are data sets into an array, or a tuple or a dict of those."""
     if isinstance(x, Mapping):  # in a dict, whole numbers may be indices or a mask
         return {name: np.array(as_array(f"x[{name!r}]", part)) for name, part in x.items()}
     if isinstance(x, tuple):
         return getattr(x, "_make", tuple)(map(as_rows, x))
     return as_floats("x", x)
-
-
-def _shared_axes(arrays: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the leading part of `shape` with which all arrays of a pytree begin."""
-    shapes: Any = [shape, *map(np.shape, jax.tree.leaves(arrays))]
-    return os.path.commonprefix(shapes)
 
 
 def as_array(name: str, given: Any) -> np.ndarray:

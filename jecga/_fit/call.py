@@ -76,7 +76,7 @@ def fit(
         absolute_sigma: take `sigma` as it is, so that a fit which it rules out is no success.
             Otherwise the errors are scaled to the scatter of the residuals, as by `curve_fit`.
         p0: a guess, or one for each data set, or a dict for some of the parameters. Of solutions
-            that fit equally well, the nearest to it is given. It is needed where a bound is infinite.
+            that fit equally well, the nearest to it is given. An infinite bound needs one.
         loss: "squares"; "poisson" for counts; or for data with outliers "soft_l1", "huber",
             "cauchy" or "arctan", as in SciPy's `least_squares`.
         f_scale: the residual, divided by `sigma`, from which those robust losses discount a point.
@@ -176,7 +176,7 @@ def _fitted(
     if setup.compile:
         check_traced(model, residuals, points[0])
     ranges = None if local else Ranges(residuals, model.parameters, data.usable, calls)
-    terms = ranges and LikeTerms(residuals, ranges, data.usable, calls)
+    terms = LikeTerms(residuals, ranges, data.usable, calls) if ranges else None
     search = Search(residuals, ranges, terms, setup.budget, seed, insists, setup.known, stated)
     model.charged, probes = 0, model.calls
     found = fit_all(setup, search, request.devices)
@@ -206,7 +206,7 @@ def _check_loss(loss: Any, f_scale: Any, y: np.ndarray, sigma: Any) -> None:
 
 
 def _check_enough_points(data: Data, dim: int, shared: int) -> None:
-    """Refuse data that have too few points for `dim` free parameters, of which some are `shared`."""
+    """Refuse too few points for `dim` free parameters, of which so many are `shared`."""
     used = (
         data.example.used[0]
         if not data.batch

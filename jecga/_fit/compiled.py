@@ -6,7 +6,7 @@ do the bounds and the data, so a program serves any later fit whose trace has th
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jecga._batch.programs.compiling import compiler_options
 from jecga._checks import InputError
 from jecga._fit.arrays import as_jax
 from jecga._fit.model import Model
-from jecga._fit.residuals import Moved, Residuals, static
+from jecga._fit.residuals import Moved, Residuals
 from jecga._fit.shapes import Curves, Function, Points, Values, finite_or, in_chunks
 from jecga._kernels.control import separately
 from jecga._kernels.jaxprs import core, with_numbers_as_inputs
@@ -28,11 +28,15 @@ from jecga._user.tracing import code_of, digest_of_numbers, traced
 
 _REMEDY = "leave out compile=True, to have it simply called"
 # These more than halve the time to compile, and the programs run as fast.
-_FOR_A_CPU: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_FOR_A_CPU: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
 _MOST_PROGRAMS = 64  # that are kept. A fit has up to five.
 _NUMBERS, _MOST_ROWS = 1 << 18, 128  # in a call of the model alone
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Operations:
     """A model's traced operations, which equal any others with the same `code`."""
@@ -43,14 +47,12 @@ class Operations:
     may_overrun: bool  # it has an index that JAX would clamp
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Traced:
+class Traced(NamedTuple):
     """A model as JAX has traced it."""
 
     numbers: list[Any]  # all that it closes over
     x: Any  # the predictors of one data set if each has its own, and otherwise None
-    operations: Operations = static()
+    operations: Operations
 
     def at(self, values: list[Any], x: Any) -> Any:
         """Return its predictions, from inside a program.
@@ -89,7 +91,7 @@ def traced_model(model: Model, batched: bool) -> Traced:
         program, result, code = traced(predicted, "The model", (_Sized(point.shape), [*point], x))
     except InputError as error:
         raise InputError(f"{error}\nOr {_REMEDY}.") from error
-    run, numbers = unpacked, []
+    run, numbers = unpacked, list[Any]()
     if core:
         program, numbers = with_numbers_as_inputs(program)
         run, code = core.jaxpr_as_fun(program), code_of(program, digest_of_numbers(program))
@@ -118,8 +120,6 @@ def check_traced(model: Model, residuals: Residuals, values: Values) -> None:
         )
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class CompiledResiduals(Residuals):
     """The residuals of a `Traced` model."""
 
@@ -145,6 +145,11 @@ class CompiledResiduals(Residuals):
             predicted = jax.vmap(predicted, (0, 0, None))
         # Or else XLA would compute the model anew inside each sum that reads it.
         return separately(lambda: jax.vmap(predicted)(points, moved, x))
+
+
+_FIELDS = [field.name for field in dataclasses.fields(Residuals)]
+_ARGUMENTS = _FIELDS.index("order")
+jax.tree_util.register_dataclass(CompiledResiduals, _FIELDS[:_ARGUMENTS], _FIELDS[_ARGUMENTS:])
 
 
 @functools.lru_cache(_MOST_PROGRAMS)

@@ -120,8 +120,8 @@ class Data:
         except ValueError:
             raise InputError(
                 f"y has shape {y.shape}, sigma has shape {sigma.shape}, and p0 has shape "
-                f"{None if np.isnan(p0).all() else p0.shape}: give one sigma, one for each point, or the "
-                "points' covariance matrix, and at most one guess, or one for each data set."
+                f"{None if np.isnan(p0).all() else p0.shape}: give one sigma, one for each point, "
+                "or the points' covariance matrix, and at most one guess, or one for each data set."
             ) from None
         if correlated:
             self.whitener = self._whitener_for(sigma)
@@ -159,7 +159,7 @@ class Data:
         return Block(values, weights, size, used.sum(1), np.any(present & (sigma <= 0), 1), p0, x)
 
     def _usable_in(self, x: Any) -> Mask:
-        """Mark each row's residuals at which no predictor is NaN. A table's columns may be unused."""
+        """Mark the residuals of each row at which no predictor is NaN, leaving tables aside."""
         usable, shape = np.ones((1, self.size), bool), self.shape
         for _, part in parts_in("x", x):
             if isinstance(part, np.ndarray) and part.dtype.kind in "fcmM":

@@ -74,7 +74,9 @@ def started(trial: Points, left: Counts) -> Descent:
     return new
 
 
-def projected(residuals: Residuals, points: Points, data: Block) -> tuple[Points, Floats, Curves, Curves]:
+def projected(
+    residuals: Residuals, points: Points, data: Block
+) -> tuple[Points, Floats, Curves, Curves]:
     """Solve for the best linear parameters at each point, with the others held.
 
     Returns:
@@ -86,7 +88,9 @@ def projected(residuals: Residuals, points: Points, data: Block) -> tuple[Points
     value, errors, columns = residuals.compared(data, values, slopes)
     for _ in range(bool(linear) * (1 if residuals.loss == "squares" else _REWEIGHTINGS)):
         old = points[..., :linear]
-        step = bounded_step(residuals, old, times(columns, errors), products_of(columns), True) - old
+        step = (
+            bounded_step(residuals, old, times(columns, errors), products_of(columns), True) - old
+        )
         if residuals.loss == "poisson":  # Fisher's scoring may overshoot
             after = residuals.compared(data, values + times(slopes.mT, step), slopes)[0]
             step = step * xp.where(after <= value, 1, 0.3)[..., None]
@@ -111,7 +115,9 @@ def descended(residuals: Residuals, descent: Descent, data: Block, least: Floats
 
     if not residuals.gpu:
         return _iterated(residuals, descent, data, matters)
-    return lax.fori_loop(0, _ON_A_GPU, lambda _, old: _iterated(residuals, old, data, matters), descent)
+    return lax.fori_loop(
+        0, _ON_A_GPU, lambda _, old: _iterated(residuals, old, data, matters), descent
+    )
 
 
 def _iterated(residuals: Residuals, old: Descent, data: Block, matters: Floats) -> Descent:

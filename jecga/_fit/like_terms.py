@@ -60,8 +60,8 @@ class LikeTerms:
             # The kinds that belong to the same terms part as one of these does.
             first, moved = kinds[0], tied.copy()
             moved[first[0]] += 30 * steps[first[0]]
-            still = parallel_at(residuals.clipped(moved)) if len(kinds) > 1 else None
-            apart = [kind is first or not still[kind[0], kind[1]] for kind in kinds]  # type: ignore[index]
+            still = parallel_at(residuals.clipped(moved))
+            apart = [kind is first or not still[*kind[:2]] for kind in kinds]
             group = [kind for kind, own in zip(kinds, apart, strict=True) if own]
             kinds = [kind for kind, own in zip(kinds, apart, strict=True) if not own]
             self.groups.append(np.array([kind for kind in group if len(kind) == len(first)]))
@@ -78,25 +78,21 @@ class LikeTerms:
 
             # The axes are data sets, kinds, places, and the terms that may go there.
             values, wished = points[:, group][:, :, None], guesses[:, group][..., None]
-            gaps = (values - wished) ** 2
-            spread = np.fmax(
-                values.var(-1),
-                np.nanmean(np.r_["-1", gaps[..., 0], 0 * values[..., 0]], -1, keepdims=True),
-            )
-            costs = finite_or(gaps / spread[..., None], 0).sum(1)
+            gaps = finite_or((values - wished) ** 2, 0)
+            costs = finite_or(gaps / gaps.max((2, 3), keepdims=True), 0).sum(1)
             ranks = values[:, 0].argsort().argsort()
             costs -= 1e-9 * np.arange(group.shape[1])[:, None] * ranks
             costs[
                 ((values < lower[group][..., None]) | (values > upper[group][..., None])).any(1)
             ] = np.inf
             for point, own in zip(points, costs, strict=True):
-                with contextlib.suppress(ValueError):
+                with contextlib.suppress(ValueError):  # of a data set that has no fit
                     point[group] = point[group[:, linear_sum_assignment(own)[1]]]
         return points
 
 
 def _tied(residuals: Residuals, ranges: Ranges) -> tuple[Points, bool]:
-    """Return a point where parameters of like ranges have like values, and whether there are any."""
+    """Return a point where like ranges have like values, and whether any ranges are alike."""
     lower, upper = residuals.lower, residuals.upper
     # Entry [j, i] is the quantile of parameter i at which the range of parameter j begins, or ends.
     begins, ends = (ranges.shares_of(side[:, None] + 0 * ranges.origin) for side in (lower, upper))

@@ -31,8 +31,7 @@ def propagated(
         move = steps * (np.arange(len(lower)) == place)
         up, down = ((best + each).clip(lower, upper) for each in (move, -move))
         slopes.append((function(up) - function(down)).T / (up - down)[:, place])
-    slopes = np.transpose(slopes)  # data sets, the axes of a value, parameters
-    rows = slopes.reshape(len(best), -1, len(slopes.T))
+    rows = np.transpose(slopes).reshape(len(best), -1, len(slopes))
     free = parameters.free
     covariance = finite_or(found.covariance[:, free][..., free], 0)
 

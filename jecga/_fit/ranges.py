@@ -51,7 +51,7 @@ class Ranges:
         self.generic = np.copysign(1, lower + upper).clip(lower, upper)
         self.basins, self.jumps = np.zeros(residuals.dim), np.zeros(residuals.dim, bool)
         self._units = _DEEPEST * np.maximum(-lower, upper).clip(None, 1)
-        self._ends, self._shares, weights = {}, {}, {}
+        self._ends, self._shares, weights = {}, dict[int, Floats](), {}
         for place in range(residuals.linear, residuals.dim):
             ends = _ends_of_cells(lower[place], upper[place], self._units[place])
             self._ends[place] = logs = np.arcsinh(ends / self._units[place])
@@ -78,7 +78,7 @@ class Ranges:
         self.basins = self.basins.clip(least).clip(0, _MOST_BASINS)
 
     def at(self, shares: Points, linear: Points | None = None) -> Points:
-        """Return the points at these quantiles, with the linear parameters of `origin` or `linear`."""
+        """Return the points at these quantiles. Their linear parameters are as in `linear`, or 0."""
         points = np.zeros(shares.shape) + (self.origin if linear is None else linear)
         for place, ends in self._ends.items():
             logs = np.interp(shares[..., place], self._shares[place], ends)

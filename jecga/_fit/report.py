@@ -47,8 +47,8 @@ def of_one(setup: Setup, fit: "Fit", found: Found, errors: Values) -> Iterator[s
     if not setup.known or setup.loss in ROBUST:
         source = "the scatter of the residuals"
     yield (
-        f"\n{loss.capitalize()} is {fit.chi_square:.6g} for {fit.degrees_of_freedom:.7g} degrees of "
-        f"freedom, so reduced {loss} is {fit.reduced_chi_square:.4g}."
+        f"\n{loss.capitalize()} is {fit.chi_square:.6g} for {fit.degrees_of_freedom:.7g} degrees "
+        f"of freedom, so reduced {loss} is {fit.reduced_chi_square:.4g}."
     )
     if np.isfinite(fit.p_value):
         yield f"If the model is right, the chance of so poor a fit is {fit.p_value:.2g}."

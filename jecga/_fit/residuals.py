@@ -32,11 +32,6 @@ _UNSCALED = 1e-6  # in its place, while the parameter's scale is not known
 _ON_A_CPU, _ON_A_GPU = (1 << 18, 1 << 10), (1 << 24, 1 << 16)
 
 
-def static() -> Any:
-    """Return a field that belongs to a compiled program, and is not among its arguments."""
-    return dataclasses.field(metadata={"static": True})
-
-
 @dataclasses.dataclass(frozen=True)
 class Residuals:
     """All that the search knows of the model. It calls that plainly, and computes with NumPy.
@@ -55,12 +50,13 @@ class Residuals:
     precision: Any  # of the model's values, relative
     f_scale: Any
     whitener: Matrices | None
-    order: tuple[int, ...] = static()  # the places of the free parameters among all
-    linear: int = static()  # the number of those, which come first, that the model is linear in
-    loss: str = static()
-    form: Form = static()
-    gpu: bool = static()
-    count: int = static()  # of the data sets
+    # The fields from here on belong to a compiled program, and are not among its arguments.
+    order: tuple[int, ...]  # the places of the free parameters among all
+    linear: int  # the number of those, which come first, that the model is linear in
+    loss: str
+    form: Form
+    gpu: bool
+    count: int  # of the data sets
 
     @property
     def dim(self) -> int:

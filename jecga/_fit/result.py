@@ -231,7 +231,7 @@ class Fit:
                 found_ends = profile_intervals(
                     residuals, data, *fits, rise[rows], setup.shared[order]
                 )
-                ends[np.ix_(rows, range(2), order)] = found_ends.mT
+                ends[rows[:, None], :, order] = found_ends
                 bar.update(len(rows))
         ends = ends[self._found.number] if together else ends.reshape(*self._batch, 2, -1)
         axis = len(self._batch)
@@ -323,7 +323,7 @@ class Fit:
         )
 
     def _for_each(self, x: Any) -> Any:
-        """Return new predictors with a row for each data set, whether or not they have such axes."""
+        """Return new predictors with a row for each data set, with or without such axes."""
 
         def rows(new: np.ndarray, one: np.ndarray) -> np.ndarray:
             shape = new.shape[max(new.ndim - one.ndim, 0) :]

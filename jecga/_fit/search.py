@@ -92,7 +92,9 @@ class Search:
             self._start_from_design(found, guesses, sets)
         idle, gains = np.zeros(len(left)), left > 0
         patience = idle.copy()
-        for number in itertools.count() if report else ():
+        if not report:
+            return found
+        for number in itertools.count():
             before = left.copy()
             gains |= (resumed := _resumed(found))
             changed = np.flatnonzero(gains)
@@ -100,7 +102,6 @@ class Search:
             if self.ranges:
                 patience[changed] = self.patience(*taken((found.best, data), changed))
             sets = np.flatnonzero(idle + 1 <= patience)
-            assert report
             report(np.where(idle + 1 <= patience, idle / patience, 1).mean())
             gains = self._round(found, number, sets) if sets.size else np.zeros_like(gains)
             idle += 1
@@ -127,7 +128,11 @@ class Search:
             # If the data show no pattern, as when they are shuffled, white residuals say nothing.
             mean = (data.values.sum(1) / data.used)[:, None]
             blind = ~(autocorrelation_of((data.weights > 0) * (data.values - mean)) > _WHITE)
-            doubtful = excess | (blind & (not self.known)) | self.vague(best.point, self._errors(best, variance))
+            doubtful = (
+                excess
+                | (blind & (not self.known))
+                | self.vague(best.point, self._errors(best, variance))
+            )
         exact = (best.value <= 1e4 * residuals.rounding(data)) & (best.value < np.inf)
         return np.where(exact, 0, rounds[np.maximum(2 * missed, doubtful)])
 

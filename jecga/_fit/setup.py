@@ -35,7 +35,7 @@ class Setup(NamedTuple):
     gpu: bool = False  # programs get the shape that suits one
 
     def evaluator(self, model: Model | None = None) -> Model | Traced:
-        """Return the model, or another form of it, ready to be evaluated. Call this in its scope."""
+        """Return the model, or another form of it, traced if need be. Call this in its scope."""
         model = model or self.model
         return traced_model(model, self.data.x is not None) if self.compile else model
 

@@ -6,6 +6,7 @@ Schur complement of the whole problem's, whose matrix has the shape of an arrow.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -136,7 +137,7 @@ def shared_optimum(
             sample.refit(start, None)
         if not sample.joint:
             break
-        sample.scan(search, lambda share, size=size: report(share * size / count / 2))  # type: ignore[misc]
+        sample.scan(search, lambda share: report(share / 2))
         guesses[:size][sample.sound] = sample.joint.best.point
         guesses[:, shared] = sample.joint.best.point[0, shared]
         seeking = size < count and sample.is_vague(search)
@@ -203,11 +204,10 @@ class _Sample:
             if idle >= patience:
                 break
             report(idle / patience)
-            before, gained = self.left.sum(), False
+            before, gained, sets = self.left.sum(), False, np.arange(len(best.point))
             for points, near in self.inner.moves(moves, number, best.point):
-                values = self._using(
-                    lambda found, points=points: found.screened(points, np.arange(len(points)))
-                ).sum(0)
+                screened = functools.partial(Optima.screened, points=points, sets=sets)
+                values = self._using(screened).sum(0)
                 least = self.joint.value - NEGLIGIBLE * self._variance()
                 values[np.all(near, 0) & (values >= least)] = np.inf
                 gained |= values.min() < np.inf and self._descend(points[:, values.argmin()])
