@@ -89,9 +89,9 @@ def fit_programs(case, device):
 
         return call
 
-    measured = np.random.default_rng(0).normal(size=(case.width, len(TIMES)))
+    measured = np.zeros((case.width, len(TIMES)))
     with mock.patch.object(CompiledResiduals, "bound", noting):
-        options = {"compile": True, "device": "gpu-on-cpu", "budget": 2000}
+        options = {"compile": True, "device": "gpu-on-cpu"}
         jecga.fit(ringing, TIMES, measured, RINGING_BOUNDS, **options)
     with jax.enable_x64(True):
         each = [

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jecga._checks import InputError
 from jecga._fit.data import Block
 from jecga._fit.indices import check_indices
-from jecga._fit.levenberg_marquardt import AS_GOOD
+from jecga._fit.levenberg_marquardt import AS_GOOD, tolerance
 from jecga._fit.losses import goodness
 from jecga._fit.optima import ALTERNATIVES, Optima
 from jecga._fit.residuals import Residuals
 from jecga._fit.setup import Setup
-from jecga._fit.shapes import Mask, Matrices, Rows, Values, diagonal_of
+from jecga._fit.shapes import Curves, Mask, Matrices, Rows, Values, diagonal_of, taken
 from jecga._fit.uncertainty import Linearized
 
 _RULED_OUT = 1e-6  # a p-value. Of a million good fits, about one is called poor.
+_UNCHANGED = 1e-4  # relative: a loss that is computed again must agree so well
 _BOUNDLESS = 10  # times its range: such an error says only that the data do not see a parameter
 _STATUSES = np.array(
     ["bad_sigma", "too_few_points", "no_finite_value", "budget", "poor_fit", "converged"]
@@ -42,6 +44,28 @@ class Found(NamedTuple):
     undetermined: Bool[np.ndarray, " P"]
     alternatives: Values  # a few for each data set
     alternative_squares: Float[np.ndarray, " A"]  # NaN where there is none
+
+    @property
+    def flat(self) -> "Found":
+        """These answers with one axis of data sets."""
+        axes, count = np.ndim(self.number), np.size(self.number)
+        return Found(*(np.reshape(field, (count, *np.shape(field)[axes:])) for field in self))
+
+    def curves(self, setup: Setup, residuals: Residuals) -> tuple[Block, Curves]:
+        """Return the data and the fitted values of `flat` answers, which must still hold."""
+        data, sound = setup.data.block(self.number), np.isfinite(self.chi_square)
+        curves = np.full(data.values.shape, np.nan)
+        if sound.any():
+            own = residuals.model.curves(self.parameters[sound], taken(data.x, sound))
+            curves[sound] = residuals.form.flattened(own)
+        value = residuals.compared(data, curves, curves[:, None][:, :0])[0]
+        slack = _UNCHANGED * self.chi_square + 100 * tolerance(residuals, self.chi_square, data)
+        if np.any(abs(value - self.chi_square) > slack):
+            raise InputError(
+                "The model, or the data that it uses, has changed since the fit: ask for this "
+                "before changing it, or fit again."
+            )
+        return data, curves
 
 
 def too_few(setup: Setup, data: Block) -> Mask:

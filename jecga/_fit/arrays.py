@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -52,7 +53,8 @@ def batched_predictors(x: Any, y: np.ndarray) -> Predictors:
 def as_rows(x: Any) -> Any:
     """Copy an `x` whose rows are data sets into an array, or a tuple or a dict of those."""
     if isinstance(x, Mapping):  # in a dict, whole numbers may be indices or a mask
-        return {name: np.array(as_array(f"x[{name!r}]", part)) for name, part in x.items()}
+        # JAX would sort the keys of a plain dict.
+        return OrderedDict((key, np.array(as_array(f"x[{key!r}]", x[key]))) for key in x)
     if isinstance(x, tuple):
         return getattr(x, "_make", tuple)(map(as_rows, x))
     return as_floats("x", x)
@@ -123,7 +125,7 @@ def copied(x: Any) -> Any:
     """Return `x` with copies of the arrays and tables in it, since a model may change them."""
     if hasattr(x, "__array__") and hasattr(x, "copy"):
         return x.copy()
-    if type(x) is dict:
+    if type(x) in (dict, OrderedDict):
         return {name: copied(part) for name, part in x.items()}
     return getattr(x, "_make", tuple)(map(copied, x)) if isinstance(x, tuple) else x
 

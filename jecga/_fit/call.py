@@ -127,10 +127,9 @@ def fit(
     each = batched_predictors(x, measured) if flag("batched_x", batched_x) else None
     own = Model(model, x, parameters, request.devices[0], each and each.one)
     points = parameters.drawn(min(1 + limit // _BUDGET_FOR_A_TRY, _MOST_TRIES))
-    guesses = guesses.reshape(-1, len(points.T))[: len(points)]
-    points = (
-        guesses if local else np.r_[points, guesses[:1]][: len(points) + np.isfinite(guesses).all()]
-    )
+    guesses = guesses.reshape(-1, len(parameters.names))[: len(points)]
+    if not np.isnan(guesses).any():  # the model may have values only near a guess
+        points = guesses if local else np.r_[points, guesses[:1]]
     with private_jax_cache() if compile else contextlib.nullcontext(), own.scope():
         predicted = own.calibrate(None if each else x, points)
         counts = loss == "poisson"
@@ -153,7 +152,7 @@ def fit(
     for status, text in _WARNINGS.items():
         if count := np.sum(found.status == status):
             warnings.warn(text.format(f"{count:,} of {data.count:,}"), stacklevel=3)
-    return Fit(setup._replace(gpu=False), layout, found)
+    return Fit(setup._replace(model=own.with_predictors(own.given), gpu=False), layout, found)
 
 
 def _fitted(
@@ -207,13 +206,8 @@ def _check_loss(loss: Any, f_scale: Any, y: np.ndarray, sigma: Any) -> None:
 
 def _check_enough_points(data: Data, dim: int, shared: int) -> None:
     """Refuse too few points for `dim` free parameters, of which so many are `shared`."""
-    used = (
-        data.example.used[0]
-        if not data.batch
-        else data.usable.sum()
-        if data.x is None
-        else data.form.size
-    )
+    used = data.usable.sum() if data.batch else data.example.used[0]
+    used = used if data.x is None else data.form.size
     if used * data.count < (dim - shared) * data.count + shared:
         raise InputError(
             f"There are {used // data.parts} points with values, for {dim} free parameters: "

@@ -10,10 +10,13 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from jecga._batch.progress import progress_bar
+from jecga._fit.answers import Found
 from jecga._fit.data import Block
 from jecga._fit.optima import Optima
 from jecga._fit.residuals import Residuals
-from jecga._fit.shapes import Flags, Floats, Matrices, Points, Rows, finite_or, put
+from jecga._fit.setup import Layout, Setup
+from jecga._fit.shapes import Flags, Floats, Matrices, Points, Rows, finite_or, put, taken
 from jecga._fit.shared import joint_descent
 
 Refit = Callable[[Points, Rows], tuple[Points, Floats]]
@@ -22,10 +25,29 @@ _MOST_STEPS, _RESUMES = 40, 5  # towards an end; and descents for each step
 _CLOSE = 1e-4  # the relative error of an end, or of the root of the rise there
 _LONGEST = 4  # times the way so far: a step that has yet to pass the end
 _UNSCALED = 1e-3  # of its size: the first step of a parameter that has no error
+_BLOCK = 1 << 20  # residuals, of the data sets that are profiled at a time
 _AMPLE = 1 << 40  # evaluations
 
 
 def profile_intervals(
+    setup: Setup, layout: Layout, found: Found, rise: Floats
+) -> Float[np.ndarray, "F P 2"]:
+    """Return the two ends for each parameter of flat answers, where the loss has that `rise`."""
+    ends, order = np.stack([found.parameters] * 2, -1), list(layout.order)
+    sound = np.flatnonzero(np.isfinite(found.chi_square))
+    size = len(ends) if setup.shared.any() else max(_BLOCK // setup.data.form.size, 1)
+    with setup.model.scope(), progress_bar(None, len(sound), "intervals") as bar:
+        residuals = setup.residuals(setup.evaluator(), layout)
+        for first in range(0, len(sound), size):
+            own = taken(found, rows := sound[first : first + size])
+            data, covariance = own.curves(setup, residuals)[0], own.covariance[:, order][..., order]
+            fits = own.parameters[:, order], own.chi_square, covariance, rise[rows]
+            ends[rows[:, None], order] = _ends(residuals, data, *fits, setup.shared[order])
+            bar.update(len(rows))
+    return ends
+
+
+def _ends(
     residuals: Residuals,
     data: Block,
     best: Points,

@@ -78,7 +78,7 @@ class Model:
         vars(self).update(state)
 
     def with_predictors(self, x: Any) -> "Model":
-        """Return this model for other predictors, which it gets as they are."""
+        """Return this model for some predictors, which it gets as they are, with no result kept."""
         new = object.__new__(Model)
         vars(new).update(vars(self), given=x, _first=None)
         return new

@@ -78,7 +78,7 @@ class Ranges:
         self.basins = self.basins.clip(least).clip(0, _MOST_BASINS)
 
     def at(self, shares: Points, linear: Points | None = None) -> Points:
-        """Return the points at these quantiles. Their linear parameters are as in `linear`, or 0."""
+        """Return the points at these quantiles, with linear parameters as in `linear`, or 0."""
         points = np.zeros(shares.shape) + (self.origin if linear is None else linear)
         for place, ends in self._ends.items():
             logs = np.interp(shares[..., place], self._shares[place], ends)

@@ -9,24 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jecga._batch.progress import progress_bar
 from jecga._checks import InputError, flag, real_number, shown
 from jecga._fit import labels, report
 from jecga._fit.answers import Found
 from jecga._fit.arrays import as_floats, as_predictors, as_rows
-from jecga._fit.data import Block
 from jecga._fit.intervals import profile_intervals
-from jecga._fit.levenberg_marquardt import tolerance
 from jecga._fit.losses import ROBUST
 from jecga._fit.propagation import propagated
-from jecga._fit.residuals import Residuals
 from jecga._fit.setup import Layout, Setup
 from jecga._fit.shapes import Curves, Function, Matrices, Values, diagonal_of, taken
 
 _COLUMNS = """status success chi_square reduced_chi_square degrees_of_freedom p_value aic bic points
     evaluations""".split()  # noqa: SIM905
-_BLOCK = 1 << 20  # residuals, of the data sets whose intervals are sought at a time
-_UNCHANGED = 1e-4  # relative: a loss that is computed again must agree so well
 
 
 class Alternative(NamedTuple):
@@ -89,12 +83,10 @@ class Fit:
         self.points = found.used // data.parts
         self.missing, self.p_value = data.size - self.points, found.p_value
         # Data sets that share parameters also share the estimate of the variance.
-        value, used, self._freedom = (
-            np.sum(of_all, where=np.isfinite(whole.chi_square)) if setup.shared.any() else own
-            for of_all, own in zip(
-                *((f.chi_square, f.used, f.freedom) for f in (whole, found)), strict=True
-            )
-        )
+        value, used, self._freedom = found.chi_square, found.used, freedom
+        if setup.shared.any():
+            of_all = np.array([whole.chi_square, whole.used, whole.freedom])
+            value, used, self._freedom = of_all[:, np.isfinite(whole.chi_square)].sum(1)
         with np.errstate(all="ignore"):
             misfit = found.chi_square if setup.known else found.used * np.log(value / used)
             self.aic, self.bic = (
@@ -146,16 +138,11 @@ class Fit:
         Raises:
             InputError: if `x` has other units than in the fit, or its parts have unlike labels.
         """
-        setup, found = self._setup, self._flat
-        model, own = setup.model, None
+        setup, model, own = self._setup, self._setup.model, None
         with model.scope():
             labels.check_new_predictors(x, model.x_units)
             if setup.data.x is not None:
-                own = (
-                    setup.data.rows_of(setup.data.x, found.number)
-                    if x is None
-                    else self._for_each(x)
-                )
+                own = self._for_each(x)
                 model = model.with_predictors(taken(own, 0))
             elif x is not None:
                 model = model.with_predictors(as_predictors(x, typed=model.given is not model.x))
@@ -211,33 +198,15 @@ class Fit:
 
         level, setup = real_number("level", level, 0, 1 - 1e-12, above=True), self._setup
         together = setup.shared.any()
-        found = _flattened(self._whole) if together else self._flat
+        found = (self._whole if together else self._found).flat
         freedom = np.inf if setup.known and setup.loss not in ROBUST else np.ravel(self._freedom)
         rise = found.unit * stdtrit(freedom, (1 + level) / 2) ** 2
-        ends, order = np.stack([found.parameters] * 2, 1), list(self._layout.order)
-        sound = np.flatnonzero(np.isfinite(found.chi_square))
-        size = len(ends) if together else max(_BLOCK // setup.data.form.size, 1)
-        with setup.model.scope(), progress_bar(None, len(sound), "intervals") as bar:
-            residuals = setup.residuals(setup.evaluator(), self._layout)
-            for first in range(0, len(sound), size):
-                rows = sound[first : first + size]
-                own = taken(found, rows)
-                data, _ = self._checked(residuals, own)
-                fits = (
-                    own.parameters[:, order],
-                    own.chi_square,
-                    own.covariance[:, order][..., order],
-                )
-                found_ends = profile_intervals(
-                    residuals, data, *fits, rise[rows], setup.shared[order]
-                )
-                ends[rows[:, None], :, order] = found_ends
-                bar.update(len(rows))
-        ends = ends[self._found.number] if together else ends.reshape(*self._batch, 2, -1)
-        axis = len(self._batch)
-        return jax.tree.map(
-            lambda own: np.moveaxis(own, axis, -1), setup.model.parameters.by_name(ends)
-        )
+        ends = profile_intervals(setup, self._layout, found, rise)
+        ends = ends[self._found.number] if together else ends.reshape(*self._batch, -1, 2)
+        if not setup.model.parameters.places:
+            return ends
+        lower, upper = map(setup.model.parameters.by_name, np.moveaxis(ends, -1, 0))
+        return {name: np.stack([lower[name], upper[name]], axis=-1) for name in lower}
 
     @functools.cached_property
     def residuals(self) -> np.ndarray:
@@ -245,12 +214,11 @@ class Fit:
 
         They are not divided by `sigma`. If the model has changed since the fit, this is an error.
         """
-        setup, found = self._setup, self._flat
+        setup = self._setup
         with setup.model.scope():
             evaluator = setup.evaluator() if self._batch else setup.model
-            data, curves = self._checked(
-                setup.residuals(evaluator, self._layout, plainly=True), found
-            )
+            residuals = setup.residuals(evaluator, self._layout, plainly=True)
+            data, curves = self._found.flat.curves(setup, residuals)
         rows = np.where(data.weights > 0, data.values - curves, np.nan)
         real, *imaginary = np.split(rows, setup.data.parts, axis=1)
         return (real + 1j * imaginary[0] if imaginary else real).reshape(
@@ -295,35 +263,27 @@ class Fit:
         """Return the parameters as one array for 0, and the covariance for 1."""
         return tuple(self)[index]
 
-    @property
-    def _flat(self) -> Found:
-        """The answers with one axis of data sets."""
-        return _flattened(self._found)
-
     def _evaluated(self, function: Function, errors: bool) -> Any:
         """Return a function of each data set's parameters, and if wanted its `errors`.
 
         The function takes a row for each data set. One that has no fit gets NaN.
         """
-        found = self._flat
+        found, parameters = self._found.flat, self._setup.model.parameters
         sound = np.isfinite(found.chi_square)
         # The function is spared values of NaN.
-        filled = np.where(sound[:, None], found.parameters, found.parameters[sound.argmax()])
-        parameters = self._setup.model.parameters
-        results = (
-            propagated(function, parameters, found._replace(parameters=filled))
-            if errors
-            else function(filled)
-        )
-        return jax.tree.map(
-            lambda rows: np.where(sound, rows.T, np.nan).T.reshape(self._batch + rows.shape[1:])[
-                ()
-            ],
-            results,
-        )
+        best = np.where(sound[:, None], found.parameters, found.parameters[sound.argmax()])
+
+        def shaped(rows: np.ndarray) -> Any:
+            return np.where(sound, rows.T, np.nan).T.reshape(self._batch + rows.shape[1:])[()]
+
+        if not errors:
+            return shaped(function(best))
+        return tuple(map(shaped, propagated(function, parameters, found._replace(parameters=best))))
 
     def _for_each(self, x: Any) -> Any:
         """Return new predictors with a row for each data set, with or without such axes."""
+        if x is None:
+            return self._setup.data.rows_of(self._setup.data.x, self._found.flat.number)
 
         def rows(new: np.ndarray, one: np.ndarray) -> np.ndarray:
             shape = new.shape[max(new.ndim - one.ndim, 0) :]
@@ -337,34 +297,10 @@ class Fit:
                 f"set, or with the leading axes {self._batch} for all."
             ) from error
 
-    def _checked(self, residuals: Residuals, found: Found) -> tuple[Block, Curves]:
-        """Return some data sets and their fitted values, which must still give the fits' losses."""
-        data, sound = self._setup.data.block(found.number), np.isfinite(found.chi_square)
-        curves = np.full(data.values.shape, np.nan)
-        if sound.any():
-            own = residuals.model.curves(found.parameters[sound], taken(data.x, sound))
-            curves[sound] = residuals.form.flattened(own)
-        value = residuals.compared(data, curves, curves[:, None, :][:, :0])[0]
-        slack = _UNCHANGED * value + 100 * tolerance(residuals, found.chi_square, data)
-        if not np.all((abs(value - found.chi_square) <= slack) & (value < np.inf) | ~sound):
-            raise InputError(
-                "The model, or the data that it uses, has changed since the fit: ask for this "
-                "before changing it, or fit again."
-            )
-        return data, curves
-
-
-def _flattened(found: Found) -> Found:
-    """Return the answers with one axis of data sets."""
-    axes = np.ndim(found.number)
-    return Found(
-        *(np.reshape(field, (np.size(found.number), *np.shape(field)[axes:])) for field in found)
-    )
-
 
 def observed(found: Fit) -> tuple[Any, Curves, Curves]:
     """Return what a picture of one fit needs: its x, and y and sigma with NaN where unused."""
-    setup, number = found._setup, found._flat.number
+    setup, number = found._setup, found._found.flat.number
     data, block = setup.data, setup.data.block(number)
     y, weights = np.where(block.weights > 0, [block.values, block.weights], np.nan)[:, 0]
     sigma = 1 / weights

@@ -153,7 +153,8 @@ def test_each_data_set_may_have_its_own_x(compile):
 @BOTH_WAYS
 def test_a_condition_for_each_data_set_and_parameters_that_all_share(compile):
     def activated(x, height, rate, energy):
-        return decay(x["t"], height, np.e ** (energy / x["kelvin"]) / rate, 0)
+        t, kelvin = x.values()
+        return decay(t, height, np.e ** (energy / kelvin) / rate, 0)
 
     x = {"t": np.tile(T, (20, 1)), "kelvin": np.linspace(250, 400, 20)}
     y = activated(x | {"kelvin": x["kelvin"][:, None]}, HEIGHTS[:, None], 50, 1500) + NOISE

@@ -52,7 +52,7 @@ def test_a_line_has_the_intervals_and_the_band_of_a_textbook():
 def test_lopsided_intervals_end_where_the_profile_has_risen_enough():
     found = jecga.fit(saturation, X, Y, BOUNDS, sigma=0.3, absolute_sigma=True)
     ends = found.intervals(0.99)["half"]
-    assert ends.shape == (3, 2)
+    assert ends.shape == (3, 2) and list(found.intervals()) == ["top", "half"]
     for y, least, best, (lower, upper) in zip(
         Y, found.chi_square, found.parameters["half"], ends, strict=True
     ):
