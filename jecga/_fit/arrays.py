@@ -41,6 +41,12 @@ def batched_predictors(x: Any, y: np.ndarray) -> Predictors:
             "predictors as a tuple or a dict, repeat any that is common with np.broadcast_to, and "
             "fill up short data sets with NaN."
         )
+    if len(batch) > 1 and sum(part.shape == y.shape for part in jax.tree.leaves(whole)) > 1:
+        raise InputError(
+            f"y and several predictors have shape {y.shape}, so they may be images, or curves. If "
+            "each image is a data set, flatten its pixels, as with y.reshape(len(y), -1). If each "
+            "curve is, give y.reshape(-1, y.shape[-1]). Do the same to the predictors."
+        )
     rows = np.unravel_index(range(min(math.prod(batch), _LOOKED_AT)), batch)
     arrays = [part[rows] for part in (y, *jax.tree.leaves(whole))]
     number = int(

@@ -14,7 +14,7 @@ from jecga._checks import MAX_BUDGET, InputError, flag, one_of, real_number, sho
 from jecga._fit import labels
 from jecga._fit.answers import Found
 from jecga._fit.arrays import Predictors, as_array, batched_predictors
-from jecga._fit.compiled import check_traced
+from jecga._fit.compiled import check_traced, trust, trusted_trace
 from jecga._fit.data import Data
 from jecga._fit.driver import fit_all
 from jecga._fit.keywords import with_keywords_checked
@@ -26,8 +26,8 @@ from jecga._fit.probing import probed_layout
 from jecga._fit.ranges import Ranges
 from jecga._fit.result import Fit
 from jecga._fit.search import Search
-from jecga._fit.setup import Layout, Setup
-from jecga._fit.shapes import Function, Values
+from jecga._fit.setup import Setup
+from jecga._fit.shapes import Function
 from jecga._host.calls.forks import check_not_stranded, note_start_of_jax
 from jecga._minimize.arguments import checked_seed
 
@@ -82,6 +82,7 @@ def fit(
         f_scale: the residual, divided by `sigma`, from which those robust losses discount a point.
         shared: the names of parameters that have one value for all data sets.
         batched_x: each data set has its own `x`, whose arrays have the data sets' axes first.
+            Those are all that they share with `y`, short of its last.
         search: "global", or "local" for one descent from `p0`, which takes few evaluations.
         budget: the most evaluations for a data set. A fit ends sooner if its residuals are noise.
             The default is 100,000 for each free parameter, or 2,000 in a local search.
@@ -131,7 +132,10 @@ def fit(
     if not np.isnan(guesses).any():  # the model may have values only near a guess
         points = guesses if local else np.r_[points, guesses[:1]]
     with private_jax_cache() if compile else contextlib.nullcontext(), own.scope():
-        predicted = own.calibrate(None if each else x, points)
+        # Plain calls of a model in JAX may compile, so one that has passed their checks gets none.
+        trusted = trusted_trace(own, bool(each)) if compile else None
+        typed = None if each else x
+        predicted = trusted.curves(points[:1])[0] if trusted else own.calibrate(typed, points)
         counts = loss == "poisson"
         data = Data(each or Predictors(own.x), measured, sigma, parameters.p0, predicted, counts)
         labels.check_input(data, x, y, sigma, p0, own.returned)
@@ -139,8 +143,16 @@ def fit(
         _check_enough_points(data, dim, common.sum())
         known = absolute_sigma or counts
         setup = Setup(own, data, loss, f_scale, known, common, limit, compile, request.gpu_step)
-        stated = known or sigma is not None
-        layout, found = _fitted(setup, points, local, seed, budget is not None, stated, request)
+        evaluator = trusted or setup.evaluator()
+        layout = probed_layout(setup, evaluator, points, local)
+        residuals, calls = setup.residuals(evaluator, layout), int(_PROBING * limit)
+        if compile and not trusted:
+            check_traced(own, residuals, points[0])
+        ranges = None if local else Ranges(residuals, parameters, data.usable, calls)
+        terms = LikeTerms(residuals, ranges, data.usable, calls) if ranges else None
+        evidence = budget is not None, known, known or sigma is not None
+        method = Search(residuals, ranges, terms, limit, seed, *evidence)
+        found = _fitted(setup, method, request, check=not trusted)
     if not data.batch and found.status == "no_finite_value":
         failure = f"raised {own.error!r}, or gave NaN," if own.error else "gave NaN or infinity"
         raise InputError(
@@ -155,39 +167,21 @@ def fit(
     return Fit(setup._replace(model=own.with_predictors(own.given), gpu=False), layout, found)
 
 
-def _fitted(
-    setup: Setup,
-    points: Values,
-    local: bool,
-    seed: int,
-    insists: bool,
-    stated: bool,
-    request: Request,
-) -> tuple[Layout, Found]:
-    """Probe the model at the first `points` that have values, search, and check the model again.
-
-    Args:
-        insists, stated: as for a `Search`.
-    """
-    model, data, evaluator = setup.model, setup.data, setup.evaluator()
-    layout = probed_layout(setup, evaluator, points, local)
-    residuals, calls = setup.residuals(evaluator, layout), int(_PROBING * setup.budget)
-    if setup.compile:
-        check_traced(model, residuals, points[0])
-    ranges = None if local else Ranges(residuals, model.parameters, data.usable, calls)
-    terms = LikeTerms(residuals, ranges, data.usable, calls) if ranges else None
-    search = Search(residuals, ranges, terms, setup.budget, seed, insists, setup.known, stated)
+def _fitted(setup: Setup, search: Search, request: Request, check: bool) -> Found:
+    """Fit all data sets, and if wanted `check` the model again at an answer."""
+    model, data = setup.model, setup.data
     model.charged, probes = 0, model.calls
     found = fit_all(setup, search, request.devices)
-    for answer in found.parameters[found.chi_square < np.inf][:1]:
+    for answer in found.parameters[found.chi_square < np.inf][: int(check)]:
         model.check_mode(answer)
         if setup.compile:
-            check_traced(model, residuals, answer)
+            check_traced(model, search.residuals, answer)
+            trust(model, search.residuals.model)
     model.check_unchanged()
     # The calls that check the model are shared among the data sets.
     checks = -((probes + model.charged - model.calls) // data.count)
     found.evaluations[found.evaluations > 0] += probes + checks
-    return layout, Found(*(field.reshape(data.batch + field.shape[1:])[()] for field in found))
+    return Found(*(field.reshape(data.batch + field.shape[1:])[()] for field in found))
 
 
 def _check_loss(loss: Any, f_scale: Any, y: np.ndarray, sigma: Any) -> None:

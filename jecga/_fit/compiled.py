@@ -4,6 +4,7 @@ The model is traced anew for each fit. All that it closes over becomes arguments
 do the bounds and the data, so a program serves any later fit whose trace has the same operations.
 """
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple
@@ -34,6 +35,7 @@ _FOR_A_CPU: dict[str, Any] = {
 }
 _MOST_PROGRAMS = 64  # that are kept. A fit has up to five.
 _NUMBERS, _MOST_ROWS = 1 << 18, 128  # in a call of the model alone
+_trusted: set[int] = set()
 
 
 @jax.tree_util.register_static
@@ -97,6 +99,25 @@ def traced_model(model: Model, batched: bool) -> Traced:
         run, code = core.jaxpr_as_fun(program), code_of(program, digest_of_numbers(program))
     operations = Operations(code, run, result.size, may_overrun(program))
     return Traced([jnp.array(each) for each in numbers], x, operations)
+
+
+def trust(model: Model, trace: Traced) -> None:
+    """Note that a model's plain calls have agreed with its trace, and needed no other settings."""
+    if model.x64 and model.given is model.x:
+        _trusted.add(_identity(model, trace))
+
+
+def trusted_trace(model: Model, batched: bool) -> Traced | None:
+    """Trace a model that has not been called yet, and return that if it is trusted already."""
+    with contextlib.suppress(InputError):
+        if _trusted and _identity(model, trace := traced_model(model, batched)) in _trusted:
+            return trace
+    return None
+
+
+def _identity(model: Model, trace: Traced) -> int:
+    """Return a hash of a model's Python code and of the operations that it was traced to."""
+    return hash((getattr(model.function, "__code__", None), trace.operations.code))
 
 
 @jax.tree_util.register_static

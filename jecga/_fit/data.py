@@ -65,6 +65,7 @@ class Block(NamedTuple):
     bad_sigma: Mask  # it is 0 or below at some point
     p0: Values  # NaN where there is no guess
     x: Any  # each one's predictors, or None if all have the same
+    held: Mask | None = None  # parameters that descents hold in some rows only
 
 
 class Data:
@@ -148,7 +149,7 @@ class Data:
             np.c_[sigma.real, sigma.imag] if np.iscomplexobj(sigma) else np.tile(sigma, self.parts)
         )
         used = present & (sigma > 0) & (sigma < np.inf)
-        if self.whitener is not None and np.any(used != self.whitener.any(axis=0)):
+        if self.whitener is not None and np.any(used[used.any(1)] != self.whitener.any(axis=0)):
             raise InputError(
                 "With a covariance matrix as sigma, all data sets must lack the same points: fit "
                 "those that differ one at a time."

@@ -15,7 +15,7 @@ from jecga._fit.search import Search
 from jecga._fit.setup import Setup
 from jecga._fit.shapes import Rows, taken
 from jecga._fit.shared import joint_uncertainty, shared_optimum
-from jecga._fit.uncertainty import LINEARIZATIONS, cost_of_linearizing, polished, spread_over
+from jecga._fit.uncertainty import cost_of_linearizing, polished, spread_over
 from jecga._host.calls.cores import cores
 
 Report = Callable[[float], None]  # is told the share of a block's work that is done
@@ -67,7 +67,7 @@ def _fit_apart(
 ) -> Found:
     """Fit each of the data sets with these numbers, within so many evaluations."""
     residuals, data = search.residuals, setup.data.block(numbers)
-    reserve = LINEARIZATIONS * cost_of_linearizing(residuals)
+    reserve = cost_of_linearizing(residuals)
     given = (allowance - reserve) * ~(data.bad_sigma | too_few(setup, data))
     optima = search.optima(data, given.copy(), data.p0[:, residuals.order], report)
     search.relabel(optima)
@@ -88,7 +88,9 @@ def _fit_together(
         np.flatnonzero(~(data.bad_sigma | too_few(setup, data)))
     )
     left = np.full(len(rows), allowance)
-    sound, joint = shared_optimum(search, taken(data, rows), left, shared, report)
+    sound, joint = left < 0, None
+    if rows.size:
+        sound, joint = shared_optimum(search, taken(data, rows), left, shared, report)
     spent[rows] = allowance - left
     exact = joint and joint.exact._replace(
         says=joint_uncertainty(residuals.holding(shared), joint.exact)

@@ -5,7 +5,10 @@ risen by less than a threshold. The root of that rise is nearly linear in the pa
 secant steps find each end.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -26,6 +29,7 @@ _CLOSE = 1e-4  # the relative error of an end, or of the root of the rise there
 _LONGEST = 4  # times the way so far: a step that has yet to pass the end
 _UNSCALED = 1e-3  # of its size: the first step of a parameter that has no error
 _BLOCK = 1 << 20  # residuals, of the data sets that are profiled at a time
+_FEW = 16  # data sets that share parameters, up to which their own get whole profiles
 _AMPLE = 1 << 40  # evaluations
 
 
@@ -64,57 +68,72 @@ def _ends(
         shared: marks the parameters that all data sets have in common.
     """
     ends, variances = np.empty((*best.shape, 2)), covariance.diagonal(0, 1, 2)
-    left = np.full(len(best), _AMPLE)
+    count, sides = len(best), np.stack([residuals.lower, residuals.upper], -1)
     for place, own in enumerate(np.eye(residuals.dim, dtype=bool)):
-        found = Optima(residuals.holding(own | shared), data, left)
-
-        def apart(starts: Points, sets: Rows, found: Optima = found) -> tuple[Points, Floats]:
-            descents = found.descents(starts, sets)
-            for _ in range(_RESUMES):
-                if (rows := np.flatnonzero(~descents.converged & (descents.value < np.inf))).size:
-                    put(descents, rows, found.descents(descents.point[rows], sets[rows]))
-            return descents.point, descents.value - value[sets]
-
-        def together(
-            starts: Points, _: Rows, found: Optima = found, own: Flags = own
-        ) -> tuple[Points, Floats]:
-            joint = joint_descent(found, starts, shared & ~own)
-            point, loss = (joint.best.point, joint.value) if joint else (starts, np.inf)
-            return point, np.full(len(best), loss - value.sum())
-
         # The others are expected to follow as the covariance says.
         following = finite_or(covariance[:, place] / variances[:, place, None], 0)
-        following, wider = np.where(own, 1, following), 1
+        following, wider = np.where(own, 1, following), np.ones(count)
+        profiles: list[Any] = [(slice(None), own, None)]
         if shared.any() and not shared[place]:
-            # To refit all data sets for each would take quadratic time. So the shared parameters
-            # are held, and the interval is widened by what they add to the variance.
-            common = finite_or(covariance[:, shared][:, :, shared], 0)
-            cross = finite_or(covariance[:, place, shared], 0)
-            scale = finite_or(common.diagonal(0, 1, 2) ** -0.5, 0)
-            inverse = np.linalg.pinv(common[0] * scale[0] * scale[0, :, None])
-            explained = ((cross * scale) @ inverse * cross * scale).sum(1) / variances[:, place]
-            following, wider = own + 0 * best, finite_or((1 - explained) ** -0.5, 1)
-        guess = _UNSCALED * np.fmax(
-            abs(best[:, place]), min(residuals.width[place], 1) * (best[:, place] == 0)
-        )
-        first = finite_or(variances[:, place] ** 0.5 / wider, guess)
-        for side, bound in enumerate([residuals.lower[place], residuals.upper[place]]):
-            refit, sign = together if shared[place] else apart, 2 * side - 1
-            room = abs(bound - best[:, place])
-            way = _way_to_the_end(
-                residuals, refit, best, place, sign * following, first, room, rise
-            )
-            ends[:, place, side] = np.where(
-                way * wider >= room, bound, best[:, place] + sign * way * wider
-            )
+            if count <= _FEW:  # each data set in turn has the parameter held
+                alone = np.eye(count, dtype=bool)[..., None]
+                profiles = [(row, shared, alone[row] & own) for row in range(count)]
+            else:
+                following, wider = own + 0 * best, _widening(covariance, place, shared)
+        size = np.where(best[:, place], abs(best[:, place]), min(residuals.width[place], 1))
+        first = finite_or(variances[:, place] ** 0.5 / wider, _UNSCALED * size)
+        for (row, held, by_row), side in itertools.product(profiles, range(2)):
+            given = residuals.holding(held | shared), data._replace(held=by_row)
+            found, sign = Optima(*given, np.full(count, _AMPLE)), 2 * side - 1
+            if shared[place] or by_row is not None:
+                refit = functools.partial(_together, found, value, shared & ~own)
+            else:
+                refit = functools.partial(_apart, found, value)
+            direction = following if by_row is None else following[row] * (by_row | shared)
+            room = abs(sides[place, side] - best[row, place])
+            lengths = np.broadcast_arrays(first[row], room, rise)
+            way = _way_to_the_end(residuals, refit, best, sign * direction, *lengths)[row]
+            way = way * wider[row]
+            end = best[row, place] + sign * way
+            ends[row, place, side] = np.where(way >= room, sides[place, side], end)
     return ends
+
+
+def _widening(covariance: Matrices, place: int, shared: Flags) -> Floats:
+    """Return the factor by which a parameter's error exceeds that with the `shared` ones held.
+
+    It widens the intervals of many data sets, since to refit all for each takes quadratic time.
+    """
+    errors = covariance.diagonal(0, 1, 2) ** 0.5
+    correlations = finite_or(covariance / errors[:, None] / errors[..., None], 0)
+    cross, common = correlations[:, place, shared], correlations[0][shared][:, shared]
+    factor = (1 - (cross @ np.linalg.pinv(common) * cross).sum(1)) ** -0.5
+    # If neither it nor some shared parameter has an error, they may make up for each other.
+    return np.where(np.isnan(errors[:, place]) & np.isnan(errors[:, shared]).any(1), np.inf, factor)
+
+
+def _apart(found: Optima, value: Floats, starts: Points, sets: Rows) -> tuple[Points, Floats]:
+    """Fit these data sets from the starts, and return the points and the rises above `value`."""
+    descents = found.descents(starts, sets)
+    for _ in range(_RESUMES):
+        rows = np.flatnonzero(~descents.converged & (descents.value < np.inf))
+        put(descents, rows, found.descents(descents.point[rows], sets[rows]))
+    return descents.point, descents.value - value[sets]
+
+
+def _together(
+    found: Optima, value: Floats, moving: Flags, starts: Points, sets: Rows
+) -> tuple[Points, Floats]:
+    """Do as `_apart` for all data sets at once, with the shared parameters that are `moving`."""
+    joint = joint_descent(found, starts, moving)
+    points, loss = (joint.best.point, joint.value) if joint else (starts, np.inf)
+    return points, np.full(len(sets), loss - value.sum())
 
 
 def _way_to_the_end(
     residuals: Residuals,
     refit: Refit,
     best: Points,
-    place: int,
     direction: Points,
     first: Floats,
     room: Floats,

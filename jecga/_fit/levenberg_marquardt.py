@@ -111,6 +111,7 @@ def screened(residuals: Residuals, points: Points, data: Block) -> Floats:
 
 def descended(residuals: Residuals, descent: Descent, data: Block, least: Floats) -> Descent:
     """Take each descent a trial or a few further, given the `least` loss known of its data set."""
+    residuals = residuals.holding(data.held)
     matters = least + AS_GOOD * residuals.variance(least, data)
 
     if not residuals.gpu:
@@ -219,10 +220,10 @@ def bounded_step(
     def movable(at: Vectors) -> Mask:
         """Mark the parameters that are not held, nor pressed against a bound."""
         slope = gradient + times(hessian, at - point)
-        return ~(xp.where(slope > 0, at <= lower, at >= upper) | residuals.held[:size])
+        return ~(xp.where(slope > 0, at <= lower, at >= upper) | residuals.held[..., :size])
 
     # Solving for linear parameters begins at 0, where a bound's pressure says little.
-    free, allowed = ~residuals.held[:size] if afresh else movable(point), point
+    free, allowed = ~residuals.held[..., :size] if afresh else movable(point), point
     for _ in range(1 if size == 1 else 2 + afresh):
         wished = lowest(free, allowed)
         allowed = wished.clip(lower, upper)

@@ -77,7 +77,7 @@ def goodness(
             used * np.interp(errors, means[:, 0], (chances * losses**power).sum(1))
             for power in (1, 2)
         )
-        mean, spread = first.sum(-1), (second - first**2).sum(-1) / 2
+        mean, spread = first.sum(-1).clip(1), ((second - first**2).sum(-1) / 2).clip(1)
         p_value = special.chdtrc(mean**2 / spread * freedom / count, value * mean / spread)
     else:
         p_value = special.chdtrc(freedom, value) if known else value

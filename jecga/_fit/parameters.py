@@ -215,7 +215,7 @@ def _checked_guesses(
     """Return `p0` as an array in the order of the `names`, with NaN for any that it leaves out."""
     wrong = InputError(
         f"p0={shown(p0)}: give a finite number for each of {', '.join(names)}, or a dict with "
-        "some of those."
+        "some of those. A guess for each data set is an array with the parameters last."
     )
     if isinstance(p0, Mapping):
         columns, parts = [], [np.zeros(0)]

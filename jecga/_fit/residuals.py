@@ -28,6 +28,7 @@ Compared = tuple[Floats, Curves, Curves]  # the loss, the weighted residuals and
 
 _NEAR_ZERO = 1e-3  # of a range that holds 0: the size of a parameter that is smaller
 _UNSCALED = 1e-6  # in its place, while the parameter's scale is not known
+_FROM_ZERO = 1e-5  # of the start range: the step of such a parameter from 0 itself
 # Numbers in the largest array of a call, and its most rows. On a CPU they should stay in its cache.
 _ON_A_CPU, _ON_A_GPU = (1 << 18, 1 << 10), (1 << 24, 1 << 16)
 
@@ -68,9 +69,9 @@ class Residuals:
         """The most numbers that an array of a step should have, and the most rows."""
         return _ON_A_GPU if self.gpu else _ON_A_CPU
 
-    def holding(self, held: Flags) -> Self:
-        """Return these residuals, with those parameters held too."""
-        return dataclasses.replace(self, held=self.held | held)
+    def holding(self, held: Flags | None) -> Self:
+        """Return these residuals, with any such parameters held too."""
+        return self if held is None else dataclasses.replace(self, held=self.held | held)
 
     def mapped(self, step: Function, rows: tuple[Any, ...], curves: int, each: int = 1) -> Any:
         """Return `step(self, *rows)`, computed a chunk of rows at a time.
@@ -110,10 +111,12 @@ class Residuals:
             scales: the changes of the parameters that would change the model by its own size.
         """
         xp = module_of(points)
-        scaled = xp.isfinite(scales) | (points == 0)
+        scaled, span = xp.isfinite(scales), self.upper - self.lower
         least = xp.where(scaled, _NEAR_ZERO * self.width, (_UNSCALED * self.width).clip(0, 1))
-        size = abs(points).clip(least * (self.lower <= 0) * (self.upper >= 0), self.width)
-        return (share * xp.fmin(size, scales)).clip(abs(points) * 2**-46, self.width / 2)
+        # At 0 only the range gives a size, and a step that is not felt would never show a scale.
+        least = xp.where(~scaled & (points == 0), _FROM_ZERO / share * self.width, least)
+        size = abs(points).clip(least * (self.lower <= 0) * (self.upper >= 0), span)
+        return (share * xp.fmin(size, scales)).clip(abs(points) * 2**-46, span / 2)
 
     def clipped(self, points: Points) -> Points:
         """Return the nearest points within the bounds."""

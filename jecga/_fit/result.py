@@ -52,7 +52,7 @@ class Fit:
         alternatives: other optima that fit about as well, each with `parameters` and `chi_square`.
         status: "converged"; "poor_fit" if known errors rule it out; "budget" if it was still
             gaining; or "no_finite_value", "too_few_points" or "bad_sigma", and then the numbers
-            are NaN.
+            are NaN. Data sets that share parameters are ruled out together.
         success: whether the status is "converged".
         evaluations: of the model.
 
@@ -182,7 +182,8 @@ class Fit:
         """Return each parameter's confidence interval by profile likelihood.
 
         Unlike errors, these follow a loss that is lopsided. Each takes some ten local fits. An end
-        that the data do not give is the parameter's bound.
+        that the data do not give is the parameter's bound. If more than 16 data sets share
+        parameters, their own are profiled with those held, and widened to first order.
 
         Args:
             level: the chance that an interval holds the true value.
@@ -294,7 +295,7 @@ class Fit:
         except ValueError as error:
             raise InputError(
                 f"x={shown(x)} does not suit this fit: give it the parts that it had, for one data "
-                f"set, or with the leading axes {self._batch} for all."
+                "set, or with the axes of the data sets first."
             ) from error
 
 
@@ -307,5 +308,5 @@ def observed(found: Fit) -> tuple[Any, Curves, Curves]:
     if data.whitener is not None:
         sigma *= np.linalg.norm(np.linalg.pinv(data.whitener), axis=1)
     if setup.loss == "poisson":
-        sigma *= found.predict().ravel() ** 0.5
+        sigma *= np.where(found.predict() > 0, found.predict(), np.nan).ravel() ** 0.5
     return setup.model.x if data.x is None else taken(block.x, 0), y, sigma

@@ -115,8 +115,8 @@ class Search:
         residuals, moves = self.residuals, moves or self.candidates
         size, variance = len(moves.moving), residuals.variance(best.value, data)
         rounds = _ROUNDS * max(size - _ALONE, 0) ** _GROWTH
-        # Unless the design had a point in each basin, each parameter gets at least one scan.
-        rounds = rounds * [0, 1, 1] if moves.covers else rounds.clip(size + bool(size))
+        # Each parameter gets a scan, unless it is alone and the design had a point in each basin.
+        rounds = rounds.clip(size * (size > 1) if moves.covers else size + bool(size))
         if self.insists and size:
             rounds[2] = self.budget
         # Beyond the usual scatter, and a fifth more, which few counts alone may cause.

@@ -28,7 +28,7 @@ from jecga._fit.shapes import (
     times,
 )
 
-LINEARIZATIONS = 3  # at most, for the error bars and for two last steps
+_LINEARIZATIONS = 3  # at most, for the error bars and for two last steps
 _SINGULAR = 300  # times the columns' precision: a shorter combination of them counts as 0
 _ROUGHEST = 0.01  # but never a longer one than this
 INVOLVED = 1e-3  # a parameter's part in a direction that the data do not see
@@ -75,7 +75,7 @@ def linearized(residuals: Residuals, points: Points, scales: Points, data: Block
     jumps = length_of(up - down) > length_of(up + down) / 2
     short = chosen(jumps, chosen(length_of(up) < length_of(down), up, down), (up + down) / 2)
     columns = finite_or(xp.concatenate([straight, short], 1), 0)
-    says = decomposed(residuals, columns, errors, points, residuals.held)
+    says = decomposed(residuals, columns, errors, points, residuals.holding(data.held).held)
     return Linearized(points, value, curve, errors, columns, says)
 
 
@@ -130,13 +130,17 @@ def linearize(found: Optima, points: Points, scales: Points, sets: Rows) -> Line
 
 
 def polished(found: Optima) -> Linearized:
-    """Linearize each best point, and take steps that the normal equations missed."""
+    """Linearize each best point, and take steps that the normal equations missed.
+
+    It may overdraw the evaluations that are left by those of one linearization.
+    """
     residuals, best = found.residuals, found.best
     scales, sets = scales_of(best, found.data), np.flatnonzero(best.value < np.inf)
     exact = linearize(found, best.point, scales, sets) if sets.size else None
     exact = spread_over(residuals, exact, sets, len(scales))
-    for _ in range(LINEARIZATIONS - 1):
-        sets = sets[(exact.says.promise > NEGLIGIBLE * found.variance)[sets]]
+    for _ in range(_LINEARIZATIONS - 1):
+        able = found.left >= 0
+        sets = sets[(able & (exact.says.promise > NEGLIGIBLE * found.variance))[sets]]
         if not sets.size:
             break
         new = linearize(found, residuals.clipped(exact.point + exact.says.step), scales, sets)

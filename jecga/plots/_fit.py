@@ -38,7 +38,7 @@ def fit(found: Fit) -> Figure:
             "many data sets choose one, as with found.at(0)."
         )
     if np.isnan(found.chi_square):
-        raise InputError(f"That fit has the status {found.status!r}: there is nothing to draw.")
+        raise InputError(f"That fit has the status '{found.status}': there is nothing to draw.")
     x, *data = observed(found)
     size = int(found.points + found.missing)
     y, sigma = np.reshape(data, (2, -1, size))

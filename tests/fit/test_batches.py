@@ -67,7 +67,7 @@ def test_the_intervals_of_a_shared_fit_follow_the_whole_loss():
     found = jecga.fit(decay, T, y, BOUNDS, shared=["life"], sigma=0.2, absolute_sigma=True)
     ends, (theirs, index) = found.intervals(0.95), stacked(decay, T, y, start, [1])
     np.testing.assert_array_equal(found.at(2).intervals(0.95), ends[2])
-    for place, allowed in (1, 1e-3), (0, 0.05):  # the second is a data set's own
+    for place in 1, 0:  # the second is a data set's own
         for end in ends[2, place]:
 
             def residuals(flat, end=end, held=index[2, place]):
@@ -75,7 +75,13 @@ def test_the_intervals_of_a_shared_fit_follow_the_whole_loss():
                 return np.ravel(decay(T, *flat[index].T[..., None]) - y) / 0.2
 
             rise = 2 * optimize.least_squares(residuals, theirs.x).cost - found.chi_square.sum()
-            assert rise == pytest.approx(3.8415, rel=allowed)
+            assert rise == pytest.approx(3.8415, rel=1e-3)
+
+
+def test_the_own_intervals_of_many_data_sets_allow_for_the_shared_parameters():
+    found = jecga.fit(decay, T, Y, BOUNDS, shared=["life"], sigma=0.2, absolute_sigma=True)
+    widths = np.ptp(found.intervals(0.95), axis=-1)
+    np.testing.assert_allclose(widths, 2 * 1.96 * found.errors, rtol=0.01)
 
 
 def test_a_frequency_that_only_all_data_sets_together_show():
@@ -116,6 +122,13 @@ def test_a_shared_factor_that_each_data_set_can_make_up_for_is_undetermined():
 
     found = jecga.fit(scaled, T, Y[:5], [(0.5, 2), (0, 50), (0.1, 20)], shared=["gain"])
     assert found.undetermined.tolist() == [[True, True, False]] * 5
+    lower, upper = found.intervals()[0, 1]
+    assert upper > 3.9 * lower  # the gain may be anywhere in its range
+
+
+def test_data_sets_that_are_all_missing_share_nothing():
+    found = jecga.fit(decay, T, Y[:2] * np.nan, BOUNDS, shared=["life"])
+    assert found.status.tolist() == ["too_few_points"] * 2
 
 
 @pytest.mark.parametrize("budget", [640, 3000])
@@ -171,6 +184,7 @@ def test_a_condition_for_each_data_set_and_parameters_that_all_share(compile):
         ({"shared": True}, "list of the names"),
         ({"batched_x": True}, "must begin with the axes"),
         ({"batched_x": True, "x": (Y, T)}, "np.broadcast_to"),
+        ({"batched_x": True, "x": (Y[None], Y[None]), "y": Y[None]}, "images, or curves"),
         ({"batched_x": True, "x": [T, T[:5]]}, "NaN"),
         ({"batched_x": True, "x": Y[:, :9]}, r"the model returns shape \(9,\)"),
     ],
@@ -200,7 +214,8 @@ def test_a_second_call_compiles_nothing_and_sees_what_has_changed():
     response, gain = np.ones(30), 1.0
 
     def model(t, height, life):
-        return gain * response * height * jnp.exp(-t / life)
+        _, scanned = jax.lax.scan(lambda _, each: (None, each * height), None, response)
+        return gain * scanned * jnp.exp(-t / life)
 
     bounds, t = BOUNDS[:2], T
     for again in False, True:

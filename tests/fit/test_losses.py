@@ -62,6 +62,11 @@ def test_counts_from_another_model_are_a_poor_fit_and_sparse_counts_are_not():
         assert jecga.fit(decay, T, counts, BOUNDS, loss="poisson").status == "poor_fit"
 
 
+def test_a_dark_pixel_is_no_poor_fit():
+    found = jecga.fit(decay, T, 0 * T, BOUNDS, loss="poisson")
+    assert found.success and found.p_value > 0.99 and not found.predict().any()
+
+
 def with_outliers(*shape):
     random = np.random.default_rng(0)
     wild = (random.random((*shape, len(T))) < 0.1) * random.normal(0, 10, (*shape, len(T)))

@@ -184,6 +184,14 @@ def test_a_local_search_gives_what_curve_fit_gives_in_few_calls(model, truth, gu
     np.testing.assert_allclose(found.errors**2, covariance.diagonal(), rtol=1e-3)
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_a_guess_of_zero_suits_data_of_any_size(scale):
+    y = decay(X, 40, 0.07, 2) + noise(0.5, 200)
+    theirs = curve_fit(decay, X, y, [40, 0.07, 2])[0] * [scale, 1, scale]
+    found = jecga.fit(decay, X, scale * y, p0=[30 * scale, 0.05, 0], search="local")
+    np.testing.assert_allclose(found.parameters, theirs, rtol=1e-4)
+
+
 def test_a_local_search_stays_in_the_basin_of_its_guess_and_within_any_bounds():
     y = peaks(X, 0, 9, 20, 2, 2, 70, 2)
     found = jecga.fit(peaks, X, [y, y], p0=[[0, 5, 21, 3], [0, 5, 71, 3]], search="local")
