@@ -31,7 +31,7 @@ from jecga._fit.shapes import Function
 from jecga._host.calls.forks import check_not_stranded, note_start_of_jax
 from jecga._minimize.arguments import checked_seed
 
-_CEILINGS = {"global": 100_000, "local": 2000}  # evaluations for each free parameter
+_CEILINGS = {"global": 100_000, "local": 10_000}  # evaluations for each free parameter
 _FEWEST_STEPS = {"global": 32, "local": 8}  # that a budget must allow
 _PROBING = 0.15  # of the budget: the most that the ranges may cost, and the like terms
 _MOST_TRIES, _BUDGET_FOR_A_TRY = 40, 20  # at finding points where the model has values
@@ -85,7 +85,7 @@ def fit(
             Those are all that they share with `y`, short of its last.
         search: "global", or "local" for one descent from `p0`, which takes few evaluations.
         budget: the most evaluations for a data set. A fit ends sooner if its residuals are noise.
-            The default is 100,000 for each free parameter, or 2,000 in a local search.
+            The default is 100,000 for each free parameter, or 10,000 in a local search.
         seed: of the search. All data sets get the same.
         compile: trace the model with JAX, which is much faster for many data sets.
         device: for a compiled model, as for `run_batch`. By default large work goes to a GPU.

@@ -18,7 +18,7 @@ from jecga._checks import InputError
 from jecga._fit.arrays import as_jax
 from jecga._fit.model import Model
 from jecga._fit.residuals import Moved, Residuals
-from jecga._fit.shapes import Curves, Function, Points, Values, finite_or, in_chunks
+from jecga._fit.shapes import Curves, Function, Points, Values, Vectors, finite_or, in_chunks
 from jecga._kernels.control import separately
 from jecga._kernels.jaxprs import core, with_numbers_as_inputs
 from jecga._kernels.lapack import without_deadlocks
@@ -155,7 +155,7 @@ class CompiledResiduals(Residuals):
     ) -> Curves:
         """Return the model's values with `columns` set to each row of `moved`, wanted or not."""
 
-        def at(point: Points, own: Points, x: Any) -> Curves:
+        def at(point: Points, own: Vectors, x: Any) -> Curves:
             values, free = [*self.fixed], [*point[: columns.start], *own, *point[columns.stop :]]
             for place, value in zip(self.order, free, strict=True):
                 values[place] = value

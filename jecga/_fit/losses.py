@@ -34,7 +34,7 @@ class Goodness(NamedTuple):
     p_value: Floats  # the chance of so poor a fit. It is NaN unless the errors are known.
 
 
-def deviance(means: Curves, counts: Curves) -> tuple[Curves, Curves, Curves]:
+def deviance(means: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:
     """Return each bin's Poisson deviance, its weighted residual, and the root of its weight.
 
     The weights are Fisher's. A negative mean gets a steep penalty, which leads the search back.
@@ -47,7 +47,7 @@ def deviance(means: Curves, counts: Curves) -> tuple[Curves, Curves, Curves]:
 
 
 def goodness(
-    loss: str, f_scale: Any, known: bool, errors: Curves, used: Mask, value: Floats, freedom: Floats
+    loss: str, f_scale: Any, known: bool, errors: Curves, used: Mask, value: Floats, freedom: Any
 ) -> Goodness:
     """Judge fits whose loss has this `value`.
 

@@ -275,8 +275,8 @@ def _first_starts(
 
 def _restricted(residuals: Residuals, places: Flags) -> Residuals:
     """Return residuals with only the bounds of some parameters, for steps and errors in those."""
-    lower, upper = residuals.lower[places], residuals.upper[places]
-    return dataclasses.replace(residuals, lower=lower, upper=upper, held=lower > upper)
+    lower, upper, width = taken((residuals.lower, residuals.upper, residuals.width), places)
+    return dataclasses.replace(residuals, lower=lower, upper=upper, width=width, held=width < 0)
 
 
 def _reduced(
