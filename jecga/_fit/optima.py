@@ -79,12 +79,16 @@ class Optima:
         return state
 
     def descend(self, starts: Points, sets: Rows, ties: bool = False) -> Mask:
-        """Descend from each start, and keep the best of each data set. Mark those that gained.
+        """Descend from each start, and `keep` the best of each data set."""
+        return self.keep(self.descents(starts, sets), sets, ties)
+
+    def keep(self, found: lm.Descent, sets: Rows, ties: bool = False) -> Mask:
+        """Keep the best of each data set's descents if it is better, and mark those that gained.
 
         Args:
             ties: keep the new optimum also if it is only as good as the old.
         """
-        found, old = self.descents(starts, sets), self.best.value.copy()
+        old = self.best.value.copy()
         self._seen.append(taken((sets, found.point, found.value), found.converged))
         margin = NEGLIGIBLE * self.residuals.variance(found.value, taken(self.data, sets))
         # One that has not converged must be clearly better than one that has.

@@ -35,8 +35,9 @@ from jecga._fit.uncertainty import linearize
 
 # Rounds without a gain, for about two parameters that are not linear: if nothing speaks against the
 # best fit, if it leaves doubt, and if it shows a miss.
-_ROUNDS = np.array([1.5, 5, 30])
+_ROUNDS = np.array([1.5, 5, 40])
 _ALONE, _GROWTH = 0.95, 0.6  # they grow with this power of that number, less nearly one
+_STUCK, _HOME = 2, 3  # passes without a gain, after which only one in so many is on the best point
 _WHITE = 16  # the most autocorrelation that white noise shows, in all but one series of a thousand
 _VAGUE = 0.1  # basins: with so large an error, noise might have made a better optimum elsewhere
 _MOVE = 0.2  # of the budget: the most that the candidates of one move, or of the design, may cost
@@ -91,7 +92,8 @@ class Search:
         if self.ranges:
             self._start_from_design(found, guesses, sets)
         idle, gains = np.zeros(len(left)), left > 0
-        patience = idle.copy()
+        # A best point may be wrong in too many ways for any move, so others are built up afresh.
+        patience, stale, fresh = idle.copy(), idle.copy(), Optima(self.residuals, data, left)
         if not report:
             return found
         for number in itertools.count():
@@ -103,7 +105,18 @@ class Search:
                 patience[changed] = self.patience(*taken((found.best, data), changed))
             sets = np.flatnonzero(idle + 1 <= patience)
             report(np.where(idle + 1 <= patience, idle / patience, 1).mean())
-            gains = self._round(found, number, sets) if sets.size else np.zeros_like(gains)
+            gains = np.zeros_like(gains)
+            if sets.size:
+                size = len(self.candidates.moving)
+                away = (idle[sets] >= _STUCK * size) & bool(number // size % _HOME)
+                if (own := sets[~away]).size:
+                    gains = found.keep(*self._round(found, number, own))
+                if (own := sets[away]).size:
+                    ends = self._round(fresh, number, own)
+                    gains |= found.keep(*ends)
+                    stale[own] = (stale[own] + 1) * ~fresh.keep(*ends)[own]
+                    own = own[stale[own] >= size]
+                    fresh.best.point[own], fresh.best.value[own], stale[own] = np.nan, np.inf, 0
             idle += 1
             patience[left == before] = 0  # it cannot pay for a move
             if not (sets.size or resumed.any()):
@@ -185,18 +198,18 @@ class Search:
         rows, numbers = self.candidates.minima(found.screened(points, sets))
         found.descend(points[rows * (len(points) > 1), numbers], sets[rows])
 
-    def _round(self, found: Optima, number: int, sets: Rows) -> Mask:
-        """Descend from the best candidate of each move, and mark the data sets that gain."""
+    def _round(self, found: Optima, number: int, sets: Rows) -> tuple[Descent, Rows]:
+        """Descend from the best candidate of each move, and return the ends and their data sets."""
         starts, owners = [], []
         for points, near in self.moves(self.candidates, number, found.best.point[sets]):
             values = found.screened(points, sets)
-            values[
-                near & (values >= (found.best.value - NEGLIGIBLE * found.variance)[sets, None])
-            ] = np.inf
+            least = found.best.value - NEGLIGIBLE * found.variance
+            values[near & (values >= least[sets, None])] = np.inf
             sound = values.min(1) < np.inf
             starts.append(_best_of(points, values)[sound])
             owners.append(sets[sound])
-        return found.descend(np.concatenate(starts), np.concatenate(owners))
+        sets = np.concatenate(owners)
+        return found.descents(np.concatenate(starts), sets), sets
 
     def moves(self, candidates: Candidates, number: int, best: Points) -> list[tuple[Points, Mask]]:
         """Return a round's moves from the best points, which are NaN where none has been found."""
