@@ -84,6 +84,7 @@ def test_the_own_intervals_of_many_data_sets_allow_for_the_shared_parameters():
     np.testing.assert_allclose(widths, 2 * 1.96 * found.errors, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_frequency_that_only_all_data_sets_together_show():
     def wave(t, height, frequency):
         return height * np.sin(frequency * t)
@@ -116,6 +117,7 @@ def test_shared_counts_with_a_local_search_and_data_sets_that_cannot_be_fitted()
         np.testing.assert_allclose(found.parameters[found.success, 1], life, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_shared_factor_that_each_data_set_can_make_up_for_is_undetermined():
     def scaled(t, gain, height, life):
         return decay(t, gain * height, life, 0)

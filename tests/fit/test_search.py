@@ -88,6 +88,7 @@ def test_known_errors_that_rule_out_the_best_fit_make_it_no_success():
     assert relative.success.all() and np.isnan(relative.p_value).all()
 
 
+@pytest.mark.slow
 def test_a_data_set_gets_the_same_answer_in_any_company():
     y = peaks(X, 1, 5, 30, 4, 0.25, 70, 1) + noise(0.1, 5, 200)
     together = jecga.fit(peaks, X, y, [(-5, 5), *PEAK * 2])
