@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +59,8 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what is pickled, with the function apart, since it need not come back."""
+        import cloudpickle  # a stock JAX image lacks it
+
         kept = {"parameters": self.parameters, "title": self.title, "_lost": self._lost}
         # A card cannot be pickled, and may be absent when the fit is loaded.
         device = "cpu" if getattr(self.device, "platform", self.device) == "cpu" else None
