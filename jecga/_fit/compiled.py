@@ -69,7 +69,7 @@ class Traced(NamedTuple):
         return jax.vmap(lambda point, own: self.at([*point], own))(values, x)
 
     def curves(self, values: Values, x: Any = None, charged: bool = False) -> np.ndarray:
-        """Return what `Model.curves` does, by a program."""
+        """Return its predictions for each row of `values` and of any `x`, by a program."""
         width = int(np.clip(_NUMBERS // self.operations.size, 1, _MOST_ROWS))
         program = functools.partial(_program(Traced.rows, False, self.operations), self)
         return in_chunks(program, (values, x), width, padded=True)

@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jecga._checks import InputError
@@ -18,6 +17,7 @@ from jecga._fit.shapes import (
     Values,
     finite_or,
     module_of,
+    taken,
 )
 from jecga._user.labels import parts_in
 
@@ -137,7 +137,7 @@ class Data:
     def rows_of(self, whole: Any, numbers: Rows) -> Any:
         """Return the rows of these data sets, from arrays that have the axes of all."""
         rows = np.unravel_index(numbers, self.batch) if self.batch else None
-        return jax.tree.map(lambda array: array[rows], whole)
+        return taken(whole, rows)
 
     def block(self, numbers: Rows) -> Block:
         """Read the data sets with these numbers, and work out their weights."""

@@ -39,13 +39,14 @@ def fit_all(setup: Setup, search: Search, devices: Any) -> Found:
     allowance, stopped = setup.budget - model.calls - checks, threading.Event()
 
     def fit_from(first: int, device: Any) -> Found:
-        numbers, shown = np.arange(first, min(first + size, count)), [0.0]
+        numbers, shown = np.arange(first, min(first + size, count)), 0.0
 
         def report(share: float) -> None:
+            nonlocal shown
             if stopped.is_set():  # by Ctrl-C, or by an error in another thread
                 raise KeyboardInterrupt
-            shown.append(max(share * len(numbers), shown[-1]))
-            bar.update(shown[-1] - shown.pop(-2))
+            bar.update(more := max(share * len(numbers) - shown, 0))
+            shown += more
 
         with model.scope(device):
             fit_block = _fit_together if setup.shared.any() else _fit_apart

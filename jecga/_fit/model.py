@@ -113,10 +113,9 @@ class Model:
         self.charged += charged * len(values)
         curves = []
         for row, point in enumerate(values):
+            # A local search begins where the model was first tried.
             if not row and x is None and self._first and np.array_equal(point, self._first[0]):
-                curves.append(
-                    self._first[1]
-                )  # a local search begins where the model was first tried
+                curves.append(self._first[1])
                 continue
             curves.append(self.at(point, self.given if x is None else taken(x, row)))
             works = cmath.isfinite(curves[-1].item(-1)) or np.isfinite(curves[-1]).any()

@@ -49,7 +49,7 @@ class Optima:
         width, padded = residuals.rows_for(piece * terms), residuals.compiled
 
         def for_all_sets(some: Points) -> Floats:
-            if len(points) < residuals.count and data.x is None and len(points) == 1:
+            if len(points) == 1 < residuals.count and data.x is None:
                 shared = functools.partial(step, some.swapaxes(0, 1))
                 return in_chunks(shared, (data,), width, padded).T
             own = np.broadcast_to(some, (len(some), len(sets), residuals.dim))[:, able]

@@ -187,6 +187,7 @@ class Residuals:
             losses, errors, root = deviance(errors, data.values)
         else:
             losses, weights, _ = ROBUST[self.loss](module_of(errors), (errors / self.f_scale) ** 2)
+            # Adding 0 times an infinite residual rules it out, though its arctan is finite.
             losses, root = losses * self.f_scale**2 + 0 * errors, weights**0.5
             errors = errors * root
         return finite_or(losses.sum(-1), np.inf), errors, columns * root[..., None, :]
